@@ -1,0 +1,74 @@
+"""The package's errors and warnings, and the phrases that their messages share."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from importlib import import_module
+from types import FrameType, ModuleType
+from typing import Any
+
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_ROWS_SHOWN = 5
+
+
+class DataError(ValueError):
+    """The data, or an argument that describes them, cannot be used as given."""
+
+
+class FormulaError(ValueError):
+    """A formula cannot be read or evaluated."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+class RecsurvWarning(UserWarning):
+    """Something about the data or a fit that the analyst should know before using the result."""
+
+
+def warn(message: str, category: type[Warning] = RecsurvWarning) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def first_rows(labels: Any, noun: str = "row") -> str:
+    """Name the first few of some labels: ``'rows 3, 8, 9, 12, 20 and 4 more'``."""
+    shown = ", ".join(str(label) for label in labels[:_ROWS_SHOWN])
+    rest = len(labels) - _ROWS_SHOWN
+    plural = "" if len(labels) == 1 else "s"
+    return f"{noun}{plural} {shown}" + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def did_you_mean(name: object, known: Iterable[object]) -> str:
+    """A sentence, with a leading space, that offers the nearest known name; or nothing."""
+    by_folded = {str(candidate).casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(argument: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is not one of the choices."""
+    allowed = list(choices)
+    if value not in allowed:
+        listed = ", ".join(repr(choice) for choice in allowed)
+        raise DataError(f"{argument} must be one of {listed}, not {value!r}.")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
+            f'In the recsurv-sm folder, run: pip install ".[{extra}]"'
+        ) from error
