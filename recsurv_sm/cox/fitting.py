@@ -1,0 +1,158 @@
+"""From arrays to a frozen Cox fit. Nothing here knows of names, frames or warnings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.cox import newton
+from recsurv_sm.cox.covariance import cluster_scores, frailty_cluster_scores, profile_frailties
+from recsurv_sm.cox.frailty import FrailtyFit, FrailtyModel, finite_directions
+from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.risk_sets import RiskSets, Timeline
+
+MAXITER = 500
+
+
+@dataclass(frozen=True)
+class CoxFit:
+    """A fitted Cox model, in the covariates' own units. Aliased terms are NaN."""
+
+    params: Floats
+    naive_cov: Floats
+    robust_cov: Floats | None
+    llf: float
+    llf_without_frailty: float
+    theta: float | None
+    log_frailty: Floats | None
+    infinite: Bools
+    converged: bool
+    n_iter: int
+    lone_events: int
+    """Events whose risk set holds nobody to compare them with."""
+
+
+class CoxProblem:
+    """The rows of a Cox model, sorted into risk sets, with their covariates standardised.
+
+    Attributes with a value for each row follow ``sets.rows``. ``columns`` has one covariate to a
+    row, as (x - ``centre``) / ``scale``.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        status: Floats,
+        exog: Floats,
+        *,
+        strata: Ints | None = None,
+        offset: Floats | None = None,
+        weights: Floats | None = None,
+        frailty: Ints | None = None,
+        ties: str = "efron",
+    ) -> None:
+        self.sets = RiskSets.build(timeline, status, strata)
+        rows = self.sets.rows
+        self.likelihood = PartialLikelihood(
+            self.sets, None if weights is None else weights[rows], ties
+        )
+        self.offset: Floats | float = 0.0 if offset is None else offset[rows]
+        self.frailty = frailty
+        self.columns = np.empty((exog.shape[1], len(rows)))
+        self.centre, self.scale = np.zeros(exog.shape[1]), np.ones(exog.shape[1])
+        for j, column in enumerate(self.columns):
+            column[:] = exog[:, j][rows]
+            self.centre[j] = column.mean()
+            column -= self.centre[j]
+            largest = np.abs(column).max()
+            if largest <= 1e-13 * abs(self.centre[j]):
+                column[:] = 0  # Constant but for rounding.
+                continue
+            column /= largest
+            spread = np.sqrt(column @ column / len(column))
+            column /= spread
+            self.scale[j] = largest * spread
+
+    def at(self, params: Floats, log_frailty: Floats | None = None) -> Evaluation:
+        """The partial likelihood at coefficients in their own units; NaN counts as 0."""
+        eta = (np.nan_to_num(params) * self.scale) @ self.columns + self.offset
+        if log_frailty is not None and self.frailty is not None:
+            eta += log_frailty[self.frailty[self.sets.rows]]
+        return self.likelihood.at(eta)
+
+    def frailty_model(self, kept: Bools) -> FrailtyModel:
+        """The marginal likelihood, with the covariates that ``kept`` marks."""
+        assert self.frailty is not None
+        columns = self.columns if kept.all() else self.columns[kept]
+        groups, n_groups = self.frailty[self.sets.rows], int(self.frailty.max()) + 1
+        return FrailtyModel(self.likelihood, columns, self.offset, groups, n_groups)
+
+    def fit(
+        self,
+        *,
+        theta: float | None = None,
+        clusters: Ints | None = None,
+        start_params: Floats | None = None,
+        maxiter: int = MAXITER,
+    ) -> CoxFit:
+        """Fit, with ``theta`` fixed if given, and a robust covariance if ``clusters`` are."""
+        start = np.zeros_like(self.scale) if start_params is None else start_params * self.scale
+        plain = newton.maximise(self.likelihood, self.columns, self.offset, start, maxiter)
+        kept, scores = plain.kept, None
+        n_clusters = 0 if clusters is None else int(clusters.max()) + 1
+        if self.frailty is None:
+            beta, llf, information = plain.beta, plain.evaluation.llf, plain.information
+            converged, n_iter, theta, log_frailty = plain.converged, plain.n_iter, None, None
+            if clusters is not None:
+                used = (self.columns[j] for j in np.flatnonzero(kept))
+                contributions = map(plain.evaluation.score_contributions, used)
+                scores = cluster_scores(contributions, clusters[self.sets.rows], n_clusters)
+        else:
+            model = self.frailty_model(kept)
+            found = _maximise_frailty(model, plain, theta, maxiter)
+            point, profiled = found.point, profile_frailties(model, found.point)
+            beta, llf, information = point.beta, point.llf, profiled.information
+            converged = plain.converged and found.converged and profiled.converged
+            n_iter, theta, log_frailty = found.n_iter, float(point.theta), point.log_frailty
+            if clusters is not None:
+                of_group = np.zeros(model.n_groups, np.intp)
+                of_group[self.frailty] = clusters
+                scores = frailty_cluster_scores(
+                    model, point, profiled.response, of_group, n_clusters
+                )
+
+        cov = newton.invert(information)
+        influence = None if scores is None else cov @ scores
+        params, infinite = np.full(len(kept), np.nan), np.zeros(len(kept), dtype=bool)
+        params[kept], infinite[kept] = beta / self.scale[kept], plain.infinite
+        return CoxFit(
+            params=params,
+            naive_cov=self._in_own_units(cov, kept),
+            robust_cov=None
+            if influence is None
+            else self._in_own_units(influence @ influence.T, kept),
+            llf=llf,
+            llf_without_frailty=plain.evaluation.llf,
+            theta=theta,
+            log_frailty=log_frailty,
+            infinite=infinite,
+            converged=converged,
+            n_iter=n_iter,
+            lone_events=int(self.sets.n_tied[self.sets.n_at_risk == self.sets.n_tied].sum()),
+        )
+
+    def _in_own_units(self, cov: Floats, kept: Bools) -> Floats:
+        whole = np.full((len(kept), len(kept)), np.nan)
+        whole[np.ix_(kept, kept)] = (cov + cov.T) / 2
+        return whole / np.outer(self.scale, self.scale)
+
+
+def _maximise_frailty(
+    model: FrailtyModel, plain: newton.NewtonFit, theta: float | None, maxiter: int
+) -> FrailtyFit:
+    """Climb from the fit without frailty."""
+    fixed = theta is not None
+    start = model.at(plain.beta, np.zeros(model.n_groups), theta or 0.0, fixed)
+    return model.maximise(start, fixed, finite_directions(plain), maxiter)

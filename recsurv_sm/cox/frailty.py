@@ -1,0 +1,171 @@
+"""The Cox model with a shared gamma frailty, by an accelerated EM algorithm.
+
+Group g has frailty z = exp(w), d events, and A events expected without its frailty. One step is
+
+    theta  the maximum of the marginal likelihood, given A
+    z      (1 + theta d) / (1 + theta A), the posterior mean
+    beta   a Newton step that allows for how z will answer it
+
+The fixed point maximises the partial likelihood less the penalty sum(z - w) / theta, and the
+marginal likelihood over theta.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.cox.anderson import Anderson
+from recsurv_sm.cox.gamma import GammaMarginal
+from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.newton import NewtonFit, invert
+
+_TOLERANCE = 1e-9
+_MEMORY = 10
+_MAX_HALVINGS = 30
+
+
+@dataclass(frozen=True)
+class Point:
+    """Coefficients and log frailties, with the theta and marginal likelihood that go with them."""
+
+    beta: Floats
+    log_frailty: Floats
+    theta: float
+    llf: float
+    evaluation: Evaluation
+    expected: Floats
+    """A, for each group."""
+
+
+@dataclass(frozen=True)
+class FrailtyFit:
+    """Where the EM algorithm ended."""
+
+    point: Point
+    converged: bool
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The blocks of the partial likelihood's information that involve beta."""
+
+    beta_beta: Floats
+    beta_group: Floats
+
+
+class FrailtyModel:
+    """The marginal likelihood of covariates (one to a row of ``columns``) and frailty groups."""
+
+    def __init__(
+        self,
+        likelihood: PartialLikelihood,
+        columns: Floats,
+        offset: Floats | float,
+        groups: Ints,
+        n_groups: int,
+    ) -> None:
+        self.likelihood = likelihood
+        self.columns = columns
+        self.offset = offset
+        self.groups = groups.astype(np.intp, copy=False)
+        self.n_groups = n_groups
+        self.events = self.group_sums(likelihood.observed)
+        self.marginal = GammaMarginal(self.events)
+
+    def group_sums(self, values: Floats) -> Floats:
+        """Add up a value for each row, group by group."""
+        return np.bincount(self.groups, values, self.n_groups).astype(float, copy=False)
+
+    def at(self, beta: Floats, log_frailty: Floats, theta: float, fixed: bool) -> Point:
+        """Evaluate, with the frailties rescaled to mean 1 and theta at its best unless fixed."""
+        with np.errstate(all="ignore"):
+            frailty = np.exp(log_frailty)
+            mean = frailty.mean()
+            log_frailty = log_frailty - np.log(mean)
+            eta = beta @ self.columns
+            eta += log_frailty[self.groups]
+            eta += self.offset
+        evaluation = self.likelihood.at(eta)
+        if evaluation.llf == -np.inf:
+            return Point(beta, log_frailty, theta, -np.inf, evaluation, frailty)
+        expected = np.maximum(self.group_sums(evaluation.expected), 0) * (mean / frailty)
+        if not fixed:
+            theta = self.marginal.best_theta(expected, theta)
+        # The frailties are integrated out; adding the events makes it the partial likelihood at 0.
+        llf = evaluation.llf - float(self.events @ log_frailty) + self.likelihood.total_events
+        llf += self.marginal.loglike(theta, expected)
+        return Point(beta, log_frailty, theta, llf, evaluation, expected)
+
+    def curvature(self, evaluation: Evaluation) -> Curvature:
+        """I_bb and I_bw."""
+        size = len(self.columns)
+        beta_group = np.empty((size, self.n_groups))
+
+        def keep(k: int, product: Floats) -> None:
+            beta_group[k] = self.group_sums(product)
+
+        return Curvature(evaluation.information(self.columns, keep), beta_group)
+
+    def maximise(self, start: Point, fixed: bool, directions: Floats, maxiter: int) -> FrailtyFit:
+        """Run EM steps from ``start``, moving beta only along the columns of ``directions``."""
+        point, size = start, len(start.beta)
+        noise = 1e-13 * (abs(start.llf) + self.likelihood.total_events)
+        anderson = Anderson(size + self.n_groups, _MEMORY)
+        curvature = self.curvature(point.evaluation)
+        for n_iter in range(maxiter):
+            # The curvature only steers, so it is renewed rarely: before steps 2, 4, 16, 64, ...
+            if n_iter in (1, 3, 15, 63, 255):
+                curvature = self.curvature(point.evaluation)
+                anderson.forget()
+            posterior, step, answer, length = self._step(point, curvature, directions)
+            image = np.concatenate([point.beta + step, posterior - answer])
+            image[size:] -= np.log(np.exp(np.minimum(image[size:], 100)).mean())
+            residual = image - np.concatenate([point.beta, point.log_frailty])
+            if max(length, np.abs(residual[size:]).max()) < _TOLERANCE:
+                return FrailtyFit(point, True, n_iter)
+
+            leap = anderson.extrapolate(image, residual)
+            if leap is not None:
+                trial = self.at(leap[:size], leap[size:], point.theta, fixed)
+                if trial.llf >= point.llf - noise:
+                    point = trial
+                    continue
+                anderson.forget()
+            # With beta held still this is a plain EM step, which cannot lower the likelihood.
+            for share in 0.5 ** np.arange(_MAX_HALVINGS):
+                beta, log_frailty = point.beta + share * step, posterior - share * answer
+                trial = self.at(beta, log_frailty, point.theta, fixed)
+                if trial.llf >= point.llf - noise:
+                    break
+            else:
+                return FrailtyFit(point, False, n_iter)
+            point = trial
+        return FrailtyFit(point, False, maxiter)
+
+    def _step(
+        self, point: Point, curvature: Curvature, directions: Floats
+    ) -> tuple[Floats, Floats, Floats, float]:
+        """The posterior log frailties, beta's step, their answer to it, and the step's length."""
+        theta = point.theta
+        posterior = np.log((1 + theta * self.events) / (1 + theta * point.expected))
+        score = self.columns @ (self.likelihood.observed - point.evaluation.expected)
+        score -= curvature.beta_group @ (posterior - point.log_frailty)
+        # At the posterior mean, the penalised information for w is close to diag(a + d).
+        response = curvature.beta_group * (theta / (1 + theta * self.events))
+        information = curvature.beta_beta - response @ curvature.beta_group.T
+        step = directions @ invert(directions.T @ information @ directions) @ (score @ directions)
+        length = np.sqrt(abs(score @ step) / self.likelihood.total_events)
+        return posterior, step, step @ response, float(length)
+
+
+def finite_directions(plain: NewtonFit) -> Floats:
+    """A basis for the changes in beta that leave alone any combination on its way to infinity."""
+    if not plain.infinite.any():
+        return np.eye(len(plain.beta))
+    share_left, directions = eigh(plain.information, plain.first_information)
+    return directions[:, share_left > 1e-4]

@@ -1,0 +1,106 @@
+"""Maximising the partial likelihood without frailty, and finding aliased and infinite terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.errors import DataError
+from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
+
+_ALIAS_TOLERANCE = 1e-11
+_GAIN_PER_EVENT = 1e-10
+_MAX_HALVINGS = 40
+
+
+@dataclass(frozen=True)
+class NewtonFit:
+    """A maximum over the covariates that are not aliased, which ``kept`` marks."""
+
+    kept: Bools
+    beta: Floats
+    evaluation: Evaluation
+    information: Floats
+    first_information: Floats
+    infinite: Bools
+    converged: bool
+    n_iter: int
+
+
+def maximise(
+    likelihood: PartialLikelihood,
+    columns: Floats,
+    offset: Floats | float,
+    start: Floats,
+    maxiter: int,
+) -> NewtonFit:
+    """Newton's method with step halving. ``columns`` has one standardised covariate to a row."""
+    current = likelihood.at(start @ columns + offset)
+    if current.llf == -np.inf:
+        raise DataError(
+            "The risk scores overflow at the starting values. An offset is on the log scale: "
+            "check its size, and that of start_params."
+        )
+    information = current.information(columns)
+    gross = np.array([(column * column) @ current.expected for column in columns])
+    kept = _independent(information, gross)
+    if not kept.all():
+        if start.any():
+            return maximise(likelihood, columns, offset, np.zeros_like(start), maxiter)
+        columns, information = columns[kept], information[np.ix_(kept, kept)]
+    beta, first_information = start[kept], information
+
+    small_gain = _GAIN_PER_EVENT * likelihood.total_events
+    previous_gain, n_iter = np.inf, 0
+    while True:
+        score = columns @ (likelihood.observed - current.expected)
+        step = invert(information) @ score
+        gain = float(score @ step)
+        converged = previous_gain < small_gain or len(beta) == 0
+        if converged or n_iter >= maxiter:
+            break
+        for _ in range(_MAX_HALVINGS):
+            trial = likelihood.at((beta + step) @ columns + offset)
+            if trial.llf >= current.llf - small_gain:
+                break
+            step = step / 2
+        else:
+            break
+        beta, current, previous_gain, n_iter = beta + step, trial, gain, n_iter + 1
+        information = current.information(columns)
+
+    # Near a finite maximum each gain is about the square of the last. On the way to infinity the
+    # steps stay long, and the gains shrink by a constant factor.
+    drifting = gain > 0.01 * previous_gain and (converged or np.abs(beta).max() > 10)
+    longest = np.abs(step).max(initial=0.0)
+    infinite = drifting & (np.abs(step) > max(1e-3 * longest, 1e-4))
+    return NewtonFit(
+        kept, beta, current, information, first_information, infinite, converged, n_iter
+    )
+
+
+def invert(information: Floats) -> Floats:
+    """Invert an information matrix. A direction whose information is lost gets a vast variance."""
+    if len(information) == 0:
+        return information
+    values, vectors = np.linalg.eigh(information)
+    floor = max(values[-1] * 1e-17, 1e-100)
+    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
+
+
+def _independent(information: Floats, gross: Floats) -> Bools:
+    """Mark the columns that hold information beyond that of the columns before them.
+
+    ``gross`` is what each diagonal entry was before the risk-set means were taken out, and so the
+    size that its rounding error is relative to.
+    """
+    left = information.copy()
+    kept = np.zeros(len(left), dtype=bool)
+    for j in range(len(left)):
+        kept[j] = left[j, j] > _ALIAS_TOLERANCE * gross[j]
+        if kept[j]:
+            below = left[j + 1 :, j]
+            left[j + 1 :, j + 1 :] -= np.outer(below, below / left[j, j])
+    return kept
