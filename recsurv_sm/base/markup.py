@@ -18,7 +18,11 @@ _GREEK = {
 }
 _MATH_SYMBOLS = {
     **{letter: name.title() if letter.isupper() else name for letter, name in _GREEK.items()},
-    **{"≤": "leq", "≥": "geq", "≠": "neq", "≈": "approx", "∞": "infty"},
+    "≤": "leq",
+    "≥": "geq",
+    "≠": "neq",
+    "≈": "approx",
+    "∞": "infty",
 }
 _LATEX = str.maketrans(
     {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +13,12 @@ from scipy import stats
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from recsurv_sm.base import storage
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.constraints import independent_constraints, read_constraints
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
 from recsurv_sm.base.numbers import format_percent
+from recsurv_sm.base.stargazer_support import register_with_stargazer
 from recsurv_sm.base.summary import Summary, build_summary
 
 # Older SciPy fails on infinite degrees of freedom. With this many, t is normal to ten digits.
@@ -93,6 +96,8 @@ class LabelledResults(ResultsWrapper):
         self.params = params
         self._cov = pd.DataFrame(np.asarray(cov, float), index=params.index, columns=params.index)
         self._terms = dict(terms or {})
+        if hasattr(type(self), "resid") or self._unknown().any():
+            register_with_stargazer(LabelledResults)
 
     @property
     def _results(self) -> LabelledResults:
@@ -171,7 +176,8 @@ class LabelledResults(ResultsWrapper):
         return read_constraints(constraints, [str(name) for name in self.params.index])
 
     def _unknown(self) -> Bools:
-        return ~(np.isfinite(self.params.to_numpy(float)) & np.isfinite(self.bse.to_numpy()))
+        variances = np.diag(self._cov)
+        return ~(np.isfinite(self.params.to_numpy(float)) & (variances >= 0) & (variances < np.inf))
 
     def _involves_unknown(self, matrix: Floats) -> Bools:
         return np.asarray(matrix[:, self._unknown()].any(axis=1))
@@ -351,6 +357,19 @@ class LabelledResults(ResultsWrapper):
         tables = [("", self._coefficient_table(alpha))] if len(self.params) else []
         tables += self._extra_tables(alpha)
         return build_summary(self._title, self._facts(), tables, self.notes)
+
+    # These two stand in front of the wrapper's, which would pickle.
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file, which `recsurv_sm.load` reads.
+
+        The file may hold rows of the data that were fitted: share it with the same care.
+        """
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Any:
+        """Read a saved result of this class."""
+        return storage.load_as(cls, path)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

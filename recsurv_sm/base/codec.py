@@ -1,0 +1,258 @@
+"""Plain data, NumPy arrays and pandas objects as JSON and arrays of numbers, without pickle.
+
+JSON's own values stand for themselves. Any other value is ``{tag: content}``. Arrays, pandas
+objects and results are entries of one list, and are referred to by their position in it.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import hashlib
+import math
+import uuid
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
+_SHARED = (np.ndarray, pd.Index, pd.Series, pd.DataFrame, pd.api.extensions.ExtensionArray)
+# What this pandas makes of text: `object` before version 3, and `str` since.
+_TEXT_DTYPE = pd.Series(["text"]).dtype
+
+
+def _zone(tz: dt.tzinfo | None) -> str | dt.timedelta | None:
+    """A time zone's name or fixed offset. UTC keeps the instants of one that has neither."""
+    if tz is None:
+        return None
+    return getattr(tz, "key", None) or getattr(tz, "zone", None) or tz.utcoffset(None) or "UTC"
+
+
+def _in_zone(utc: Any, zone: str | dt.timedelta | None) -> Any:
+    if zone is None:
+        return utc
+    tz = dt.timezone(zone) if isinstance(zone, dt.timedelta) else zone
+    return utc.tz_localize("UTC").tz_convert(tz)
+
+
+def _objects(items: list[Any], shape: Any = -1) -> np.ndarray:
+    return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
+
+
+def _values(column: pd.Series | pd.Index) -> Any:
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
+def _series(values: Any, index: pd.Index, name: Any = None) -> pd.Series:
+    return pd.Series(values, index=index, name=name, dtype=values.dtype, copy=True)
+
+
+def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFrame:
+    rows = pd.RangeIndex(len(index))
+    frame = pd.DataFrame({i: _series(values, rows) for i, values in enumerate(columns)}, index=rows)
+    frame.index, frame.columns = index, labels
+    return frame
+
+
+def _extension(items: list[Any], dtype: str) -> Any:
+    try:
+        return pd.array(items, dtype=dtype)
+    except (ImportError, TypeError, NotImplementedError):
+        # The dtype's library is absent, or its name cannot be parsed. The values are the same.
+        return _objects(items)
+
+
+def _masked(data: np.ndarray, mask: np.ndarray) -> Any:
+    return _MASKED[{"i": 0, "u": 0, "f": 1, "b": 2}[data.dtype.kind]](data, mask)
+
+
+def _take_apart_column(value: Any) -> tuple[str, list[Any]]:
+    if isinstance(value, pd.Categorical):
+        return "categorical", [value.codes, value.categories, bool(value.ordered)]
+    if isinstance(value, _MASKED):
+        return "masked", [value.to_numpy(value.dtype.numpy_dtype, na_value=False), value.isna()]
+    if isinstance(value.dtype, pd.StringDtype):
+        items = value.to_numpy(object, na_value=None).tolist()
+        return (
+            ("extension", [items, "string"]) if value.dtype.na_value is pd.NA else ("text", [items])
+        )
+    if isinstance(value.dtype, pd.DatetimeTZDtype):
+        return "zoned", [value.tz_convert(None).to_numpy(), _zone(value.tz)]
+    if isinstance(value, pd.arrays.IntervalArray):
+        return "intervals", [value.left, value.right, value.closed]
+    return "extension", [list(value), str(value.dtype)]
+
+
+def _take_apart_container(value: Any) -> tuple[str, list[Any]]:
+    if isinstance(value, np.ndarray):
+        return "objects", [value.ravel().tolist(), value.shape]
+    if isinstance(value, pd.RangeIndex):
+        return "range_index", [value.start, value.stop, value.step, value.name]
+    if isinstance(value, pd.MultiIndex):
+        return "multi_index", [list(value.levels), list(value.codes), list(value.names)]
+    if isinstance(value, pd.Index):
+        return "index", [_values(value), value.name]
+    if isinstance(value, pd.Series):
+        return "series", [_values(value), value.index, value.name]
+    if isinstance(value, pd.DataFrame):
+        columns = [_values(column) for _, column in value.items()]
+        return "frame", [columns, value.index, value.columns]
+    return _take_apart_column(value)
+
+
+def _take_apart_time(value: Any) -> tuple[str, list[Any]]:
+    if isinstance(value, pd.Timestamp):
+        return "timestamp", [value.to_datetime64(), _zone(value.tz)]
+    if isinstance(value, pd.Timedelta):
+        return "duration", [value.to_timedelta64()]
+    if isinstance(value, pd.Period):
+        return "period", [value.ordinal, value.freqstr]
+    if isinstance(value, dt.timedelta):
+        return "timedelta", [value.days, value.seconds, value.microseconds]
+    if isinstance(value, dt.datetime | dt.date | dt.time):
+        return type(value).__name__, [value.isoformat()]
+    raise TypeError(f"A value of type {type(value).__name__} cannot be saved: {value!r:.80}")
+
+
+def _take_apart(value: Any) -> tuple[str, list[Any]]:
+    """A tag, and the arguments from which that entry of `_BUILDERS` makes the value again."""
+    if isinstance(value, _SHARED):
+        return _take_apart_container(value)
+    if value is pd.NA or value is pd.NaT:
+        return ("na" if value is pd.NA else "nat"), []
+    if isinstance(value, Mapping):
+        return "dict", [[key, item] for key, item in value.items()]
+    if isinstance(value, tuple):
+        return "tuple", list(value)
+    if isinstance(value, slice):
+        return "slice", [value.start, value.stop, value.step]
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return "numpy_time", [int(value.astype(np.int64)), value.dtype.str]
+    if isinstance(value, float | Decimal | uuid.UUID):
+        return type(value).__name__.lower(), [str(value)]
+    if isinstance(value, bytes):
+        return "bytes", [value.hex()]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    return _take_apart_time(value)
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "dict": lambda *pairs: dict(pairs),
+    "tuple": lambda *items: items,
+    "slice": slice,
+    "float": float,
+    "decimal": Decimal,
+    "uuid": uuid.UUID,
+    "bytes": bytes.fromhex,
+    "na": lambda: pd.NA,
+    "nat": lambda: pd.NaT,
+    "interval": pd.Interval,
+    "numpy_time": lambda count, dtype: np.array(count, np.int64).view(dtype)[()],
+    "timestamp": lambda utc, zone: _in_zone(pd.Timestamp(utc), zone),
+    "duration": pd.Timedelta,
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "timedelta": dt.timedelta,
+    "datetime": dt.datetime.fromisoformat,
+    "date": dt.date.fromisoformat,
+    "time": dt.time.fromisoformat,
+    "objects": _objects,
+    "categorical": pd.Categorical.from_codes,
+    "masked": _masked,
+    "text": lambda items: _values(
+        pd.Series([np.nan if item is None else item for item in items], dtype=_TEXT_DTYPE)
+    ),
+    "zoned": lambda utc, zone: _in_zone(pd.DatetimeIndex(utc), zone).array,
+    "intervals": pd.arrays.IntervalArray.from_arrays,
+    "extension": _extension,
+    "range_index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "multi_index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    "index": lambda values, name: pd.Index(values, values.dtype, name=name, tupleize_cols=False),
+    "series": _series,
+    "frame": _frame,
+}
+
+
+class _Encoder:
+    """Turns values into JSON's, collecting `entries` and the `arrays` that they name."""
+
+    def __init__(self, describe: Callable[[Any], tuple[Any, Any] | None]) -> None:
+        self.entries: list[Any] = []
+        self.arrays: dict[str, np.ndarray] = {}
+        self._describe = describe
+        # Each value is held, so that no later one can take its id.
+        self._seen: dict[int, tuple[int, Any]] = {}
+
+    def encode(self, value: Any) -> Any:
+        """The value as JSON's values."""
+        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+            value = value.item()
+        if value is None or isinstance(value, str | int):
+            return value
+        if isinstance(value, float) and math.isfinite(value):
+            return value
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        if id(value) in self._seen:
+            return {"entry": self._seen[id(value)][0]}
+        if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
+            return self._enter(value, {"array": self._store(value)})
+        if described := self._describe(value):
+            return self._enter(value, {"result": [described[0], self.encode(described[1])]})
+        tag, parts = _take_apart(value)
+        node = {tag: self.encode(parts)}
+        return self._enter(value, node) if isinstance(value, _SHARED) else node
+
+    def _enter(self, value: Any, node: Any) -> dict[str, int]:
+        self._seen[id(value)] = len(self.entries), value
+        self.entries.append(node)
+        return {"entry": len(self.entries) - 1}
+
+    def _store(self, array: np.ndarray) -> str:
+        """Name an array by its content, so that equal arrays take the room of one."""
+        digest = hashlib.sha256(f"{array.dtype.descr}{array.shape}".encode())
+        digest.update(array.tobytes())
+        name = digest.hexdigest()[:32]
+        self.arrays.setdefault(name, array)
+        return name
+
+
+def encode(
+    value: Any, describe: Callable[[Any], tuple[Any, Any] | None]
+) -> tuple[list[Any], dict[str, np.ndarray]]:
+    """Entries, of which the last is the value, and the arrays that they name.
+
+    ``describe`` gives a result's kind and state, and None for any other value.
+    """
+    encoder = _Encoder(describe)
+    last = encoder.encode(value)
+    return [*encoder.entries, last], encoder.arrays
+
+
+def decode(
+    entries: list[Any],
+    read_array: Callable[[str], np.ndarray],
+    restore: Callable[[Any, Any], Any],
+) -> Any:
+    """The value that `encode` was given. ``restore`` makes a result from its kind and state."""
+    built: list[Any] = []
+
+    def build(node: Any) -> Any:
+        if isinstance(node, list):
+            return [build(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        ((tag, content),) = node.items()
+        if tag == "entry":
+            return built[content]
+        if tag == "array":
+            return read_array(content)
+        if tag == "result":
+            return restore(content[0], build(content[1]))
+        return _BUILDERS[tag](*build(content))
+
+    for entry in entries:
+        built.append(build(entry))
+    return built[-1]

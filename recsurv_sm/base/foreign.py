@@ -1,0 +1,85 @@
+"""Reading any statsmodels-like result: wrapped or not, ours or not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.duration.hazard_regression import PHRegResults
+
+from recsurv_sm.base.errors import DataError
+
+
+def labelled_params(fit: Any, what: str) -> pd.Series:
+    """A fit's coefficients with their names. ``what`` names the fit in an error."""
+    params = getattr(fit, "params", None)
+    if params is None:
+        advice = "Call its fit method first." if hasattr(fit, "fit") else "It has no params."
+        raise DataError(f"{what} is a {type(fit).__name__}, not a fitted result. {advice}")
+    if np.ndim(params) != 1:
+        raise DataError(f"{what} has a table of coefficients, where one column is needed.")
+    names = getattr(params, "index", None)
+    if not isinstance(names, pd.Index):
+        model = getattr(fit, "model", None)
+        names = getattr(getattr(model, "data", None), "param_names", None)
+        if names is None:
+            names = getattr(model, "exog_names", None)
+        if names is None or len(names) != len(params):
+            names = [f"x{position + 1}" for position in range(len(params))]
+    labelled = pd.Series(np.array(params, dtype=float), index=names)
+    if labelled.index.has_duplicates:
+        repeated = labelled.index[labelled.index.duplicated()][0]
+        raise DataError(f"{what} has more than one coefficient named {repeated!r}.")
+    return labelled
+
+
+def statistic(fit: Any, name: str) -> Any:
+    """A number that describes a fit, such as ``nobs`` or ``aic``; None if it has no such number."""
+    try:
+        value = getattr(fit, name, None)
+    except NotImplementedError:
+        return None
+    if value is None and isinstance(fit, PHRegResults):
+        # statsmodels keeps these counts in the model alone.
+        status = getattr(fit.model, "status", None)
+        if status is not None:
+            value = {"nobs": len(status), "n_events": int(np.sum(status))}.get(name)
+    return value if pd.api.types.is_number(value) and not np.isnan(value) else None
+
+
+def ratio_name(fit: Any) -> str | None:
+    """What exp(coef) is called, for a fit that is known to have such a ratio."""
+    return getattr(fit, "_ratio_name", "HR" if isinstance(fit, PHRegResults) else None)
+
+
+def response_name(fit: Any) -> str:
+    """The name of a fit's dependent variable."""
+    return str(getattr(getattr(fit, "model", None), "endog_names", None) or "y")
+
+
+def term_slices(fit: Any, names: pd.Index) -> Mapping[str, slice]:
+    """The coefficients of each term of a fit's formula, as positions in ``names``."""
+    if hasattr(fit, "_terms"):
+        return dict(fit._terms)
+    data = getattr(getattr(fit, "model", None), "data", None)
+    # statsmodels 0.14 has patsy's design_info; 0.15 has patsy's or formulaic's model_spec.
+    spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+    if spec is None:
+        return {}
+    terms = {}
+    for term, columns in (getattr(spec, "term_name_slices", None) or spec.term_slices).items():
+        positions = names.get_indexer(list(spec.column_names[columns]))
+        if len(positions) > 1 and positions[0] >= 0 and (np.diff(positions) == 1).all():
+            terms[str(term)] = slice(int(positions[0]), int(positions[-1]) + 1)
+    return terms
+
+
+def t_degrees_of_freedom(fit: Any) -> Any:
+    """The degrees of freedom of a fit's t tests, or None if it uses the normal distribution."""
+    if not getattr(fit, "use_t", False):
+        return None
+    if hasattr(fit, "_inference_df"):
+        return fit._inference_df
+    return statistic(fit, "df_resid_inference") or statistic(fit, "df_resid")
