@@ -1,0 +1,22 @@
+"""R-style formulas: a formula and a table in, arrays with their names out."""
+
+from recsurv_sm.formula.build import build_design, dropped_note
+from recsurv_sm.formula.design import Design, Groups, Surv
+from recsurv_sm.formula.frames import as_frame, make_groups, require_column
+from recsurv_sm.formula.scope import DOCUMENTED_ONLY, caller_env
+from recsurv_sm.formula.spec import DesignSpec, Encoded
+
+__all__ = [
+    "DOCUMENTED_ONLY",
+    "Design",
+    "DesignSpec",
+    "Encoded",
+    "Groups",
+    "Surv",
+    "as_frame",
+    "build_design",
+    "caller_env",
+    "dropped_note",
+    "make_groups",
+    "require_column",
+]

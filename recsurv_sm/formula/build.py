@@ -1,0 +1,282 @@
+"""From a formula and a table to a design."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
+from recsurv_sm.formula import frames
+from recsurv_sm.formula.design import Design, Groups, Surv
+from recsurv_sm.formula.engines import choose_engine
+from recsurv_sm.formula.evaluate import Evaluator, State
+from recsurv_sm.formula.matrix import Variable, build_matrix, check_size, lay_out
+from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
+from recsurv_sm.formula.response import read_response, response_rows
+from recsurv_sm.formula.scope import DOCUMENTED_ONLY, caller_env
+from recsurv_sm.formula.spec import DesignSpec
+from recsurv_sm.formula.syntax import Node
+from recsurv_sm.formula.terms import SPECIALS, Plan, make_plan, parse, special_kind
+from recsurv_sm.formula.values import Factor, Logical, Value, numbers, take, vector
+from recsurv_sm.formula.variables import describe
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    intercept: bool,
+    response: str,
+    engine: str | None = None,
+    missing: str = "drop",
+    env: Mapping[str, Any] | None = None,
+    extras: Mapping[str, Any] | None = None,
+    required: Mapping[str, Any] | None = None,
+    specials: Collection[str] = SPECIALS,
+    dot_excludes: Iterable[Any] = (),
+) -> Design:
+    """Evaluate a formula on a table, check the values, and drop the rows that cannot be used.
+
+    Parameters
+    ----------
+    formula : str
+        In R's notation or Python's.
+    data : table
+        A pandas, Polars or Arrow table, or a dict of columns. It is not changed.
+    intercept : bool
+        With False, factors are coded as if there were an intercept and its column is left out, as
+        in a Cox model. With True there is one unless the formula removes it.
+    response : {"surv", "numeric", "none"}
+        With ``"none"``, a left side is not evaluated.
+    engine : {"patsy", "formulaic"}, optional
+        By default, the one that statsmodels is set to use.
+    missing : {"drop", "raise"}
+    env : mapping, optional
+        Variables and functions that the formula may use; by default the caller's.
+    extras : mapping, optional
+        Weights and the like, each a column's name, an array, a Series or None.
+    required : mapping, optional
+        Masks of further rows to drop, each under its reason.
+    specials : collection of str
+        Which of ``strata``, ``frailty``, ``cluster`` and ``offset`` the model allows.
+    dot_excludes : iterable
+        Columns that ``.`` leaves out.
+
+    Returns
+    -------
+    Design
+    """
+    check_choice("response", response, ("surv", "numeric", "none"))
+    check_choice("missing", missing, ("drop", "raise"))
+    engine, frame = choose_engine(engine), frames.as_frame(data)
+    env = caller_env() if env is None else env
+    extras = {name: given for name, given in (extras or {}).items() if given is not None}
+    named = [given for given in extras.values() if isinstance(given, str)]
+    dot = _dot_columns(formula, frame, [*dot_excludes, *named])
+    plan = make_plan(formula, dot)
+    evaluator = Evaluator(frame, env, State(), {}, fitting=True)
+    _check_plan(plan, evaluator, specials)
+
+    model = ModelFrame(evaluator)
+    whole = read_response(model, plan.response, response)
+    response_variables = _columns_read(evaluator)
+    values, strata = _right_side(model, plan)
+    offset = model.offset(plan)
+    covariates = _columns_read(evaluator)
+    for call in plan.special("strata"):
+        if call.key not in strata:
+            strata[call.key] = model.stratifiers(call)
+    cluster = model.cluster(plan)
+    frailty, theta = model.frailty(plan)
+    variables = tuple(dict.fromkeys(covariates + _columns_read(evaluator)))
+    extra_values = {name: _extra(model, name, given) for name, given in extras.items()}
+
+    used, dropped = _rows_used(model, whole, missing, required or {})
+    rows: Any = used if dropped else slice(None)
+    fitted, values = _fit_variables(plan, values, rows, frame.index[rows])
+    blocks = lay_out(plan, fitted, intercept)
+    check_size(blocks, n_rows := int(used.sum()))
+    groups = _strata_groups(strata.values(), rows)
+    spec = DesignSpec(
+        formula=formula,
+        response=response,
+        intercept=intercept,
+        engine=engine,
+        dot=dot,
+        variables=variables,
+        covariates=covariates,
+        response_variables=response_variables,
+        strata_labels=None if groups is None else tuple(groups.labels),
+        fitted=fitted,
+        state=evaluator.state,
+        documented_only=env is DOCUMENTED_ONLY,
+        objects=evaluator.objects,
+    )
+    _check_names(spec.column_names)
+    design = Design(
+        spec=spec,
+        exog=_checked_matrix(spec, build_matrix, blocks, values, n_rows, frame.index[rows]),
+        response=response_rows(whole, rows),
+        offset=None if offset is None else offset[rows],
+        strata=groups,
+        cluster=cluster and frames.make_groups(cluster[0], cluster[1].iloc[rows]),
+        frailty=frailty and frames.make_groups(frailty[0], frailty[1].iloc[rows]),
+        frailty_theta=theta,
+        extras={name: extra[rows] for name, extra in extra_values.items()},
+        rows=np.flatnonzero(used),
+        index=frame.index,
+        dropped=dropped,
+        whole_response=whole,
+    )
+    if note := dropped_note(design):
+        warn(note)
+    return design
+
+
+def dropped_note(design: Design) -> str | None:
+    """A sentence that counts the dropped rows by reason, or None if every row is used."""
+    if not design.dropped:
+        return None
+    total = len(design.index)
+    count = total - len(design.rows)
+    verb = "was" if count == 1 else "were"
+    return f"{count:,} of {total:,} rows {verb} dropped: {_reasons(design.dropped, design.index)}."
+
+
+def _reasons(dropped: Mapping[str, Ints], index: pd.Index) -> str:
+    return "; ".join(
+        f"{len(rows):,} for {reason} ({first_rows(index[rows])})"
+        for reason, rows in dropped.items()
+    )
+
+
+def _dot_columns(formula: str, frame: pd.DataFrame, excludes: list[Any]) -> tuple[str, ...]:
+    """The columns that ``.`` stands for: those with no other job in the model."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
+    left, right = parse(formula)
+    if not any(node.kind == "dot" for node in right.walk()):
+        return ()
+    taken = {str(name) for name in excludes if name is not None}
+    for root in [*([left] if left else []), *filter(special_kind, right.walk())]:
+        for node in root.walk():
+            if node.kind == "name":
+                taken.add(node.value)
+            elif node.kind == "call" and node.value == "Q" and node.args:
+                taken.add(node.args[0].value)
+            elif node.kind == "call":
+                taken.add(node.value.rpartition(".")[0])
+    return tuple(name for name in map(str, frame.columns) if name not in taken)
+
+
+def _check_plan(plan: Plan, evaluator: Evaluator, specials: Collection[str]) -> None:
+    frame = evaluator.frame
+    if not len(frame):
+        raise DataError("The data have no rows.")
+    for node in plan.variables.values():
+        if (kind := special_kind(node)) and kind not in specials:
+            raise FormulaError(f"{node.text} cannot be used in this formula: it takes no {kind}().")
+    # A misspelt name in `. - name` would otherwise leave the column in the model.
+    for node in plan.removed:
+        if node.kind == "name" and node.value not in map(str, frame.columns):
+            raise frames.unknown_column(frame, node.value, "named in the formula")
+
+
+def _columns_read(evaluator: Evaluator) -> tuple[str, ...]:
+    read, evaluator.read = evaluator.read, []
+    return tuple(dict.fromkeys(read))
+
+
+def _right_side(model: ModelFrame, plan: Plan) -> tuple[dict[str, Value], dict[str, Any]]:
+    """The values of the matrix's variables, and the arguments of the strata among them."""
+    in_matrix = {key for term in plan.column_terms for key in term}
+    values, strata = {}, {}
+    for node in plan.special(None):
+        value = model.add(node)
+        is_factor = isinstance(value, Factor | Logical)
+        values[node.key] = value if is_factor else model.add_numbers(node, value)
+    for call in plan.special("strata"):
+        if call.key in in_matrix:
+            strata[call.key] = model.stratifiers(call)
+    values |= interacting_strata(plan, strata)
+    return values, strata
+
+
+def _extra(model: ModelFrame, name: str, given: Any) -> Floats:
+    """Weights, exposure or the like, for every row."""
+    frame = model.evaluator.frame
+    if isinstance(given, str):
+        name, given = given, frames.require_column(frame, given, name)
+    frames.check_aligned(given, frame, name)
+    try:
+        with model.evaluator.blaming(name):
+            values = np.array(numbers(vector(frames.from_python(given))))
+    except FormulaError as error:
+        raise DataError(str(error)) from None
+    if values.ndim == 0:
+        values = np.full(len(frame), values)
+    if len(values) != len(frame):
+        raise DataError(f"{name} has {len(values):,} values, but the data have {len(frame):,} rows.")
+    model.note_missing(name, np.isnan(values))
+    return model.add_numbers(Node("name", name), values)
+
+
+def _rows_used(
+    model: ModelFrame, response: Surv | Floats | None, missing: str, required: Mapping[str, Any]
+) -> tuple[Bools, dict[str, Ints]]:
+    """The rows to use, and the others, each under the first reason that applies to it."""
+    index = model.evaluator.frame.index
+    if missing == "raise" and model.missing:
+        found = (f"{name} ({first_rows(index[rows])})" for name, rows in model.missing.items())
+        raise DataError(
+            f"There are missing values in {'; '.join(found)}. "
+            'Fill them in, or pass missing="drop" to leave those rows out.'
+        )
+    reasons = [(f"missing values in {name}", rows) for name, rows in model.missing.items()]
+    if isinstance(response, Surv) and response.start is not None:
+        reasons.append(("start equal to stop", response.start == response.stop))
+    used, dropped = np.ones(len(index), dtype=bool), {}
+    for reason, rows in [*reasons, *required.items()]:
+        positions = np.flatnonzero(used & np.asarray(rows, dtype=bool))
+        if positions.size:
+            used[positions] = False
+            dropped[reason] = np.union1d(dropped[reason], positions) if reason in dropped else positions
+    if not used.any():
+        raise DataError(f"No rows are left. All were dropped: {_reasons(dropped, index)}.")
+    model.check_valid(used)
+    return used, dropped
+
+
+def _fit_variables(
+    plan: Plan, values: Mapping[str, Value], rows: Any, index: pd.Index
+) -> tuple[dict[str, Variable], dict[str, Value]]:
+    fitted, kept = {}, {}
+    for key, value in values.items():
+        fitted[key], kept[key] = describe(plan.variables[key], take(value, rows), index)
+    return fitted, kept
+
+
+def _strata_groups(calls: Iterable[Any], rows: Any) -> Groups | None:
+    parts = [part for call in calls for part in call]
+    if not parts:
+        return None
+    factor = take(stratum_factor(parts), rows).without_unused()
+    name = ", ".join(dict.fromkeys(part.name for part in parts))
+    return Groups(name, factor.codes, pd.Index(factor.levels, dtype=object))
+
+
+def _check_names(names: tuple[str, ...]) -> None:
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(f"Two coefficients would be named {repeated!r}. Rename that column.")
+
+
+def _checked_matrix(
+    spec: DesignSpec, build: Any, blocks: Any, values: Any, n_rows: int, index: pd.Index
+) -> Floats:
+    with np.errstate(all="ignore"):
+        return build(blocks, values, n_rows, spec.engine)

@@ -1,0 +1,350 @@
+"""Evaluate an expression's tree on a frame. No text of the user's reaches Python's ``eval``."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.errors import DataError, FormulaError, did_you_mean, first_rows
+from recsurv_sm.formula import frames, operators
+from recsurv_sm.formula.factors import CONTRASTS
+from recsurv_sm.formula.functions import FUNCTIONS, MATHEMATICAL
+from recsurv_sm.formula.limits import MAX_SEQUENCE
+from recsurv_sm.formula.scope import (
+    DOCUMENTED_ONLY,
+    NOT_FOUND,
+    as_plain,
+    is_data,
+    is_own_function,
+    look_up,
+)
+from recsurv_sm.formula.syntax import Node
+from recsurv_sm.formula.terms import special_kind
+from recsurv_sm.formula.values import BadRows, Contrast, Misuse, Value, is_missing, shape, take
+
+T = TypeVar("T")
+
+_CONSTANTS = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
+_CONSTANTS |= {"np.inf": np.inf, "np.nan": np.nan}
+_METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "map", "notna", "round"}
+_METHODS |= {"max", "mean", "median", "min", "quantile", "std"}
+_OTHER_FRAILTY = "only the gamma frailty is supported. Write frailty(id)"
+_UNSUPPORTED = {
+    "tt": "tt() is not supported. Split the rows at chosen times, and use strata(period):x",
+    "pspline": "penalised splines are not supported. Use ns(x, df = 4)",
+    "rcs": "rcs() is not supported. ns(x, knots = , Boundary.knots = ) spans the same curves",
+    "ridge": "ridge penalties are not supported. Write the variables as ordinary terms",
+    "frailty.gaussian": _OTHER_FRAILTY,
+    "frailty.t": _OTHER_FRAILTY,
+    "Surv": "Surv() must be the whole left side of a survival model's formula",
+    "cbind": "cbind() is not supported. Write each column as a term of its own",
+}
+_LIBRARY_ERRORS = (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError)
+
+
+@dataclass
+class State:
+    """What evaluation learns from the data and the caller, to treat new data in the same way."""
+
+    calls: dict[str, dict[str, Any]] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)
+    borrowed: list[str] = field(default_factory=list)
+    """Names of the caller's functions and other objects that are not plain data."""
+
+
+def match_arguments(
+    names: Sequence[str], n_positional: int, keywords: Sequence[str | None], args: Sequence[T]
+) -> tuple[dict[str, T], list[T]]:
+    """Match as R does: by name or its beginning, then by position. Also returns what is left."""
+    matched: dict[str, T] = {}
+    for keyword, arg in zip(keywords, args, strict=True):
+        if keyword is None:
+            continue
+        spelled = keyword.replace(".", "_")
+        found = [spelled] if spelled in names else [n for n in names if n.startswith(spelled)]
+        if len(found) != 1:
+            known = ", ".join(name.rstrip("_") for name in names) or "none by name"
+            raise Misuse(f"there is no argument {keyword!r}. The arguments are: {known}")
+        if found[0] in matched:
+            raise Misuse(f"{keyword} is given twice")
+        matched[found[0]] = arg
+    rest = [arg for keyword, arg in zip(keywords, args, strict=True) if keyword is None]
+    free = [name for name in names[:n_positional] if name not in matched]
+    return {**matched, **dict(zip(free, rest, strict=False))}, rest[len(free) :]
+
+
+@cache
+def _parameters(function: Callable[..., Value]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(function).parameters
+
+
+class Evaluator:
+    """Evaluates nodes on one frame.
+
+    With ``fitting`` it fills ``state`` and ``objects``; otherwise it follows them. ``attributes``
+    allows names such as ``stats.zscore`` to reach into the caller's modules.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        env: Mapping[str, Any],
+        state: State,
+        objects: dict[str, Any],
+        *,
+        fitting: bool,
+        attributes: bool = True,
+    ) -> None:
+        self.frame, self.env, self.state, self.objects = frame, env, state, objects
+        self.fitting, self.attributes = fitting, attributes
+        self.columns: dict[str, Value] = {}
+        self.read: list[str] = []
+        """The columns read since this was last emptied."""
+        self.undefined: list[tuple[str, Bools]] = []
+        """Each step, since this was last emptied, that made NaN from numbers, and its rows."""
+
+    @contextmanager
+    def blaming(self, what: Node | str) -> Iterator[None]:
+        """Turn whatever goes wrong into an error that names the expression, and the rows."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (DataError, FormulaError):
+            raise
+        except BadRows as error:
+            by_row = error.mask.shape == self.frame.index.shape
+            rows = first_rows(self.frame.index[error.mask]) if by_row else "its arguments"
+            raise DataError(f"{_text(what)} {error.message.replace('{rows}', rows)}") from None
+        except Misuse as error:
+            raise FormulaError(f"In {_text(what)}: {error}.") from None
+        except _LIBRARY_ERRORS as error:
+            raise FormulaError(f"{_text(what)} cannot be evaluated: {error}") from error
+
+    def memory(self, node: Node) -> dict[str, Any]:
+        """What a call remembers. New data get a copy, so that they teach it nothing."""
+        if self.fitting:
+            return self.state.calls.setdefault(node.key, {})
+        return dict(self.state.calls.get(node.key, {}))
+
+    def per_row(self, node: Node) -> Value:
+        """A value with one entry for each row."""
+        value = self.evaluate(node)
+        length = len(self.frame)
+        if node.kind == "name" and shape(value)[:1] != (length,):
+            raise frames.unknown_column(self.frame, node.value, "named in the formula")
+        if value is None or isinstance(value, Contrast):
+            raise FormulaError(f"{node.text} has no values.")
+        if not shape(value):
+            return take(FUNCTIONS["c"](value), np.zeros(length, dtype=np.intp))
+        if shape(value)[0] != length:
+            raise FormulaError(
+                f"{node.text} has {shape(value)[0]:,} values, but the data have {length:,} rows."
+            )
+        return value
+
+    def evaluate(self, node: Node) -> Value:
+        """The value of any expression."""
+        if node.kind == "group":
+            return self.evaluate(node.args[0])
+        if node.kind == "binary":
+            return self._chain(node)
+        with self.blaming(node):
+            if node.kind == "literal":
+                return frames.from_python(node.value)
+            if node.kind == "name":
+                return self._name(node.value)
+            if node.kind == "unary":
+                return operators.unary(node.value, self.evaluate(node.args[0]))
+            if node.kind == "dot":
+                raise Misuse("a dot stands for the other columns only as a term of its own")
+            if node.kind == "method":
+                return self._method(node, self._argument(node.args[0]), node.value, skip=1)
+            return self._call(node)
+
+    def series(self, name: str) -> pd.Series | None:
+        """The data's column of this name, if the formula means one."""
+        if name in self.state.constants or name in self.state.borrowed:
+            return None
+        series = frames.find_column(self.frame, name)
+        if series is not None:
+            self.read.append(name)
+            if self.fitting and name not in self.state.columns:
+                self.state.columns.append(name)
+        elif name in self.state.columns:
+            raise frames.unknown_column(self.frame, name, "named in the formula")
+        return series
+
+    def _name(self, name: str) -> Value:
+        series = self.series(name)
+        if series is not None:
+            if name not in self.columns:
+                self.columns[name] = frames.from_series(series)
+            return self.columns[name]
+        if name in CONTRASTS:
+            return Contrast(CONTRASTS[name])
+        return frames.from_python(self._variable(name))
+
+    def _variable(self, name: str) -> Any:
+        """One of the caller's variables. Knots, cut-offs and the like are kept with the model."""
+        if name in self.state.constants:
+            return self.state.constants[name]
+        found = self._look_up(name)
+        if not is_data(found):
+            found = _CONSTANTS.get(name, NOT_FOUND)
+        if found is NOT_FOUND:
+            self._check_not_borrowed(name)
+            raise frames.unknown_column(self.frame, name, "named in the formula")
+        length = len(found) if pd.api.types.is_list_like(found) and hasattr(found, "__len__") else 0
+        if length == len(self.frame) > 0 and name not in self.objects:
+            frames.check_aligned(found, self.frame, name)
+        elif length > MAX_SEQUENCE:
+            raise Misuse(f"it has {length:,} values, but the data have {len(self.frame):,} rows")
+        elif self.fitting:
+            plain = as_plain(found.to_numpy() if isinstance(found, pd.Series | pd.Index) else found)
+            if plain is NOT_FOUND:
+                self._borrow(name, found)
+            else:
+                self.state.constants[name] = plain
+        return found
+
+    def _look_up(self, name: str) -> Any:
+        if name in self.objects:
+            return self.objects[name]
+        return look_up(self.env, name, self.attributes)
+
+    def _borrow(self, name: str, item: Any) -> None:
+        if self.fitting and name not in self.objects:
+            self.objects[name] = item
+            self.state.borrowed.append(name)
+
+    def _check_not_borrowed(self, name: str) -> None:
+        if name in self.state.borrowed:
+            raise FormulaError(
+                f"The formula uses your own {name}, which is not saved with the model. "
+                f"Pass it in env, as in env={{{name!r}: {name}}}."
+            )
+
+    def _chain(self, node: Node) -> Value:
+        first, steps = node.chain()
+        value = self.evaluate(first)
+        for step in steps:
+            right = self.evaluate(step.args[1])
+            memory = self.memory(step) if step.value[0] in "<>" else {}
+            with self.blaming(step):
+                result = operators.binary(memory, step.value, value, right)
+                if step.value in operators.ARITHMETIC:
+                    self._note_undefined(step, result, [value, right])
+            value = result
+        return value
+
+    def _note_undefined(self, node: Node, result: Value, inputs: Sequence[Value]) -> None:
+        made = is_missing(result)
+        if made.any() and made.shape in ((), self.frame.index.shape):
+            for value in inputs:
+                if value is not None and shape(value)[:1] in ((), made.shape):
+                    made = made & ~is_missing(value)
+            if made.any():
+                self.undefined.append((node.text, made))
+
+    def _call(self, node: Node) -> Value:
+        name = node.value
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0].value, str):
+            if node.args[0].kind == "literal":
+                return self._name(node.args[0].value)
+        documented = "np." + name[6:] if name.startswith("numpy.") else name
+        own = name in self.state.borrowed or (self.fitting and is_own_function(self.env.get(name)))
+        if documented in FUNCTIONS and (node.kind == "list" or not own):
+            return self._documented(node, documented)
+        if special_kind(node):
+            raise Misuse(f"{name}() must be a term of its own, not part of an expression")
+        owner, _, method = name.rpartition(".")
+        if method in _METHODS and self.env is not DOCUMENTED_ONLY and not own:
+            if (series := self.series(owner)) is not None:
+                return self._method(node, series.copy(), method, skip=0)
+        function = self._look_up(name)
+        if callable(function):
+            self._borrow(name, function)
+            return self._foreign(node, function)
+        self._check_not_borrowed(name)
+        if name in _UNSUPPORTED:
+            raise Misuse(_UNSUPPORTED[name])
+        only = " Only the documented functions can be used here." * (self.env is DOCUMENTED_ONLY)
+        known = [*FUNCTIONS, "Surv", "strata", "frailty", "cluster", "offset"]
+        raise FormulaError(f"There is no function {name}().{only}{did_you_mean(name, known)}")
+
+    def _documented(self, node: Node, name: str) -> Value:
+        function = FUNCTIONS[name]
+        parameters = dict(_parameters(function))
+        leading = [self.memory(node)] if parameters.pop("memory", None) else []
+        named = [p for p in parameters.values() if p.kind != p.VAR_POSITIONAL]
+        n_positional = sum(p.kind == p.POSITIONAL_OR_KEYWORD for p in named)
+        values = [self.evaluate(arg) for arg in node.args]
+        keywords = [None] * len(values) if name == "c" else node.keywords
+        matched, rest = match_arguments([p.name for p in named], n_positional, keywords, values)
+        if rest and len(named) == len(parameters):
+            raise Misuse("there are too many arguments")
+        for parameter in named:
+            if parameter.default is parameter.empty and parameter.name not in matched:
+                raise Misuse(f"the argument {parameter.name.rstrip('_')} is missing")
+        result = function(*leading, *rest, **matched)
+        if name in MATHEMATICAL:
+            self._note_undefined(node, result, values)
+        return result
+
+    def _method(self, node: Node, owner: Any, method: str, skip: int) -> Value:
+        if self.env is DOCUMENTED_ONLY:
+            raise Misuse("only the documented functions can be used here")
+        if method not in _METHODS or not isinstance(owner, pd.Series):
+            raise Misuse(f"a column's methods are {', '.join(sorted(_METHODS))}")
+        return self._foreign(node, getattr(owner, method), skip)
+
+    def _argument(self, node: Node) -> Any:
+        """An argument for one of the caller's functions, as Python would have passed it."""
+        if node.kind == "literal":
+            return node.value
+        if node.kind == "list":
+            return [self._argument(item) for item in node.args]
+        if node.kind != "name":
+            return frames.to_python(self.evaluate(node), self.frame.index)
+        if (series := self.series(node.value)) is not None:
+            return series.copy()
+        types = {"int": int, "float": float, "str": str, "bool": bool}
+        return types[node.value] if node.value in types else self._variable(node.value)
+
+    def _foreign(self, node: Node, function: Callable[..., Any], skip: int = 0) -> Value:
+        """Call a function that is not ours. One number from a whole column is remembered."""
+        given = list(zip(node.keywords, map(self._argument, node.args), strict=True))[skip:]
+        memory = self.memory(node)
+        if "value" in memory:
+            return frames.from_python(memory["value"])
+        invalid: list[str] = []
+        try:
+            with np.errstate(invalid="call", call=lambda kind, _: invalid.append(kind)):
+                result = function(
+                    *(arg for keyword, arg in given if keyword is None),
+                    **{keyword: arg for keyword, arg in given if keyword is not None},
+                )
+        except Exception as error:
+            raise FormulaError(f"{node.text} failed: {type(error).__name__}: {error}") from error
+        value = frames.from_python(result)
+        if shape(value)[:1] == (len(self.frame),):
+            frames.check_aligned(result, self.frame, node.text)
+        elif (plain := as_plain(np.asarray(result))) is not NOT_FOUND:
+            memory["value"] = plain
+        if value is not None and (invalid or isinstance(function, np.ufunc)):
+            inputs = [frames.from_series(arg) for _, arg in given if isinstance(arg, pd.Series)]
+            self._note_undefined(node, value, inputs)
+        return value
+
+
+def _text(what: Node | str) -> str:
+    return what if isinstance(what, str) else what.text

@@ -1,0 +1,170 @@
+"""R's operators, with its rules for missing values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.formula.limits import MAX_SEQUENCE
+from recsurv_sm.formula.values import (
+    Dates,
+    Factor,
+    Logical,
+    Memory,
+    Misuse,
+    Value,
+    as_factor,
+    check_lengths,
+    conform,
+    is_missing,
+    level_numbers,
+    logical,
+    number,
+    numbers,
+    shape,
+    vector,
+)
+
+ARITHMETIC: dict[str, Any] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    **dict.fromkeys(["%%", "%"], np.mod),
+    **dict.fromkeys(["%/%", "//"], np.floor_divide),
+}
+_COMPARISONS: dict[str, Any] = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    ">": np.greater,
+    "<=": np.less_equal,
+    ">=": np.greater_equal,
+}
+_R_SPELLING = {"TRUE": "True", "FALSE": "False"}
+
+
+def unary(operator: str, value: Value) -> Value:
+    """``!x``, ``-x`` or ``+x``."""
+    x = numbers(value)
+    if operator == "!":
+        return logical(x == 0, np.isnan(x))
+    return np.asarray(-x if operator == "-" else x)
+
+
+def binary(memory: Memory, operator: str, left: Value, right: Value) -> Value:
+    """``left operator right``."""
+    if operator == ":":
+        start, end = number(left, "each end of a range"), number(right, "each end of a range")
+        return sequence(start, end, 1.0 if end >= start else -1.0)
+    if operator == "%in%":
+        return is_in(left, right)
+    check_lengths(left, right)
+    if operator in ARITHMETIC:
+        return _arithmetic(operator, left, right)
+    if operator in _COMPARISONS:
+        return _compare(memory, operator, vector(left), vector(right))
+    a, b = numbers(vector(left)), numbers(vector(right))
+    unknown = np.isnan(a) | np.isnan(b)
+    if operator == "&":
+        false = (a == 0) | (b == 0)
+        return logical(~false, unknown & ~false)
+    true = (np.abs(a) > 0) | (np.abs(b) > 0)
+    return logical(true, unknown & ~true)
+
+
+def sequence(start: float, end: float, step: float) -> Floats:
+    """Evenly spaced numbers, up to and including ``end``."""
+    steps = (end - start) / step if step else np.nan
+    if not 0 <= steps < MAX_SEQUENCE:
+        raise Misuse(f"a sequence must reach its end within {MAX_SEQUENCE:,} values")
+    return start + step * np.arange(int(steps + 1e-10) + 1, dtype=float)
+
+
+def as_dates(value: Value) -> Dates:
+    """Dates, from dates or from text such as ``"2020-03-31"``."""
+    if isinstance(value, Dates):
+        return value
+    if not isinstance(value, Factor):
+        raise Misuse('a date is needed, such as "2020-03-31"')
+    try:
+        days = np.array(value.levels, dtype="datetime64[s]") - np.datetime64(0, "s")
+    except ValueError:
+        raise Misuse("a date in text must be written as 2020-03-31") from None
+    return Dates(value.lookup(days / np.timedelta64(1, "D"), np.nan))
+
+
+def _arithmetic(operator: str, left: Value, right: Value) -> Value:
+    if isinstance(left, Dates) and operator == "-" and isinstance(right, Dates):
+        return np.asarray(left.values - right.values)
+    if isinstance(left, Dates) and operator in ("+", "-"):
+        return Dates(np.asarray(ARITHMETIC[operator](left.values, numbers(vector(right)))))
+    a, b = numbers(left), numbers(right)
+    if a.ndim == b.ndim == 2 and a.shape != b.shape:
+        raise Misuse("the two sides have different numbers of columns")
+    return np.asarray(ARITHMETIC[operator](a.T, b.T)).T
+
+
+def _compare(memory: Memory, operator: str, left: Value, right: Value) -> Logical:
+    if isinstance(left, Dates) or isinstance(right, Dates):
+        a, b = as_dates(left).values, as_dates(right).values
+    elif operator not in ("==", "!=") and (levels := _order(memory, left, right)):
+        a, b = (conform(side, levels).lookup(range(len(levels)), np.nan) for side in (left, right))
+    elif isinstance(left, Factor) or isinstance(right, Factor):
+        a, b = _comparable(left, right, by_order=operator not in ("==", "!="))
+    else:
+        a, b = numbers(left), numbers(right)
+    return logical(_COMPARISONS[operator](a, b), np.isnan(a) | np.isnan(b))
+
+
+def _order(memory: Memory, *sides: Value) -> list[str] | None:
+    """The levels of an ordered factor, which new data may bring as plain text."""
+    for side in sides:
+        if isinstance(side, Factor) and side.ordered:
+            memory.setdefault("levels", list(side.levels))
+    return memory.get("levels")
+
+
+def _comparable(left: Value, right: Value, by_order: bool) -> tuple[Floats, Floats]:
+    """Two sides, one of them text or a factor, as numbers that compare alike."""
+    sides = (left, right)
+    if by_order and not all(isinstance(side, Factor) and side.is_text for side in sides):
+        for side in sides:
+            if isinstance(side, Factor) and side.is_text and shape(side):
+                numbers(side)
+        raise Misuse("text and unordered factors have no order. Use ==, %in% or ordered()")
+    a, b = (_spelled_like(left, right), _spelled_like(right, left))
+    levels = sorted({*a.levels, *b.levels})
+    ranks = np.arange(len(levels), dtype=float)
+    return a.with_levels(levels).lookup(ranks, np.nan), b.with_levels(levels).lookup(ranks, np.nan)
+
+
+def _spelled_like(value: Value, other: Value) -> Factor:
+    """A factor whose levels can be matched with the other side's: "TRUE" with TRUE, "1.0" with 1."""
+    factor = as_factor(value)
+    if isinstance(other, Logical):
+        return factor.renamed([_R_SPELLING.get(level, level) for level in factor.levels])
+    if isinstance(value, Logical) and isinstance(other, Factor):
+        return factor.renamed(["0", "1"]) if set(other.levels) <= {"0", "1"} else factor
+    if isinstance(value, Factor) and isinstance(other, np.ndarray):
+        spelled = as_factor(level_numbers(factor))
+        names = zip(spelled.codes, factor.levels, strict=True)
+        return factor.renamed([spelled.levels[code] if code >= 0 else own for code, own in names])
+    return factor
+
+
+def is_in(left: Value, right: Value) -> Logical:
+    """``%in%``. As in R it is never missing, and NA matches only NA."""
+    vector(left), vector(right)
+    if isinstance(left, Dates) or isinstance(right, Dates):
+        a, b = as_dates(left).values, as_dates(right).values
+    elif isinstance(left, Factor) or isinstance(right, Factor):
+        a, b = _comparable(left, right, by_order=False)
+    else:
+        a, b = numbers(left), numbers(right)
+    found = pd.Index(np.ravel(a)).isin(np.ravel(b)).reshape(np.shape(a))
+    return logical(np.where(is_missing(left), is_missing(right).any(), found))

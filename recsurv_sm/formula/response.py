@@ -1,0 +1,119 @@
+"""The left side of a formula: ``Surv(...)`` or a number, checked for every row."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.errors import DataError, FormulaError, first_rows
+from recsurv_sm.formula.design import Surv
+from recsurv_sm.formula.evaluate import match_arguments
+from recsurv_sm.formula.model_frame import ModelFrame
+from recsurv_sm.formula.syntax import Node
+from recsurv_sm.formula.values import Factor, Memory, Misuse, label, listed, numbers, vector
+
+_STATUS_LEVELS = {"0": 0.0, "1": 1.0, "2": 2.0, "false": 0.0, "true": 1.0}
+
+
+def response_nodes(left: Node | None, response: str) -> list[Node]:
+    """The expressions of a response: one for a number, and up to three for ``Surv``."""
+    if response == "none":
+        return []
+    example = "Surv(time, status) ~ x" if response == "surv" else "y ~ x"
+    if left is None:
+        raise FormulaError(f"The formula needs a response before ~, as in {example}.")
+    while left.kind == "group":
+        left = left.args[0]
+    is_surv = left.kind == "call" and left.value == "Surv"
+    if is_surv != (response == "surv"):
+        raise FormulaError(f"This model's formula is written as {example}, not {left.text} ~ x.")
+    try:
+        return _surv_arguments(left) if is_surv else [left]
+    except Misuse as error:
+        raise FormulaError(f"In {left.text}: {error}.") from None
+
+
+def _surv_arguments(call: Node) -> list[Node]:
+    given, rest = match_arguments(["time", "time2", "event", "type"], 4, call.keywords, call.args)
+    kind = given.pop("type", None)
+    if rest or "time" not in given:
+        raise Misuse("write Surv(time, status) or Surv(start, stop, status)")
+    expected = "counting" if len(given) == 3 else "right"
+    if kind is not None and (kind.kind != "literal" or kind.value != expected):
+        raise Misuse(
+            'only Surv(time, status), of type "right", and Surv(start, stop, status), of type '
+            '"counting", are supported'
+        )
+    return [given[name] for name in ("time", "time2", "event") if name in given]
+
+
+def read_response(model: ModelFrame, left: Node | None, response: str) -> Surv | Floats | None:
+    """The response for every row, with NaN where it is missing."""
+    nodes = response_nodes(left, response)
+    if left is None or not nodes:
+        return None
+    if response == "numeric":
+        return _finite(model, nodes[0])
+    times = [_finite(model, node) for node in nodes[: max(len(nodes) - 1, 1)]]
+    if len(nodes) == 1:
+        status = np.ones(len(times[0]))
+    else:
+        status = _status(model, nodes[-1], model.evaluator.memory(left))
+    index = model.evaluator.frame.index
+    if len(times) == 1:
+        _refuse(times[0] < 0, index, f"The time {nodes[0].text} is negative", "")
+        return Surv(None, times[0], status)
+    problem = f"The stop time {nodes[1].text} is before the start time {nodes[0].text}"
+    _refuse(times[1] < times[0], index, problem, " The order is Surv(start, stop, status).")
+    return Surv(times[0], times[1], status)
+
+
+def _refuse(rows: Bools, index: pd.Index, problem: str, advice: str) -> None:
+    if rows.any():
+        raise DataError(f"{problem} in {first_rows(index[rows])}. Correct or remove them.{advice}")
+
+
+def _finite(model: ModelFrame, node: Node) -> Floats:
+    value = model.add(node)
+    with model.evaluator.blaming(node):
+        values = np.array(numbers(vector(value)))
+    _refuse(np.isinf(values), model.evaluator.frame.index, f"{node.text} is infinite", "")
+    return values
+
+
+def _status(model: ModelFrame, node: Node, memory: Memory) -> Floats:
+    """0 and 1, from those, from logical values, or from 1 and 2 when there is a 2."""
+    value, index = model.add(node), model.evaluator.frame.index
+    rule = f"The status {node.text} must be 0/1, 1/2 or TRUE/FALSE"
+    if isinstance(value, Factor):
+        value = value.without_unused()
+        table = [_STATUS_LEVELS.get(level.strip().lower(), np.nan) for level in value.levels]
+        status = value.lookup(table, np.nan)
+        if (words := np.isnan(status) & (value.codes >= 0)).any():
+            raise DataError(
+                f"{rule}, but has {listed(value.levels[:9])} (see {first_rows(index[words])}). "
+                f'Say which is the event, as in {node.text} == "{value.levels[-1]}".'
+            )
+    else:
+        with model.evaluator.blaming(node):
+            status = numbers(vector(value))
+    has_zero = bool((status == 0).any())
+    censored = memory.setdefault("censored", int((status == 2).any() and not has_zero))
+    wrong = (status != censored) & (status != censored + 1) & ~np.isnan(status)
+    if wrong.any():
+        found = ", ".join(label(code) for code in np.unique(status[wrong])[:5])
+        coded = "" if model.evaluator.fitting else f" (it was fitted as {censored}/{censored + 1})"
+        raise DataError(
+            f"{rule}{coded}, but has {found} in {first_rows(index[wrong])}. "
+            f"Say which value is the event, as in {node.text} == {censored + 1}."
+        )
+    return status - censored
+
+
+def response_rows(response: Surv | Floats | None, rows: Bools) -> Surv | Floats | None:
+    """Some rows of a response."""
+    if isinstance(response, Surv):
+        start = None if response.start is None else response.start[rows]
+        return Surv(start, response.stop[rows], response.status[rows])
+    return None if response is None else response[rows]

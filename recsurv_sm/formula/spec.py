@@ -1,0 +1,248 @@
+"""A fitted formula, apart from its data: names, levels and knots, and how to encode new rows."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.formula.design import Surv
+from recsurv_sm.formula.engines import ENGINES
+from recsurv_sm.formula.evaluate import Evaluator, State
+from recsurv_sm.formula.frames import as_frame
+from recsurv_sm.formula.matrix import (
+    Block,
+    Variable,
+    build_matrix,
+    check_size,
+    column_names,
+    lay_out,
+)
+from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
+from recsurv_sm.formula.response import read_response, response_nodes
+from recsurv_sm.formula.scope import DOCUMENTED_ONLY
+from recsurv_sm.formula.terms import Plan, make_plan
+from recsurv_sm.formula.values import Misuse, Value, conform, is_missing, take
+
+_FORMAT = 1
+_INFINITE = "__float__"
+
+
+class Encoded(NamedTuple):
+    """New data as a model's arrays, with one row for each row given.
+
+    A row of ``exog`` is NaN if any of its values is missing. ``strata`` indexes the specification's
+    ``strata_labels``, and is -1 where the stratum is missing.
+    """
+
+    exog: Floats
+    offset: Floats | None
+    strata: Ints | None
+
+
+@dataclass(frozen=True)
+class DesignSpec:
+    """A formula with all that it learnt from the data: levels, knots, centres and breaks.
+
+    Attributes
+    ----------
+    formula : str
+    variables : tuple of str
+        The columns that the right side reads.
+    covariates : tuple of str
+        The columns that the matrix and the offset read.
+    response_variables : tuple of str
+        The columns that the left side reads.
+    strata_labels : tuple of str or None
+    """
+
+    formula: str
+    response: str
+    intercept: bool
+    engine: str
+    dot: tuple[str, ...]
+    variables: tuple[str, ...]
+    covariates: tuple[str, ...]
+    response_variables: tuple[str, ...]
+    strata_labels: tuple[str, ...] | None = field(repr=False)
+    fitted: Mapping[str, Variable] = field(repr=False)
+    state: State = field(repr=False)
+    documented_only: bool = field(default=False, repr=False)
+    objects: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def _plan(self) -> Plan:
+        return make_plan(self.formula, self.dot)
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        return lay_out(self._plan, self.fitted, self.intercept)
+
+    @cached_property
+    def column_names(self) -> tuple[str, ...]:
+        """The name of each column of the matrix."""
+        return tuple(column_names(self._blocks, self.fitted))
+
+    @property
+    def terms(self) -> dict[str, slice]:
+        """The columns of each term, under its name."""
+        return {block.name: block.columns for block in self._blocks}
+
+    @property
+    def response_names(self) -> tuple[str, ...]:
+        """The text of each argument of ``Surv``, or of a numeric response."""
+        return tuple(node.text for node in response_nodes(self._plan.response, self.response))
+
+    def _model_frame(self, new_data: Any, env: Mapping[str, Any] | None) -> ModelFrame:
+        # A stored formula may name what env holds, but not reach into it: no `os.system`.
+        scope = DOCUMENTED_ONLY if self.documented_only else {} if env is None else env
+        return ModelFrame(
+            Evaluator(
+                as_frame(new_data), scope, self.state, self.objects, fitting=False, attributes=False
+            )
+        )
+
+    def encode(
+        self, new_data: Any, *, env: Mapping[str, Any] | None = None, strata: bool = True
+    ) -> Encoded:
+        """Encode new rows as the fitted ones were.
+
+        Parameters
+        ----------
+        new_data : table
+            It needs the columns of the terms, offsets and strata.
+        env : mapping, optional
+            The caller's own functions, if the specification was saved without them.
+        strata : bool
+            With False the strata are not looked up, so ``covariates`` are the only columns needed.
+
+        Returns
+        -------
+        Encoded
+        """
+        model, plan = self._model_frame(new_data, env), self._plan
+        n_rows = len(model.evaluator.frame)
+        check_size(self._blocks, n_rows)
+        calls = [call for call in plan.special("strata") if strata or call.key in self.fitted]
+        parts = {call.key: model.stratifiers(call) for call in calls}
+        given = {node.key: model.add(node) for node in plan.special(None)}
+        given |= interacting_strata(plan, parts)
+        values = {key: self._conformed(model, key, value) for key, value in given.items()}
+        offset = model.offset(plan)
+        model.check_valid(np.ones(n_rows, dtype=bool))
+        codes = None
+        if strata and self.strata_labels is not None:
+            with model.evaluator.blaming(" + ".join(call.text for call in calls)):
+                found = stratum_factor(part for call in parts.values() for part in call)
+                codes = conform(found, self.strata_labels).codes
+        return Encoded(self._matrix(values, n_rows), offset, codes)
+
+    def _conformed(self, model: ModelFrame, key: str, value: Value) -> Value:
+        variable, node = self.fitted[key], self._plan.variables[key]
+        with model.evaluator.blaming(node):
+            if variable.levels is not None:
+                return conform(value, variable.levels)
+            values = model.add_numbers(node, value)
+            if values.shape[1:] != (() if variable.width is None else (variable.width,)):
+                raise Misuse("the number of columns is not the one that was fitted")
+            return values
+
+    def _matrix(self, values: Mapping[str, Value], n_rows: int) -> Floats:
+        complete = np.ones(n_rows, dtype=bool)
+        for value in values.values():
+            complete &= ~is_missing(value)
+        if complete.all():
+            return build_matrix(self._blocks, values, n_rows, self.engine)
+        present = {key: take(value, complete) for key, value in values.items()}
+        matrix = np.full((n_rows, len(self.column_names)), np.nan)
+        matrix[complete] = build_matrix(self._blocks, present, int(complete.sum()), self.engine)
+        return matrix
+
+    def encode_response(
+        self, new_data: Any, *, env: Mapping[str, Any] | None = None
+    ) -> Surv | Floats | None:
+        """The response of new rows, with NaN where it is missing. Status is coded as it was."""
+        model = self._model_frame(new_data, env)
+        response = read_response(model, self._plan.response, self.response)
+        model.check_valid(np.ones(len(model.evaluator.frame), dtype=bool))
+        return response
+
+    def encode_frailty(
+        self, new_data: Any, *, env: Mapping[str, Any] | None = None
+    ) -> pd.Series | None:
+        """Each new row's frailty group, as its own value; None if the formula has no frailty."""
+        groups, _ = self._model_frame(new_data, env).frailty(self._plan)
+        return None if groups is None else groups[1].copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The specification as plain data that JSON can hold, without the caller's functions."""
+        stored = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "objects"}
+        stored["fitted"] = {key: asdict(variable) for key, variable in self.fitted.items()}
+        stored["state"] = asdict(self.state)
+        return _to_json({"format": _FORMAT, **stored})
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> DesignSpec:
+        """Restore what ``to_dict`` gave. Nothing in it is run."""
+        try:
+            given = _from_json(stored)
+            if given.pop("format") != _FORMAT or given["engine"] not in ENGINES:
+                raise ValueError("it was written by another version")
+            fitted = {key: Variable(**_tuples(v)) for key, v in given.pop("fitted").items()}
+            state = State(**given.pop("state"))
+            spec = cls(**_tuples(given), fitted=fitted, state=state, objects={})
+            check_size(spec._blocks, 0)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            reason = error if isinstance(error, DataError | FormulaError) else repr(error)
+            raise DataError(f"The stored formula cannot be restored: {reason}") from error
+        return spec
+
+    def __getstate__(self) -> dict[str, Any]:
+        # One by one, so that a lambda, or a function that the reader lacks, costs only itself.
+        pickled = {}
+        for name, item in self.objects.items():
+            with suppress(pickle.PicklingError, AttributeError, TypeError):
+                pickled[name] = pickle.dumps(item)
+        return {**{f.name: getattr(self, f.name) for f in fields(self)}, "objects": pickled}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        objects = {}
+        for name, pickled in stored["objects"].items():
+            with suppress(AttributeError, ImportError):
+                objects[name] = pickle.loads(pickled)
+        self.__dict__.update(stored, objects=objects)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> DesignSpec:
+        return self
+
+    def __copy__(self) -> DesignSpec:
+        return self
+
+
+def _tuples(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: tuple(item) if isinstance(item, list) else item for name, item in given.items()}
+
+
+def _to_json(item: Any) -> Any:
+    """A copy in which no number is infinite or NaN, as strict JSON requires."""
+    if isinstance(item, Mapping):
+        return {key: _to_json(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_to_json(value) for value in item]
+    return {_INFINITE: str(item)} if isinstance(item, float) and not np.isfinite(item) else item
+
+
+def _from_json(item: Any) -> Any:
+    if isinstance(item, Mapping):
+        if list(item) == [_INFINITE]:
+            return float(item[_INFINITE])
+        return {key: _from_json(value) for key, value in item.items()}
+    return [_from_json(value) for value in item] if isinstance(item, list | tuple) else item
