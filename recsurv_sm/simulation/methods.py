@@ -1,0 +1,265 @@
+"""The methods that a study compares, and fitting one of them to one cohort."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import threading
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+import recsurv_sm
+from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
+from recsurv_sm.simulation import checks
+
+_COMMON, _TRUE_COUNTS = "CHFM.strata", "true_counts"
+_IMPUTERS = {"cmp": None, "mirecsurv": None, "history": 3, "joint": 3}  # with their max_episode
+_PAPER_NAMES = {"SHFMI.CP": "counting", "SHFMI.GT": "gap"}
+_WORDS: dict[str, dict[str, Any]] = {
+    "counting": {"time_scale": "counting"},
+    "gap": {"time_scale": "gap"},
+    "frailty": {"frailty": True},
+    "no_frailty": {"frailty": False},
+}
+# Python's record of warnings belongs to the whole process, so threads must take turns with it.
+_RECORDING = threading.RLock()
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """One way to analyse a simulated cohort.
+
+    A study also takes these as text: the model's name, then any of ``gap``, ``no_frailty``,
+    ``m=10`` and ``max_episode=3``, joined by colons, as in ``"history:gap:m=10"``. The papers'
+    ``"SHFMI.CP"`` and ``"SHFMI.GT"`` are ``"cmp"`` and ``"cmp:gap"`` under those names.
+
+    Parameters
+    ----------
+    model : str, imputer or callable
+        ``"CHFM.strata"`` has one baseline hazard for those previously at risk and one for the
+        rest. ``"true_counts"`` is `rec_ev_fit` told the true number of earlier episodes. An
+        imputer, by name or as an object, is given to `rec_ev_fit`. A callable is given the cohort,
+        and ``seed`` if it has that argument, and returns a result with ``params``, ``bse`` and
+        ``conf_int(alpha)`` labelled by covariate.
+    time_scale : {"counting", "gap"}, default "counting"
+        The clock of the analysis. For a callable, this and the next say which true value and which
+        fit with the true counts it is judged against.
+    frailty : bool, default True
+        Whether the model has a gamma frailty for each subject.
+    m : int, default 5
+        The number of imputations.
+    max_episode : int, optional
+        As in `rec_ev_fit`; by default the imputer's own.
+    options : dict, optional
+        Further arguments of `rec_ev_fit`, `coxph` or the callable.
+    name : str, optional
+        The label in tables, figures and the study file. By default, the method as text.
+    """
+
+    model: Any = "cmp"
+    _: KW_ONLY
+    time_scale: Literal["counting", "gap"] = "counting"
+    frailty: bool = True
+    m: int = 5
+    max_episode: int | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        _check_model(self.model)
+        check_choice("time_scale", self.time_scale, ("counting", "gap"))
+        check_choice("frailty", self.frailty, (True, False))
+        if not self.frailty and (self.model == "joint" or getattr(self.model, "needs_frailty", 0)):
+            raise DataError(f"The imputer {_label(self.model)!r} needs frailty=True.")
+        object.__setattr__(self, "frailty", bool(self.frailty))
+        object.__setattr__(self, "m", checks.count("m", self.m, 2))
+        if self.max_episode is not None:
+            if self.model == _COMMON:
+                raise DataError(f"{_COMMON} has no strata by episode, so it has no max_episode.")
+            object.__setattr__(self, "max_episode", checks.count("max_episode", self.max_episode))
+        object.__setattr__(self, "name", str(self.name or _as_text(self)))
+
+
+def as_method(method: Any) -> Method:
+    """A method given as itself, as text, or as an imputer or callable."""
+    if not isinstance(method, str):
+        return method if isinstance(method, Method) else Method(method)
+    model, *words = (word.strip() for word in method.split(":"))
+    settings: dict[str, Any] = {}
+    if model in _PAPER_NAMES:
+        model, settings = "cmp", {"time_scale": _PAPER_NAMES[model], "name": method}
+    for word in words:
+        key, _, value = word.partition("=")
+        if word in _WORDS:
+            settings |= _WORDS[word]
+        elif key in ("m", "max_episode") and value.isdecimal():
+            settings[key] = int(value)
+        else:
+            raise DataError(
+                f"Cannot read {word!r} in the method {method!r}. After the model's name may come "
+                "gap, no_frailty, m=NUMBER and max_episode=NUMBER, joined by colons."
+            )
+    return Method(model, **settings)
+
+
+def reference_for(method: Method) -> Method:
+    """The same Cox model as the method's, with the true counts."""
+    if method.model == _TRUE_COUNTS:
+        return method
+    named = isinstance(method.model, str)
+    default = _IMPUTERS.get(method.model) if named else getattr(method.model, "max_episode", None)
+    return Method(
+        _TRUE_COUNTS,
+        time_scale=method.time_scale,
+        frailty=method.frailty,
+        max_episode=method.max_episode or default,
+    )
+
+
+def describe(method: Method) -> dict[str, Any]:
+    """All that decides a method's answers, in plain values, to tell whether it has changed."""
+    described = {key: _plain(value) for key, value in vars(method).items() if key != "name"}
+    return described | {"reference": reference_for(method).name}
+
+
+def try_fit(
+    method: Method, cohort: pd.DataFrame, terms: list[str], seed: int, alpha: float
+) -> dict[str, Any]:
+    """Fit a method, and record its estimates or why it failed, and its warnings."""
+    with _RECORDING, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for about_code in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", about_code)
+        try:
+            record = _estimates(_fit(method, cohort.copy(), terms, seed), terms, alpha)
+        except Exception as error:  # whatever stops one fit is an outcome of the study
+            record = {"error": f"{type(error).__name__}: {error}"}
+    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+    return record | {"warnings": messages} if messages else record
+
+
+def _fit(method: Method, cohort: pd.DataFrame, terms: list[str], seed: int) -> Any:
+    model, options = method.model, dict(method.options)
+    if model == _COMMON:
+        times = "stop - start" if method.time_scale == "gap" else "start, stop"
+        prior = ["prior_time", "strata(risk_before)"] if cohort["risk_before"].any() else []
+        right = terms + prior + (["frailty(id)"] if method.frailty else [])
+        return recsurv_sm.coxph(f"Surv({times}, status) ~ {' + '.join(right)}", cohort, **options)
+    if model == _TRUE_COUNTS:
+        options["known_prior"] = "true_prior"
+    elif isinstance(model, str) or hasattr(model, "fit"):
+        options["imputer"] = model
+    else:
+        seeded = {"seed": seed} if "seed" in inspect.signature(model).parameters else {}
+        return model(cohort, **seeded, **options)
+    return recsurv_sm.rec_ev_fit(
+        f"Surv(start, stop, status) ~ {' + '.join(terms)}",
+        cohort,
+        id="id",
+        old_ind="prior_time",
+        risk_bef="risk_before",
+        frailty=method.frailty,
+        m=method.m,
+        max_episode=method.max_episode,
+        time_scale=method.time_scale,
+        seed=seed,
+        n_jobs=1,
+        progress=False,
+        **options,
+    )
+
+
+def _estimates(result: Any, terms: list[str], alpha: float) -> dict[str, Any]:
+    if not isinstance(getattr(result, "params", None), pd.Series):
+        raise DataError(
+            f"the method returned a {type(result).__name__}, not a result whose params are a "
+            "pandas Series labelled by covariate."
+        )
+    table = np.column_stack([result.params, result.bse, result.conf_int(alpha=alpha)])
+    table = pd.DataFrame(table, index=result.params.index).reindex(terms).to_numpy(float)
+    if lacking := [t for t, row in zip(terms, table, strict=True) if not np.isfinite(row).all()]:
+        raise DataError(f"no finite estimate and interval for {', '.join(lacking)}.")
+    record = dict(zip(("coef", "se", "lower", "upper"), table.T.tolist(), strict=True))
+    theta = getattr(result, "theta", None)
+    return record | {"theta": float(theta)} if theta is not None and np.isfinite(theta) else record
+
+
+def _check_model(model: Any) -> None:
+    names = [_COMMON, _TRUE_COUNTS, *_IMPUTERS]
+    if isinstance(model, type):
+        raise DataError(f"A method must be an object, not its class: write {model.__name__}().")
+    if not (model in names if isinstance(model, str) else callable(getattr(model, "fit", model))):
+        raise DataError(
+            f"A method must be one of {', '.join(names)}, an imputer or a function of the cohort, "
+            f"not {model!r}.{did_you_mean(model, names)}"
+        )
+
+
+def _label(model: Any) -> str:
+    if isinstance(model, str):
+        return model
+    model = model.func if isinstance(model, partial) else model
+    return str(getattr(model, "name", None) or getattr(model, "__name__", type(model).__name__))
+
+
+def _as_text(method: Method) -> str:
+    words = [
+        _label(method.model),
+        "gap" if method.time_scale == "gap" else "",
+        "" if method.frailty else "no_frailty",
+        "" if method.m == 5 else f"m={method.m}",
+        f"max_episode={method.max_episode}" if method.max_episode else "",
+        *(f"{key}={_plain(value)}" for key, value in method.options.items()),
+    ]
+    return ":".join(filter(None, words))
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """A value as JSON that is the same in every process: no addresses, no order of hashing."""
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, np.ndarray | np.generic | pd.Series):
+        return _plain(value.tolist(), depth)
+    if isinstance(value, float):
+        return value if np.isfinite(value) else str(value)
+    if depth > 5:
+        return type(value).__name__
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry, depth + 1) for key, entry in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        entries = sorted(value, key=str) if isinstance(value, set | frozenset) else value
+        return [_plain(entry, depth + 1) for entry in entries]
+    if isinstance(value, partial):
+        return _plain([value.func, value.args, value.keywords], depth)
+    if inspect.ismethod(value):
+        return _plain([value.__self__, value.__func__], depth)
+    if inspect.isfunction(value):
+        return _plain(_function(value), depth)
+    public = {key: entry for key, entry in getattr(value, "__dict__", {}).items() if key[0] != "_"}
+    return {"class": type(value).__name__, **_plain(public, depth)}
+
+
+def _function(function: Any) -> dict[str, Any]:
+    """A function's name, a digest of its code, and the plain values that it takes from outside."""
+    compiled = function.__code__
+    constants = [constant for constant in compiled.co_consts if not inspect.iscode(constant)]
+    code = repr([compiled.co_code, compiled.co_names, _plain(constants)])
+    # Source outlasts a change of Python, but a lambda's is the whole line that it stands on.
+    if function.__name__ != "<lambda>":
+        with suppress(OSError):
+            code = " ".join(inspect.getsource(function).split())
+    closed = inspect.getclosurevars(function)
+    outside = {**closed.globals, **closed.nonlocals}
+    return {
+        "function": function.__name__,
+        "code": hashlib.sha256(code.encode()).hexdigest()[:12],
+        "defaults": [function.__defaults__, function.__kwdefaults__],
+        "values": {k: v for k, v in outside.items() if isinstance(v, int | float | str)},
+    }

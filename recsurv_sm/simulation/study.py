@@ -1,0 +1,253 @@
+"""Running a grid of simulated cohorts through several methods."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from recsurv_sm import __version__
+from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.parallel import Seed, one_blas_thread, run_tasks, seed_sequence
+from recsurv_sm.simulation import checks
+from recsurv_sm.simulation.cohort import cohort_settings, simulate_cohort
+from recsurv_sm.simulation.ledger import Cell, Ledger, open_ledger, read_ledger
+from recsurv_sm.simulation.methods import Method, as_method, describe, reference_for, try_fit
+from recsurv_sm.simulation.population import Population
+from recsurv_sm.simulation.published import as_population
+from recsurv_sm.simulation.results import StudyResults
+
+
+@dataclass(frozen=True)
+class _Task:
+    population: Population
+    cell: Cell
+    replicate: int
+    methods: tuple[Method, ...]
+
+
+def run_study(
+    population: Any,
+    methods: Any = ("CHFM.strata", "cmp", "cmp:gap"),
+    *,
+    n: int | Iterable[int] = 1000,
+    follow_up: float | Iterable[float] | None = None,
+    max_prior: float | Iterable[float] | None = None,
+    share_prior: float | Iterable[float] = (0.1, 0.3, 0.5, 1.0),
+    clock: str | Iterable[str] = "calendar",
+    frailty_variance: float | Iterable[float] = 0.0,
+    replicates: int = 100,
+    paired: bool = True,
+    alpha: float = 0.05,
+    seed: Seed = None,
+    path: str | os.PathLike[str] | None = None,
+    retry_failed: bool = False,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> StudyResults:
+    """Fit each method to many simulated cohorts, at each point of a grid.
+
+    A cohort depends only on the seed, its own cell of the grid and its replicate number. So the
+    answer is the same for any workers, and adding cells, methods or replicates leaves the rest
+    unchanged.
+
+    Parameters
+    ----------
+    population : Population, "package_paper", 1 to 6, or a list of them
+        The populations to draw from.
+    methods : list
+        Each a `Method`, a method as text such as ``"history:gap"``, an imputer, or a function of
+        the cohort. A dict gives them names. The default is the papers' three.
+    n, follow_up, max_prior, share_prior, clock, frailty_variance : value or list
+        As in `simulate_cohort`. The grid is every combination.
+    replicates : int, default 100
+        Cohorts in each cell.
+    paired : bool, default True
+        Also fit each method's model with the true counts, and compare the two cohort by cohort.
+    alpha : float, default 0.05
+        One minus the level of the intervals.
+    seed : int, optional
+        By default the study file's, or else a new one, which the result keeps.
+    path : str or path, optional
+        A text file to which each cohort's fits are added as they finish. If it exists, only what
+        it lacks is computed. It must have the same seed and ``alpha``, and the same meaning for
+        each name of a population or method.
+    retry_failed : bool, default False
+        Compute again the fits that the file records as failed.
+    n_jobs : int, optional
+        Worker processes, or -1 for all cores. By default, as ``joblib.parallel_config`` says.
+    progress : bool, optional
+        Whether to show a bar on standard error. By default it appears if the study is slow.
+
+    Returns
+    -------
+    StudyResults
+        The cells, methods and replicates that were asked for. `load_study` gives all of a file.
+    """
+    replicates = checks.count("replicates", replicates)
+    if not 0 < checks.number("alpha", alpha) < 1:
+        raise DataError(f"alpha must be between 0 and 1, not {alpha!r}.")
+    chosen = _populations(population)
+    cells = _cells(chosen, n, follow_up, max_prior, share_prior, clock, frailty_variance)
+    fitted = _methods(methods, paired)
+    root = None if seed is None else seed_sequence(seed)
+    with open_ledger(path) as ledger:
+        _settle(ledger, root, float(alpha))
+        _define(ledger, chosen, fitted)
+        # Replicates are outermost, so that a study cut short has some of every cell.
+        tasks = [
+            _Task(chosen[cell.population], cell, replicate, lacking)
+            for replicate in range(replicates)
+            for cell in cells
+            if (lacking := _lacking(ledger, cell, replicate, fitted, retry_failed))
+        ]
+        options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "prefer": "processes"}
+        answers = run_tasks(_analyse, ledger.settings, tasks, label="Cohorts", **options)
+        for task, (size, fits) in zip(tasks, answers, strict=True):
+            ledger.record(task.cell, task.replicate, size, fits)
+    results = StudyResults(ledger, itertools.product(cells, range(replicates), fitted))
+    _warn_of_failures(results)
+    return results
+
+
+def load_study(path: str | os.PathLike[str]) -> StudyResults:
+    """Read all the fits in a study file, whether it is finished, running or was killed.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `run_study` wrote. Reading it runs no code and changes nothing.
+
+    Returns
+    -------
+    StudyResults
+    """
+    ledger = read_ledger(path)
+    if not ledger.fits:
+        raise DataError(f"{path} holds no fits yet.")
+    return StudyResults(ledger, ledger.fits)
+
+
+def _several(argument: str, value: Any) -> list[Any]:
+    single = isinstance(value, str) or not isinstance(value, Iterable)
+    values = [value] if single else list(value)
+    if not values:
+        raise DataError(f"{argument} is empty: give at least one value.")
+    return values
+
+
+def _populations(population: Any) -> dict[str, Population]:
+    if isinstance(population, Mapping):
+        given = [as_population(each).replace(name=name) for name, each in population.items()]
+    else:
+        given = [as_population(each) for each in _several("population", population)]
+    chosen: dict[str, Population] = {}
+    for each in _several("population", given):
+        if not each.effects:
+            raise DataError(f"Population {each.name} has no effects for a study to estimate.")
+        first = chosen.setdefault(each.name, each)
+        if len({repr([p.to_dict(), p.follow_up, p.max_prior]) for p in (first, each)}) > 1:
+            raise DataError(f"Two populations are named {each.name!r}. Give each its own name=.")
+    return chosen
+
+
+def _cells(populations: dict[str, Population], *arguments: Any) -> list[Cell]:
+    axes = [_several(name, value) for name, value in zip(Cell._fields[1:], arguments, strict=True)]
+    cells = (
+        Cell(name, *cohort_settings(population, *point))
+        for name, population in populations.items()
+        for point in itertools.product(*axes)
+    )
+    return list(dict.fromkeys(cells))
+
+
+def _methods(methods: Any, paired: bool) -> dict[str, Method]:
+    if isinstance(methods, Mapping):
+        given = [Method(**vars(as_method(m)) | {"name": name}) for name, m in methods.items()]
+    else:
+        given = [as_method(method) for method in _several("methods", methods)]
+    chosen: dict[str, Method] = {}
+    for method in _several("methods", given) + [reference_for(m) for m in given if paired]:
+        if describe(chosen.setdefault(method.name, method)) != describe(method):
+            raise DataError(
+                f"Two methods are named {method.name!r}. Give methods as a dict of names, or use "
+                "Method(..., name=...)."
+            )
+    return chosen
+
+
+def _settle(ledger: Ledger, root: np.random.SeedSequence | None, alpha: float) -> None:
+    """Begin the record with the settings, or check them against those that it has."""
+    versions = {"recsurv-sm": __version__, "numpy": np.__version__, "scipy": scipy.__version__}
+    fresh = root or np.random.SeedSequence()
+    settings = {
+        "seed": np.asarray(fresh.entropy, dtype=object).tolist(),
+        "spawn_key": list(fresh.spawn_key),
+        "alpha": alpha,
+    }
+    if not ledger.settings:
+        ledger.begin(json.loads(json.dumps(settings, default=int)) | {"versions": versions})
+        return
+    for key in settings if root else ["alpha"]:
+        if ledger.settings.get(key) != settings[key]:
+            raise DataError(
+                f"The study in {ledger.path} has {key} {ledger.settings.get(key)}, not "
+                f"{settings[key]}. Use the same {key}, or another file."
+            )
+    if (began := ledger.settings.get("versions", {}).get("recsurv-sm")) != __version__:
+        warn(f"{ledger.path} was begun by recsurv-sm {began}; new fits come from {__version__}.")
+
+
+def _define(ledger: Ledger, populations: dict[str, Population], methods: dict[str, Method]) -> None:
+    definitions = [("method", name, describe(method)) for name, method in methods.items()]
+    for name, population in populations.items():
+        truth = {
+            scale: [None if np.isnan(b) else b for b in population.log_hazard_ratios(scale)]
+            for scale in ("counting", "gap")
+        }
+        definitions.append(("population", name, population.to_dict() | {"truth": truth}))
+    for definition in definitions:
+        ledger.check(*definition)
+    for definition in definitions:
+        ledger.define(*definition)
+
+
+def _lacking(
+    ledger: Ledger, cell: Cell, replicate: int, methods: dict[str, Method], retry_failed: bool
+) -> tuple[Method, ...]:
+    return tuple(
+        method
+        for name, method in methods.items()
+        if (fit := ledger.fits.get((cell, replicate, name))) is None
+        or (retry_failed and "error" in fit)
+    )
+
+
+def _analyse(settings: dict[str, Any], task: _Task) -> tuple[list[int], dict[str, Any]]:
+    """Draw one cohort and fit the methods to it. This runs in a worker."""
+    arguments = task.cell._asdict() | {"population": task.population.to_dict()}
+    digest = hashlib.sha256(json.dumps(arguments, sort_keys=True).encode()).digest()
+    key = (*settings["spawn_key"], int.from_bytes(digest[:16], "little"), task.replicate)
+    for_cohort, for_fits = np.random.SeedSequence(settings["seed"], spawn_key=key).spawn(2)
+    cohort = simulate_cohort(**arguments | {"population": task.population}, seed=for_cohort)
+    terms, seed = list(task.population.effects), int(for_fits.generate_state(1)[0])
+    with one_blas_thread():
+        fits = {m.name: try_fit(m, cohort, terms, seed, settings["alpha"]) for m in task.methods}
+    return [len(cohort), int(cohort["status"].sum())], fits
+
+
+def _warn_of_failures(results: StudyResults) -> None:
+    failed = results.fits[results.fits["failed"]]
+    if len(failed):
+        method, error = failed[["method", "error"]].iloc[0]
+        warn(
+            f"{len(failed):,} of {len(results.fits):,} fits failed, and are left out of the "
+            f"averages; problems() lists the reasons. The first, of {method}: {error}"
+        )
