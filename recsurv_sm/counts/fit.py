@@ -1,0 +1,243 @@
+"""Maximum-likelihood COM-Poisson regression on arrays. Nothing here warns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.errors import DataError, check_choice
+from recsurv_sm.counts.likelihood import PARAMETRIZATIONS
+from recsurv_sm.counts.newton import Point, Problem, maximise, starting_point
+
+Boundary = Literal["zero", "infinity", "both"]
+
+_ALIASED = 1e-9  # The share of a column's length that the earlier ones must leave unexplained.
+_RUNNING = 0.01  # A predictor that still moves this much, for no gain, is on its way to infinity.
+
+
+@dataclass(frozen=True)
+class CountFit:
+    """A fitted COM-Poisson regression.
+
+    Attributes
+    ----------
+    params : ndarray
+        The coefficients, then those of log nu. NaN if aliased. If nu is 0 in every row, the first
+        coefficient of log nu is -inf. ``likelihood.linear_predictor`` understands both.
+    n_coef : int
+        How many of ``params`` come before those of log nu.
+    cov_root : ndarray
+        R such that R R' is the inverse observed information. It is finite: it has no spread in
+        aliased terms, nor in any direction in which the estimate runs off to infinity.
+    aliased, infinite : ndarray of bool
+        For each parameter, whether it is aliased, and whether it has no finite estimate.
+    boundary : {None, "zero", "infinity", "both"}
+        Where nu tends to, in some rows or in all.
+    llf : float
+        The log-likelihood.
+    converged : bool
+        Whether the log-likelihood reached its maximum, or its limit.
+    n_iter : int
+        Newton steps taken.
+    """
+
+    params: Floats
+    n_coef: int
+    cov_root: Floats
+    aliased: Bools
+    infinite: Bools
+    boundary: Boundary | None
+    llf: float
+    converged: bool
+    n_iter: int
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance of ``params``, with NaN for those that are aliased or infinite."""
+        return self.masked(self.cov_root @ self.cov_root.T)
+
+    def masked(self, cov: Floats) -> Floats:
+        """A covariance matrix with NaN for the parameters that have none."""
+        unknown = self.aliased | self.infinite | (self.cov_root.shape[1] == 0)
+        return np.where(unknown | unknown[:, None], np.nan, cov)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The coefficients and those of log nu, drawn from their normal approximation.
+
+        Aliased ones are 0, and infinite ones stay where the fit left them.
+        """
+        noise = self.cov_root @ rng.standard_normal(self.cov_root.shape[1])
+        params = np.where(self.aliased, 0.0, self.params) + noise
+        return params[: self.n_coef], params[self.n_coef :]
+
+
+def fit_compoisson(
+    counts: Floats,
+    exog: Floats,
+    *,
+    dispersion: Floats | None = None,
+    offset: Floats | None = None,
+    weights: Floats | None = None,
+    parametrization: str = "mean",
+    nu: float | None = None,
+    start: Floats | None = None,
+    maxiter: int = 200,
+) -> CountFit:
+    """Fit log mean (or log lambda) = exog b + offset and log nu = dispersion g.
+
+    The arrays must be finite, and the counts and weights not negative. ``dispersion`` is a
+    constant by default. With ``nu``, it is held there and has no parameters.
+    """
+    check_choice("parametrization", parametrization, PARAMETRIZATIONS)
+    n = len(counts)
+    weights = np.ones(n) if weights is None else weights
+    offset = np.zeros(n) if offset is None else offset
+    if dispersion is None or nu is not None:
+        dispersion = np.ones((n, int(nu is None)))
+    used = slice(None) if weights.all() else weights > 0
+    counts, exog, dispersion = np.asarray(counts, float)[used], exog[used], dispersion[used]
+    if not counts.any():
+        raise DataError("Every count is 0, so there is nothing to fit a COM-Poisson model to.")
+    unit = float(weights[used].mean())
+    weights = weights[used] / unit
+    (to_coef, aliased), (to_nu, aliased_nu) = _basis(exog, weights), _basis(dispersion, weights)
+    to_params = _side_by_side(to_coef, to_nu)
+    with np.errstate(all="ignore"):
+        log_nu = 0.0 if nu is None else float(np.log(nu))
+        by_mean = parametrization == "mean"
+        columns = exog @ to_coef, dispersion @ to_nu
+        problem = Problem(counts, *columns, offset[used], weights, by_mean, log_nu)
+        fit = _fit(problem, _start(problem, to_params, start), maxiter)
+    return _in_original_units(fit, to_params, np.r_[aliased, aliased_nu], exog.shape[1], unit)
+
+
+def _basis(matrix: Floats, weights: Floats) -> tuple[Floats, Bools]:
+    """B such that matrix B has orthogonal columns of mean square 1; and the aliased columns."""
+    p = matrix.shape[1]
+    aliased = np.zeros(p, dtype=bool)
+    if p == 0:
+        return np.zeros((0, 0)), aliased
+    whole = np.linalg.qr(matrix * np.sqrt(weights / len(weights))[:, None], mode="r")
+    lengths = np.linalg.norm(whole, axis=0)
+    root = whole
+    while True:
+        kept = np.flatnonzero(~aliased)
+        diagonal = np.zeros(len(kept))
+        diagonal[: min(root.shape)] = np.diag(root)
+        small = np.abs(diagonal) <= _ALIASED * lengths[kept]
+        if not small.any():
+            break
+        aliased[kept[small.argmax()]] = True
+        root = np.linalg.qr(whole[:, ~aliased], mode="r")
+    basis = np.zeros((p, len(kept)))
+    basis[kept] = np.linalg.inv(root) * np.sign(diagonal)
+    return basis, aliased
+
+
+def _start(problem: Problem, to_params: Floats, start: Floats | None) -> Point:
+    if start is None:
+        point = starting_point(problem)
+    else:
+        kept = to_params.any(axis=1)
+        point = problem.at(np.linalg.solve(to_params[kept], start[kept]))
+    if point.llf == -np.inf:
+        advice = "Check the offset and the size of the counts" if start is None else "Give others"
+        raise DataError(f"The likelihood is 0 at the starting values. {advice}.")
+    return point
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """A fit in the orthonormal basis. The columns of ``flat`` span what has no finite estimate."""
+
+    point: Point
+    cov_root: Floats
+    flat: Floats
+    boundary: Boundary | None
+    converged: bool
+    n_iter: int
+    geometric: bool = False
+
+
+def _fit(problem: Problem, point: Point, maxiter: int) -> _Solution:
+    point, step, n_iter, converged = maximise(problem, point, maxiter)
+    eta_step, log_nu_step = problem.predictors(step if converged else np.zeros_like(step))
+    running = np.abs(eta_step) > _RUNNING
+    # A count that is surely 0 says nothing about nu.
+    informative = ~(running & (point.rows.at.mean < 1e-4))
+    falling = informative & (log_nu_step < -_RUNNING)
+    rising = informative & (log_nu_step > _RUNNING)
+    if falling.all():
+        limit = _geometric_limit(problem, point, maxiter)
+        if limit is not None:
+            return replace(limit, n_iter=n_iter + limit.n_iter)
+    firm_coef, flat_coef = _split(problem.exog, ~running)
+    firm_nu, flat_nu = _split(problem.dispersion, informative & ~falling & ~rising)
+    firm, flat = _side_by_side(firm_coef, firm_nu), _side_by_side(flat_coef, flat_nu)
+    try:
+        root = np.linalg.cholesky(firm.T @ problem.information(point.rows) @ firm)
+        cov_root = firm @ np.linalg.inv(root).T
+    except np.linalg.LinAlgError:
+        cov_root, converged = firm[:, :0], False
+    boundary: Boundary | None = None
+    if flat_nu.size and (falling.any() or rising.any()):
+        boundary = "zero" if not rising.any() else "both" if falling.any() else "infinity"
+    return _Solution(point, cov_root, flat, boundary, converged, n_iter)
+
+
+def _geometric_limit(problem: Problem, point: Point, maxiter: int) -> _Solution | None:
+    """The fit at nu = 0 exactly, if the series converges there."""
+    p, q = problem.exog.shape[1], problem.dispersion.shape[1]
+    geometric = replace(problem, dispersion=problem.dispersion[:, :0], log_nu_offset=-np.inf)
+    start = geometric.at(point.params[:p], point.rows)
+    if start.llf == -np.inf:
+        return None
+    fit = _fit(geometric, start, maxiter)
+    return replace(
+        fit,
+        point=replace(fit.point, params=np.r_[fit.point.params, np.zeros(q)]),
+        cov_root=np.pad(fit.cov_root, ((0, q), (0, 0))),
+        flat=_side_by_side(fit.flat, np.eye(q)),
+        boundary="zero",
+        geometric=True,
+    )
+
+
+def _split(matrix: Floats, settled: Bools) -> tuple[Floats, Floats]:
+    """Bases of the directions that the settled rows pin down, and of the others."""
+    if settled.all():
+        return np.eye(matrix.shape[1]), np.zeros((matrix.shape[1], 0))
+    values, vectors = np.linalg.eigh(matrix[settled].T @ matrix[settled])
+    firm = values > 1e-12 * len(matrix)
+    return vectors[:, firm], vectors[:, ~firm]
+
+
+def _side_by_side(first: Floats, second: Floats) -> Floats:
+    """A block-diagonal matrix; unlike SciPy's, with the same shape for empty blocks everywhere."""
+    matrix = np.zeros(np.add(first.shape, second.shape))
+    matrix[: len(first), : first.shape[1]] = first
+    matrix[len(first) :, first.shape[1] :] = second
+    return matrix
+
+
+def _in_original_units(
+    fit: _Solution, to_params: Floats, aliased: Bools, n_coef: int, unit: float
+) -> CountFit:
+    params = np.where(aliased, np.nan, to_params @ fit.point.params)
+    if fit.geometric:
+        params[n_coef + np.argmin(aliased[n_coef:])] = -np.inf
+    reach = np.linalg.norm(to_params @ fit.flat, axis=1)
+    return CountFit(
+        params=params,
+        n_coef=n_coef,
+        cov_root=to_params @ fit.cov_root / np.sqrt(unit),
+        aliased=aliased,
+        infinite=reach > 1e-6 * np.linalg.norm(to_params, axis=1),
+        boundary=fit.boundary,
+        llf=fit.point.llf * unit,
+        converged=fit.converged,
+        n_iter=fit.n_iter,
+    )

@@ -1,0 +1,223 @@
+"""COM-Poisson regression as a statsmodels likelihood model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.counts import likelihood, prediction
+from recsurv_sm.counts.covariance import estimate_covariance
+from recsurv_sm.counts.fit import fit_compoisson
+from recsurv_sm.counts.formulas import Specs, from_formulas
+from recsurv_sm.counts.notes import problems
+from recsurv_sm.counts.results import COMPoissonResults
+from recsurv_sm.counts.sample import Sample, as_floats, from_arrays
+
+_FIT_OPTIONS = ("start_params", "maxiter", "cov_type", "cov_kwds")
+
+
+class COMPoisson(LikelihoodModel):
+    """COM-Poisson regression, for counts that are more or less dispersed than Poisson ones.
+
+    The log of the mean (or of the rate lambda) is linear in ``exog``, and log nu in ``dispersion``.
+
+    Parameters
+    ----------
+    endog : array_like
+        Counts.
+    exog : array_like
+        Covariates. No constant is added.
+    offset : array_like, optional
+        Added to the linear predictor.
+    exposure : array_like, optional
+        Its log is added to the linear predictor. It scales the mean only if ``parametrization`` is
+        ``"mean"``.
+    weights : array_like, optional
+        Case weights, which multiply each row's log-likelihood.
+    dispersion : array_like, optional
+        Covariates of log nu; by default a constant.
+    parametrization : {"mean", "rate"}
+        Whether the linear predictor is the log of the mean, as in R's glmmTMB, or of lambda, as in
+        R's COMPoissonReg.
+    missing : {"drop", "raise"}
+        Whether rows with missing values are dropped, with a warning, or refused.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        *,
+        dispersion: Any = None,
+        parametrization: str = "mean",
+        missing: str = "drop",
+    ) -> None:
+        extras = {"offset": offset, "exposure": exposure, "weights": weights}
+        self._adopt(from_arrays(endog, exog, dispersion, extras, missing), None, parametrization)
+
+    def _adopt(self, sample: Sample, specs: Specs | None, parametrization: str) -> None:
+        check_choice("parametrization", parametrization, likelihood.PARAMETRIZATIONS)
+        self._sample, self._specs, self.parametrization = sample, specs, parametrization
+        has_constant = bool((sample.exog == 1).all(axis=0).any())
+        exog = sample.exog if sample.exog.size else None
+        super().__init__(sample.counts, exog, hasconst=has_constant)
+        self.exog, self.dispersion = sample.exog, sample.dispersion
+        self.offset, self.weights = sample.offset, sample.weights
+        self.formula = None if specs is None else specs.mean.formula
+        self.data.ynames, self.data.xnames = sample.response_name, list(sample.exog_names)
+        self.data.param_names = [
+            *sample.exog_names,
+            *map("log_nu:{}".format, sample.dispersion_names),
+        ]
+
+    @classmethod
+    def _from_sample(cls, sample: Sample, specs: Specs | None, parametrization: str) -> COMPoisson:
+        model = cls.__new__(cls)
+        model._adopt(sample, specs, parametrization)
+        return model
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        dispersion: str = "1",
+        parametrization: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        engine: str | None = None,
+    ) -> COMPoisson:
+        """Build the model from an R-style formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"visits ~ age + sex + offset(log(years))"``. ``cluster(id)`` asks for
+            cluster-robust standard errors.
+        data : DataFrame
+        dispersion : str
+            The right side of a formula for log nu.
+        parametrization : {"mean", "rate"}
+            Whether the formula is for the log of the mean or of lambda.
+        offset, exposure, weights : str or array_like, optional
+            A column's name, or a value for each row. See `COMPoisson`.
+        missing : {"drop", "raise"}
+            Whether rows with missing values are dropped, with a warning, or refused.
+        engine : {"patsy", "formulaic"}, optional
+            By default, statsmodels' choice.
+        """
+        extras = {"offset": offset, "exposure": exposure, "weights": weights}
+        sample, specs = from_formulas(formula, dispersion, data, extras, missing, engine)
+        return cls._from_sample(sample, specs, parametrization)
+
+    def _checked(self, params: Any) -> Floats:
+        params, names = as_floats(params, "params"), self.data.param_names
+        if params.shape != (len(names),):
+            raise DataError(f"Give one value for each parameter, in order: {', '.join(names)}.")
+        return params
+
+    def _rows(self, params: Any) -> likelihood.Rows:
+        inputs = prediction.Inputs(self.exog, self.dispersion, self.offset)
+        eta, log_nu = inputs.predictors(self._checked(params))
+        return likelihood.evaluate_rows(self.endog, eta, log_nu, self.parametrization == "mean")
+
+    def loglikeobs(self, params: Any) -> Floats:
+        """Each row's weighted log-likelihood; -inf where the series diverges."""
+        log_pmf = self._rows(params).at.log_pmf
+        log_pmf = np.where(np.isnan(log_pmf), -np.inf, log_pmf)
+        return self.weights * np.where(self.weights > 0, log_pmf, 0.0)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at the coefficients followed by those of log nu."""
+        return float(self.loglikeobs(params).sum())
+
+    def score_obs(self, params: Any) -> Floats:
+        """Each row's weighted contribution to `score`."""
+        return likelihood.score_matrix(self._rows(params), self.exog, self.dispersion, self.weights)
+
+    def score(self, params: Any) -> Floats:
+        """The gradient of the log-likelihood."""
+        return self.score_obs(params).sum(axis=0)
+
+    def hessian(self, params: Any) -> Floats:
+        """The second derivatives of the log-likelihood."""
+        rows = self._rows(params)
+        return -likelihood.information_matrix(rows, self.exog, self.dispersion, self.weights)
+
+    def information(self, params: Any) -> Floats:
+        """The expected (Fisher) information."""
+        rows = self._rows(params)
+        return likelihood.information_matrix(rows, self.exog, self.dispersion, self.weights, False)
+
+    def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
+        """Predict at the given parameters. See `COMPoissonResults.predict`."""
+        return prediction.predict(self, self._checked(params), exog, **options)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        maxiter: int = 200,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        disp: bool = False,
+    ) -> COMPoissonResults:
+        """Maximise the likelihood by Newton's method.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            The coefficients, then those of log nu.
+        maxiter : int
+            The most steps to take.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
+            By default the inverse observed information, or ``"cluster"`` if the formula has
+            ``cluster(id)``.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``groups``, a value for each row, and
+            ``use_correction`` (true by default), statsmodels' small-sample factor.
+        disp : bool
+            Taken for statsmodels' sake. Nothing is printed.
+        """
+        if not isinstance(maxiter, int | np.integer) or maxiter < 1:
+            raise DataError(f"maxiter must be a whole number, 1 or more, not {maxiter!r}.")
+        fit = fit_compoisson(
+            self.endog,
+            self.exog,
+            dispersion=self.dispersion,
+            offset=self.offset,
+            weights=self.weights,
+            parametrization=self.parametrization,
+            start=None if start_params is None else self._checked(start_params),
+            maxiter=maxiter,
+        )
+        covariance = estimate_covariance(self, fit, cov_type, cov_kwds)
+        for problem in (*problems(fit, self.data.param_names), *covariance.problems):
+            warn(problem)
+        return COMPoissonResults(self, fit, covariance)
+
+
+def glm_cmp(formula: str, data: Any, **options: Any) -> COMPoissonResults:
+    """Fit a COM-Poisson regression.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"visits ~ age + sex + offset(log(years))"``.
+    data : DataFrame
+    **options
+        Those of `COMPoisson.from_formula` and of `COMPoisson.fit`.
+    """
+    fit_options = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
+    return COMPoisson.from_formula(formula, data, **options).fit(**fit_options)

@@ -1,0 +1,164 @@
+"""Predictions of a COM-Poisson model, for its own rows or for new ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
+from recsurv_sm.counts import series
+from recsurv_sm.counts.formulas import encode_new
+from recsurv_sm.counts.likelihood import linear_predictor
+from recsurv_sm.counts.sample import Sample, as_floats, as_vector, on_index, total_offset
+
+if TYPE_CHECKING:
+    from recsurv_sm.counts.model import COMPoisson
+
+_WHICH = ("mean", "variance", "var", "rate", "nu", "linear", "prob")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the two linear predictors are made from."""
+
+    exog: Floats
+    dispersion: Floats
+    offset: Floats
+
+    def predictors(self, params: Floats) -> tuple[Floats, Floats]:
+        """Log mean (or log lambda), and log nu."""
+        p = self.exog.shape[1]
+        eta = linear_predictor(self.exog, params[:p]) + self.offset
+        return eta, linear_predictor(self.dispersion, params[p:])
+
+
+def gather(
+    model: COMPoisson, data: Any, offset: Any = None, exposure: Any = None, dispersion: Any = None
+) -> tuple[Inputs, pd.Index]:
+    """The inputs for each row of ``data``, or of the model's own data, and those rows' labels."""
+    sample = model._sample
+    given = {"offset": offset, "exposure": exposure}
+    given = {role: values for role, values in given.items() if values is not None}
+    if dispersion is not None and (data is None or model._specs is not None):
+        raise DataError("dispersion is for new rows of a model that was built from arrays.")
+    if data is None:
+        index = sample.index
+        x, z = sample.aligned(sample.exog).to_numpy(), sample.aligned(sample.dispersion).to_numpy()
+        own = total_offset(len(sample.rows), sample.formula_offset, {})
+        base = sample.aligned(own).to_numpy()
+        given = {role: sample.aligned(values) for role, values in sample.extras.items()} | given
+    elif model._specs is None:
+        x, z, index = _new_arrays(sample, data, dispersion)
+        base = None
+    else:
+        named = {role: name for role, name in sample.columns.items() if role != "weights"}
+        x, z, base, given, index = encode_new(model._specs, data, named | given)
+    labelled = data is None or isinstance(data, pd.DataFrame)
+    extras = {}
+    for role in ("offset", "exposure"):
+        if role in given:
+            values = on_index(given[role], index, role) if labelled else given[role]
+            extras[role] = as_vector(values, role, len(index))
+        elif role in sample.extras:
+            raise DataError(
+                f"The model was fitted with an {role}, so give {role}= for the new rows: a value "
+                "for each, or one for all."
+            )
+    negative = extras.get("exposure", np.ones(len(index))) < 0
+    if negative.any():
+        raise DataError(f"The exposure is negative in {first_rows(index[negative])}.")
+    return Inputs(x, z, total_offset(len(index), base, extras)), index
+
+
+def _new_matrix(values: Any, names: tuple[str, ...], role: str) -> Floats:
+    if isinstance(values, pd.DataFrame) and set(names) <= set(map(str, values.columns)):
+        values = values.rename(columns=str)[list(names)]
+    elif isinstance(values, pd.DataFrame) and set(names) & set(map(str, values.columns)):
+        raise DataError(f"{role} must have the columns {', '.join(names)}.")
+    matrix = as_floats(values, role)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((-1, 1) if len(names) == 1 else (1, -1))
+    if matrix.shape[1:] != (len(names),):
+        raise DataError(f"{role} must have the columns {', '.join(names)}.")
+    return matrix
+
+
+def _new_arrays(sample: Sample, exog: Any, dispersion: Any) -> tuple[Floats, Floats, pd.Index]:
+    x = _new_matrix(exog, sample.exog_names, "exog")
+    labelled = isinstance(exog, pd.DataFrame | pd.Series) and len(exog) == len(x)
+    index = exog.index if labelled else pd.RangeIndex(len(x))
+    if dispersion is None:
+        if (sample.dispersion != sample.dispersion[0]).any():
+            raise DataError(
+                "nu has covariates in this model, so give dispersion= for the new rows."
+            )
+        return x, np.tile(sample.dispersion[0], (len(x), 1)), index
+    dispersion = on_index(dispersion, index, "dispersion") if labelled else dispersion
+    z = _new_matrix(dispersion, sample.dispersion_names, "dispersion")
+    if len(z) != len(x):
+        raise DataError(f"dispersion has {len(z):,} rows, where exog has {len(x):,}.")
+    return x, z, index
+
+
+def distributions(
+    model: COMPoisson, eta: Floats, log_nu: Floats, index: pd.Index
+) -> tuple[series.Moments, Floats]:
+    """Each row's moments and nu, with a warning for rows that have none."""
+    with np.errstate(over="ignore"):
+        nu = np.exp(log_nu)
+        by_mean = model.parametrization == "mean"
+        at = series.moments_at_mean(np.exp(eta), nu) if by_mean else series.moments(eta, nu)
+    lost = np.isnan(at.mean) & ~np.isnan(eta + nu)
+    if lost.any():
+        warn(
+            f"The prediction is NaN for {first_rows(index[lost])}: the model's mean there is "
+            "infinite, or too large to compute."
+        )
+    return at, nu
+
+
+def predict(
+    model: COMPoisson,
+    params: Floats,
+    data: Any,
+    *,
+    which: str = "mean",
+    y_values: Any = None,
+    **inputs: Any,
+) -> Any:
+    """See `COMPoissonResults.predict`."""
+    check_choice("which", which, _WHICH)
+    if y_values is not None and which != "prob":
+        raise DataError('y_values are for which="prob".')
+    if which == "nu" and data is not None:  # Neither has a bearing on nu.
+        inputs |= {"offset": 0.0, "exposure": 1.0}
+    gathered, index = gather(model, data, **inputs)
+    eta, log_nu = gathered.predictors(params)
+    if which == "linear":
+        return pd.Series(eta, index=index)
+    if which == "nu" or which == model.parametrization:
+        return pd.Series(np.exp(log_nu if which == "nu" else eta), index=index)
+    at, nu = distributions(model, eta, log_nu, index)
+    if which == "prob":
+        counts = _counts(model, y_values)
+        columns = [series.moments(at.log_lambda, nu, count).log_pmf for count in counts]
+        return pd.DataFrame(np.exp(np.column_stack(columns)), index=index, columns=counts)
+    if which == "rate":
+        with np.errstate(over="ignore"):
+            return pd.Series(np.exp(at.log_lambda), index=index)
+    return pd.Series(at.mean if which == "mean" else at.variance, index=index)
+
+
+def _counts(model: COMPoisson, y_values: Any) -> Any:
+    if y_values is None:
+        return np.arange(int(model.endog.max()) + 1)
+    counts = as_floats(y_values, "y_values").ravel()
+    if not (
+        counts.size and np.all(np.isfinite(counts) & (counts >= 0) & (counts == counts.round()))
+    ):
+        raise DataError("y_values must be whole numbers, 0 or more.")
+    return counts.astype(np.int64)
