@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,21 @@ def statistic(fit: Any, name: str) -> Any:
         if status is not None:
             value = {"nobs": len(status), "n_events": int(np.sum(status))}.get(name)
     return value if pd.api.types.is_number(value) and not np.isnan(value) else None
+
+
+def count_range(fits: Iterable[Any], name: str) -> str:
+    """A count over several fits, as ``'1,200'`` or ``'7 to 9'``; nothing if any fit lacks it."""
+    counts = [statistic(fit, name) for fit in fits]
+    if not counts or None in counts:
+        return ""
+    return " to ".join(f"{count:,.0f}" for count in sorted({min(counts), max(counts)}))
+
+
+def converged(fit: Any) -> bool:
+    """False if a fit says that it did not converge."""
+    details = getattr(fit, "mle_retvals", None)
+    optimiser_converged = details.get("converged", True) if isinstance(details, dict) else True
+    return bool(optimiser_converged and getattr(fit, "converged", True))
 
 
 def ratio_name(fit: Any) -> str | None:

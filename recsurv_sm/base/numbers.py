@@ -28,8 +28,18 @@ def format_number(value: float, decimals: int = 4, *, margin: float = math.nan) 
         return f"{value:.{max(significant - 1, 1)}e}"
     decimals = max(decimals, _decimals_for(value, significant))
     if 0 < margin < math.inf:
-        decimals = max(decimals, min(_decimals_for(margin, 2), _MOST_DECIMALS))
+        decimals = max(decimals, min(_decimals_for(margin, min(significant, 2)), _MOST_DECIMALS))
     return f"{value:.{decimals}f}"
+
+
+def format_estimate(value: float, error: float, decimals: int = 3) -> str:
+    """A number to the digits that its standard error supports, and at least ``decimals``."""
+    if not (math.isfinite(value) and 0 < error < _LARGEST_FIXED and abs(value) < _LARGEST_FIXED):
+        return format_number(value, decimals)
+    if max(abs(value), error) < 1e-3 and error < 1e-4:
+        return format_number(value, decimals)
+    decimals = max(decimals, min(_decimals_for(error, max(decimals - 1, 1)), _MOST_DECIMALS))
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
 def format_pvalue(value: float) -> str:

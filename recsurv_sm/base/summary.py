@@ -25,7 +25,7 @@ from recsurv_sm.base.tables import (
     Table,
     html_block,
     html_table,
-    latex_table,
+    latex_box,
     markdown_table,
     text_table,
 )
@@ -152,14 +152,16 @@ class Summary(statsmodels_summary.Summary):
         if self.facts:
             # A paragraph column, so that a long formula wraps.
             rows = [" & ".join(map(escape_latex, fact)) + r" \\" for fact in self.facts]
-            begin = r"\begin{tabular}{lp{0.6\linewidth}}"
+            begin = r"\begin{tabular}{lp{0.55\linewidth}}"
             parts.append("\n".join([begin, *rows, r"\end{tabular}"]))
         for heading, table in self._formatted:
             parts += [heading and rf"\textbf{{{escape_latex(heading)}}}\nopagebreak"]
-            parts += [latex_table(table)]
+            parts += [latex_box(table) + "\n\\usebox0"]
         parts += [rf"{{\footnotesize Note: {escape_latex(note)}\par}}" for note in self.notes]
         body = "\n\n\\smallskip\n".join(filter(None, parts))
-        return f"\\begin{{flushleft}}\\small\n{body}\n\\end{{flushleft}}"
+        return "\n".join(
+            [r"\begin{flushleft}\small\setlength{\tabcolsep}{4pt}", body, r"\end{flushleft}"]
+        )
 
     def as_csv(self) -> str:
         """The summary as CSV that is safe in a spreadsheet, with the tables' numbers unrounded."""

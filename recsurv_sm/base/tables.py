@@ -101,9 +101,10 @@ def markdown_table(table: Table) -> str:
 def _latex_cell(cell: str | Number) -> str:
     if not isinstance(cell, Number):
         return escape_latex(cell)
-    text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.text)
+    text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell.text)
     text = re.sub(r",(?=\d)", "{,}", text).replace("inf", r"\infty").replace("NaN", r"\mathrm{NaN}")
-    stars = rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
+    gap = r"\," if text.endswith("}") else ""
+    stars = rf"\rlap{{$^{{{gap}{cell.stars}}}$}}" if cell.stars else ""
     return f"${text}${stars}"
 
 
@@ -118,6 +119,18 @@ def latex_table(table: Table) -> str:
         lines += [" & ".join(map(_latex_cell, row)) + r" \\" for row in part]
         lines.append(rule)
     return "\n".join([*lines, r"\end{tabular}"])
+
+
+def latex_box(table: Table) -> str:
+    """LaTeX that puts the table in box 0, shrunk to the line's width if graphicx is loaded."""
+    shrink = r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}"
+    return "\n".join(
+        [
+            r"\sbox0{%",
+            latex_table(table) + "}%",
+            rf"\ifdefined\resizebox\ifdim\wd0>\linewidth{shrink}\fi\fi",
+        ]
+    )
 
 
 def _html_cell(cell: str | Number, tag: str, align: str) -> str:

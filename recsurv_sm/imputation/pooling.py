@@ -131,9 +131,8 @@ class PooledResults(Storable, LabelledResults):
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Response", self.model.endog_names), ("Imputations", str(self.n_imputations))]
         for name, label in _COUNTS.items():
-            if counts := self._of_each_fit(name):
-                ends = sorted({min(counts), max(counts)})
-                facts.append((label, " to ".join(f"{count:,.0f}" for count in ends)))
+            if text := foreign.count_range(self.fits, name):
+                facts.append((label, text))
         if self.theta is not None:
             facts.append(("Frailty variance, theta (mean)", format_number(self.theta)))
         for label, mean in (("Log-likelihood (mean)", self.llf), ("AIC (mean)", self.aic)):
@@ -238,9 +237,7 @@ def _complete_df(fits: Sequence[Any], estimates: Floats, given: float | None) ->
 def _fit_notes(fit: Any) -> list[str]:
     if isinstance(fit, LabelledResults):
         return list(fit.notes)
-    details = getattr(fit, "mle_retvals", None)
-    converged = details.get("converged", True) if isinstance(details, dict) else True
-    return [] if converged and getattr(fit, "converged", True) else ["The fit did not converge."]
+    return [] if foreign.converged(fit) else ["The fit did not converge."]
 
 
 def _outline(fit: Any) -> dict[str, Any]:
@@ -253,6 +250,7 @@ def _outline(fit: Any) -> dict[str, Any]:
         "terms": foreign.term_slices(fit, params.index),
         "ratio_name": foreign.ratio_name(fit),
         "notes": _fit_notes(fit),
+        "converged": foreign.converged(fit),
         "t_df": foreign.t_degrees_of_freedom(fit),
         "statistics": {name: foreign.statistic(fit, name) for name in (*_MEANS, *_COUNTS)},
     }
@@ -264,7 +262,6 @@ def _from_outline(outline: dict[str, Any]) -> LabelledResults:
     fit = LabelledResults(model, params, outline["cov"], terms=outline["terms"])
     fit._ratio_name, fit.notes = outline["ratio_name"], tuple(outline["notes"])
     fit._inference_df = outline["t_df"]
-    for name in (*_MEANS, *_COUNTS):
-        if outline["statistics"][name] is not None:
-            setattr(fit, name, outline["statistics"][name])
+    known = {name: value for name, value in outline["statistics"].items() if value is not None}
+    vars(fit).update(known, converged=outline["converged"])
     return fit

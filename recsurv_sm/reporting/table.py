@@ -1,0 +1,306 @@
+"""Several fits side by side, as journals print them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base import foreign
+from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
+from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
+from recsurv_sm.base.results import check_alpha
+from recsurv_sm.base.tables import Number, Row, Table
+from recsurv_sm.reporting.table_output import RegressionTable
+
+_STATISTICS = {
+    "n_subjects": "Subjects",
+    "nobs": "Observations",
+    "n_events": "Events",
+    "theta": "Frailty variance",
+    "n_strata": "Strata",
+    "n_imputations": "Imputations",
+    "llf": "Log-likelihood",
+    "aic": "AIC",
+}
+# Partial likelihoods with different strata or clocks cannot be compared, so these are by request.
+_LIKELIHOODS = ("llf", "aic")
+_ALIASED = "n/a"
+
+Names = str | Iterable[str] | None
+
+
+def regression_table(
+    results: Any,
+    *,
+    exponentiate: bool = False,
+    intervals: bool | None = None,
+    alpha: float = 0.05,
+    stars: bool | Sequence[float] = True,
+    decimals: int = 3,
+    keep: Names = None,
+    drop: Names = None,
+    order: Names = None,
+    rename: Mapping[str, str] | None = None,
+    statistics: Names = None,
+    extra_rows: Mapping[str, Sequence[Any]] | None = None,
+    title: str = "",
+    label: str = "",
+    notes: Names = None,
+) -> RegressionTable:
+    """Put fits side by side, with a column for each.
+
+    Parameters
+    ----------
+    results : result, list or dict
+        Fits from this package or from statsmodels. A dict's keys head the columns; otherwise they
+        are numbered.
+    exponentiate : bool
+        Show ratios, such as hazard ratios, in place of coefficients.
+    intervals : bool, optional
+        Put intervals under the estimates, or else standard errors. By default, ratios have
+        intervals and coefficients have errors. A ratio's error is by the delta method.
+    alpha : float
+        Intervals have level ``1 - alpha``.
+    stars : bool or list of float
+        A star for each of these levels that the p-value is below. True is 0.1, 0.05 and 0.01.
+    decimals : int
+        More are shown where these would hide an estimate's uncertainty.
+    keep, drop, order : list of str, optional
+        Show only these, in this order; leave these out; put these first. Each is the name of a
+        coefficient, or of a term such as a factor, before any renaming.
+    rename : dict, optional
+        Labels for coefficients. Those of different fits that get the same label share a row.
+    statistics : list of str, optional
+        The rows at the foot. By default ``n_subjects``, ``nobs``, ``n_events``, ``theta``,
+        ``n_strata`` and ``n_imputations``; ``llf`` and ``aic`` are also known. A row that no fit
+        has is left out.
+    extra_rows : dict, optional
+        Further rows at the foot: a label, and a value for each fit.
+    title : str
+    label : str
+        The key for LaTeX's ``\\ref``.
+    notes : str or list of str, optional
+        Further lines under the table.
+
+    Returns
+    -------
+    RegressionTable
+    """
+    check_alpha(alpha)
+    if not pd.api.types.is_integer(decimals) or decimals < 0:
+        raise DataError(f"decimals must be a whole number from 0 up, not {decimals!r}.")
+    fits = _named_fits(results)
+    levels = _star_levels(stars)
+    intervals = exponentiate if intervals is None else intervals
+    frames = {name: _estimates(name, fit, alpha, exponentiate) for name, fit in fits.items()}
+    groups = _name_groups(fits, frames)
+    labels = _row_labels(groups, _choose(frames, groups, keep, drop, order), rename or {})
+    frames = {name: _relabelled(name, frame, labels) for name, frame in frames.items()}
+    body: list[Row] = []
+    for term in dict.fromkeys(labels.values()):
+        cells = [_cells(frame, term, intervals, levels, decimals) for frame in frames.values()]
+        body += [[term, *(top for top, _ in cells)], ["", *(under for _, under in cells)]]
+    foot, foot_values = _foot(list(fits.values()), statistics, extra_rows or {}, decimals)
+    lines = [_legend(fits.values(), exponentiate, intervals, alpha)]
+    if levels:
+        lines.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in enumerate(levels, 1)) + ".")
+    lines += [*_cautions(fits, frames), *_listed(notes)]
+    cells_table = Table([["", *fits]], [body, foot], "center")
+    return RegressionTable(cells_table, _long_form(frames, foot_values), title, lines, label)
+
+
+def _listed(names: Names) -> list[str]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+def _named_fits(results: Any) -> dict[str, Any]:
+    if isinstance(results, Mapping):
+        fits = {str(name): fit for name, fit in results.items()}
+    else:
+        listed = results if isinstance(results, Iterable) else [results]
+        fits = {f"({number})": fit for number, fit in enumerate(listed, 1)}
+    if not fits:
+        raise DataError("A table needs at least one fitted result.")
+    return fits
+
+
+def _star_levels(stars: Any) -> list[float]:
+    if stars is None or pd.api.types.is_bool(stars):
+        return [0.1, 0.05, 0.01] if stars else []
+    levels = list(stars) if isinstance(stars, Iterable) else [stars]
+    if not all(pd.api.types.is_number(level) and 0 < level < 1 for level in levels):
+        raise DataError(f"stars must be True, False or levels such as [0.05, 0.01], not {stars!r}.")
+    return sorted(set(levels), reverse=True)
+
+
+def _estimates(name: str, fit: Any, alpha: float, exponentiate: bool) -> pd.DataFrame:
+    params = foreign.labelled_params(fit, f"Model {name}")
+    lower, upper = np.asarray(fit.conf_int(alpha=alpha), dtype=float).T
+    coef = params.to_numpy()
+    columns = {"coef": coef, "se": np.asarray(fit.bse), "pvalue": np.asarray(fit.pvalues)}
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            ratios = np.exp([coef, lower, upper])
+        columns.update(zip(("ratio", "ratio lower", "ratio upper"), ratios, strict=True))
+    else:
+        columns.update(lower=lower, upper=upper)
+    return pd.DataFrame(columns, index=[str(term) for term in params.index])
+
+
+def _name_groups(fits: dict[str, Any], frames: dict[str, pd.DataFrame]) -> dict[str, list[str]]:
+    """The coefficients that each name of a coefficient or of a term stands for."""
+    groups: dict[str, list[str]] = {}
+    for fit, frame in zip(fits.values(), frames.values(), strict=True):
+        for name in frame.index:
+            groups.setdefault(name, []).append(name)
+        for term, columns in foreign.term_slices(fit, frame.index).items():
+            groups.setdefault(term, []).extend(frame.index[columns])
+    return groups
+
+
+def _expand(argument: str, names: Names, groups: dict[str, list[str]]) -> list[str]:
+    for name in _listed(names):
+        if name not in groups:
+            raise DataError(
+                f"{argument} names {name!r}, which is in no model.{did_you_mean(name, groups)}"
+            )
+    return [coefficient for name in _listed(names) for coefficient in groups[name]]
+
+
+def _choose(
+    frames: dict[str, pd.DataFrame],
+    groups: dict[str, list[str]],
+    keep: Names,
+    drop: Names,
+    order: Names,
+) -> list[str]:
+    """The coefficients to show, in order."""
+    everything = [name for frame in frames.values() for name in frame.index]
+    kept = everything if keep is None else _expand("keep", _listed(keep), groups)
+    shown = set(kept) - set(_expand("drop", _listed(drop), groups))
+    ordered = dict.fromkeys([*_expand("order", _listed(order), groups), *kept])
+    return [name for name in ordered if name in shown]
+
+
+def _row_labels(
+    groups: dict[str, list[str]], chosen: list[str], rename: Mapping[str, str]
+) -> dict[str, str]:
+    labels = {}
+    for name, label in rename.items():
+        coefficients = set(_expand("rename", [name], groups))
+        if len(coefficients) > 1 and str(name) not in coefficients:
+            listed = ", ".join(sorted(coefficients))
+            raise DataError(f"{name!r} has several coefficients. Rename each of them: {listed}.")
+        labels[coefficients.pop() if len(coefficients) == 1 else str(name)] = str(label)
+    return {name: labels.get(name, name) for name in chosen}
+
+
+def _relabelled(model: str, frame: pd.DataFrame, labels: dict[str, str]) -> pd.DataFrame:
+    shown = frame.loc[[name for name in labels if name in frame.index]].rename(index=labels)
+    if shown.index.has_duplicates:
+        repeated = shown.index[shown.index.duplicated()][0]
+        raise DataError(f"rename gives two coefficients of model {model} the label {repeated!r}.")
+    return shown
+
+
+def _cells(
+    frame: pd.DataFrame, term: str, intervals: bool, levels: list[float], decimals: int
+) -> tuple[str | Number, str | Number]:
+    """An estimate with its stars, and the error or interval that goes under it."""
+    if term not in frame.index:
+        return "", ""
+    row = frame.loc[term]
+    if np.isnan(row["coef"]):
+        return _ALIASED, ""
+    if "ratio" in row:
+        error = float(row["ratio"]) * float(row["se"])
+        margin = (float(row["ratio upper"]) - float(row["ratio lower"])) / 2
+        values = [row["ratio"], error, row["ratio lower"], row["ratio upper"]]
+        texts = [format_number(v, decimals, margin=margin if intervals else error) for v in values]
+    else:
+        values = [row["coef"], row["se"], row["lower"], row["upper"]]
+        texts = [format_estimate(value, row["se"], decimals) for value in values]
+    estimate, se, lower, upper = texts
+    stars = "*" * sum(row["pvalue"] < level for level in levels)
+    return Number(estimate, stars), Number(f"[{lower}, {upper}]" if intervals else f"({se})")
+
+
+def _statistic_cell(fit: Any, name: str, decimals: int) -> str | Number:
+    value = foreign.statistic(fit, name)
+    if value is None:
+        return ""
+    if name == "theta":
+        return Number(f"{value:.{decimals}f}")
+    if name in _LIKELIHOODS:
+        return Number(f"{value:,.1f}")
+    # The strata of imputed data sets differ in number.
+    text = foreign.count_range(getattr(fit, "fits", ()), name) or f"{value:,.0f}"
+    return text if " " in text else Number(text)
+
+
+def _extra_cell(value: Any, decimals: int) -> str | Number:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if pd.api.types.is_bool(value):
+        return "Yes" if value else "No"
+    if pd.api.types.is_integer(value):
+        return Number(str(value))
+    return Number(format_number(value, decimals)) if pd.api.types.is_float(value) else str(value)
+
+
+def _foot(
+    fits: list[Any], statistics: Names, extra_rows: Mapping[str, Sequence[Any]], decimals: int
+) -> tuple[list[Row], list[tuple[str, list[Any]]]]:
+    """The rows under the estimates, formatted and as values."""
+    usual = [name for name in _STATISTICS if name not in _LIKELIHOODS]
+    rows: list[Row] = []
+    values = []
+    for name in usual if statistics is None else _listed(statistics):
+        check_choice("Each of statistics", name, _STATISTICS)
+        cells = [_statistic_cell(fit, name, decimals) for fit in fits]
+        if any(cells):
+            rows.append([_STATISTICS[name], *cells])
+            values.append((name, [foreign.statistic(fit, name) for fit in fits]))
+    for label, given in extra_rows.items():
+        if not pd.api.types.is_list_like(given) or len(given) != len(fits):
+            raise DataError(
+                f"extra_rows[{label!r}] must be a list of {len(fits)}, one for each fit."
+            )
+        rows.append([str(label), *(_extra_cell(value, decimals) for value in given)])
+        values.append((str(label), list(given)))
+    return rows, values
+
+
+def _legend(fits: Iterable[Any], exponentiate: bool, intervals: bool, alpha: float) -> str:
+    hazards = all(foreign.ratio_name(fit) == "HR" for fit in fits)
+    if exponentiate:
+        estimates = "Hazard ratios" if hazards else "Exponentiated coefficients"
+    else:
+        estimates = "Log hazard ratios" if hazards else "Coefficients"
+    if intervals:
+        return f"{estimates}, with {format_percent(1 - alpha)} confidence intervals in brackets."
+    return f"{estimates}, with {'delta-method ' * exponentiate}standard errors in parentheses."
+
+
+def _cautions(fits: dict[str, Any], frames: dict[str, pd.DataFrame]) -> list[str]:
+    lines = []
+    if any(frame["coef"].isna().any() for frame in frames.values()):
+        lines.append(f"{_ALIASED}: could not be estimated.")
+    for name, fit in fits.items():
+        if not all(map(foreign.converged, [fit, *getattr(fit, "fits", ())])):
+            lines.append(f"Model {name} did not converge.")
+    return lines
+
+
+def _long_form(frames: dict[str, pd.DataFrame], foot: list[tuple[str, list[Any]]]) -> pd.DataFrame:
+    numbers = pd.concat(frames, names=["model", "term"]).reset_index()
+    model_of_row = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames.values()])
+    for label, values in foot:
+        column = pd.Series(values).convert_dtypes().array[model_of_row]
+        numbers.insert(numbers.shape[1], label, column, allow_duplicates=True)
+    return numbers
