@@ -1,0 +1,6 @@
+"""The Cox model with strata, weights and a shared gamma frailty."""
+
+from recsurv_sm.cox.model import RecurrentPHReg, coxph
+from recsurv_sm.cox.results import RecurrentPHRegResults
+
+__all__ = ["RecurrentPHReg", "RecurrentPHRegResults", "coxph"]

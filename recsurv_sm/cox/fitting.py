@@ -9,11 +9,10 @@ import numpy as np
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.cox import newton
 from recsurv_sm.cox.covariance import cluster_scores, frailty_cluster_scores, profile_frailties
-from recsurv_sm.cox.frailty import FrailtyFit, FrailtyModel, finite_directions
+from recsurv_sm.cox.frailty import MAXITER, FrailtyModel, finite_directions
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.profile import ThetaProfile
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
-
-MAXITER = 500
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,9 @@ class CoxFit:
 
     params: Floats
     naive_cov: Floats
-    robust_cov: Floats | None
+    """The inverse of the information, with theta held at its value."""
+    cov: Floats
+    """The covariance that was asked for."""
     llf: float
     llf_without_frailty: float
     theta: float | None
@@ -75,12 +76,16 @@ class CoxProblem:
             column /= spread
             self.scale[j] = largest * spread
 
-    def at(self, params: Floats, log_frailty: Floats | None = None) -> Evaluation:
-        """The partial likelihood at coefficients in their own units; NaN counts as 0."""
+    def linear_predictor(self, params: Floats, log_frailty: Floats | None = None) -> Floats:
+        """The centred linear predictor, for coefficients in their own units; NaN counts as 0."""
         eta = (np.nan_to_num(params) * self.scale) @ self.columns + self.offset
         if log_frailty is not None and self.frailty is not None:
             eta += log_frailty[self.frailty[self.sets.rows]]
-        return self.likelihood.at(eta)
+        return eta
+
+    def at(self, params: Floats, log_frailty: Floats | None = None) -> Evaluation:
+        """The partial likelihood at `linear_predictor`."""
+        return self.likelihood.at(self.linear_predictor(params, log_frailty))
 
     def frailty_model(self, kept: Bools) -> FrailtyModel:
         """The marginal likelihood, with the covariates that ``kept`` marks."""
@@ -94,13 +99,17 @@ class CoxProblem:
         *,
         theta: float | None = None,
         clusters: Ints | None = None,
+        allow_for_theta: bool = False,
         start_params: Floats | None = None,
         maxiter: int = MAXITER,
     ) -> CoxFit:
-        """Fit, with ``theta`` fixed if given, and a robust covariance if ``clusters`` are."""
+        """Fit, with ``theta`` fixed if given, and a robust covariance if ``clusters`` are.
+
+        With ``allow_for_theta``, the covariance includes what the error in theta adds.
+        """
         start = np.zeros_like(self.scale) if start_params is None else start_params * self.scale
         plain = newton.maximise(self.likelihood, self.columns, self.offset, start, maxiter)
-        kept, scores = plain.kept, None
+        kept, scores, added = plain.kept, None, np.zeros(())
         n_clusters = 0 if clusters is None else int(clusters.max()) + 1
         if self.frailty is None:
             beta, llf, information = plain.beta, plain.evaluation.llf, plain.information
@@ -111,7 +120,7 @@ class CoxProblem:
                 scores = cluster_scores(contributions, clusters[self.sets.rows], n_clusters)
         else:
             model = self.frailty_model(kept)
-            found = _maximise_frailty(model, plain, theta, maxiter)
+            found = model.maximise(plain, theta, maxiter)
             point, profiled = found.point, profile_frailties(model, found.point)
             beta, llf, information = point.beta, point.llf, profiled.information
             converged = plain.converged and found.converged and profiled.converged
@@ -122,17 +131,18 @@ class CoxProblem:
                 scores = frailty_cluster_scores(
                     model, point, profiled.response, of_group, n_clusters
                 )
+            if allow_for_theta:
+                added = ThetaProfile(model, point, finite_directions(plain)).added_covariance()
 
-        cov = newton.invert(information)
-        influence = None if scores is None else cov @ scores
+        naive_cov = newton.invert(information)
+        influence = None if scores is None else naive_cov @ scores
+        cov = naive_cov + added if influence is None else influence @ influence.T
         params, infinite = np.full(len(kept), np.nan), np.zeros(len(kept), dtype=bool)
         params[kept], infinite[kept] = beta / self.scale[kept], plain.infinite
         return CoxFit(
             params=params,
-            naive_cov=self._in_own_units(cov, kept),
-            robust_cov=None
-            if influence is None
-            else self._in_own_units(influence @ influence.T, kept),
+            naive_cov=self._in_own_units(naive_cov, kept),
+            cov=self._in_own_units(cov, kept),
             llf=llf,
             llf_without_frailty=plain.evaluation.llf,
             theta=theta,
@@ -143,16 +153,15 @@ class CoxProblem:
             lone_events=int(self.sets.n_tied[self.sets.n_at_risk == self.sets.n_tied].sum()),
         )
 
+    def theta_profile(self, fit: CoxFit) -> ThetaProfile:
+        """The profile likelihood of theta, around a fit with frailty."""
+        assert fit.theta is not None and fit.log_frailty is not None
+        kept = ~np.isnan(fit.params)
+        model = self.frailty_model(kept)
+        point = model.at((fit.params * self.scale)[kept], fit.log_frailty, fit.theta, True)
+        return ThetaProfile(model, point, np.eye(kept.sum())[:, ~fit.infinite[kept]])
+
     def _in_own_units(self, cov: Floats, kept: Bools) -> Floats:
         whole = np.full((len(kept), len(kept)), np.nan)
         whole[np.ix_(kept, kept)] = (cov + cov.T) / 2
         return whole / np.outer(self.scale, self.scale)
-
-
-def _maximise_frailty(
-    model: FrailtyModel, plain: newton.NewtonFit, theta: float | None, maxiter: int
-) -> FrailtyFit:
-    """Climb from the fit without frailty."""
-    fixed = theta is not None
-    start = model.at(plain.beta, np.zeros(model.n_groups), theta or 0.0, fixed)
-    return model.maximise(start, fixed, finite_directions(plain), maxiter)

@@ -23,8 +23,10 @@ from recsurv_sm.cox.gamma import GammaMarginal
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.cox.newton import NewtonFit, invert
 
+MAXITER = 500
 _TOLERANCE = 1e-9
 _MEMORY = 10
+_PROBES = (0.5, 2.0, 8.0)
 _MAX_HALVINGS = 30
 
 
@@ -91,7 +93,7 @@ class FrailtyModel:
             eta += log_frailty[self.groups]
             eta += self.offset
         evaluation = self.likelihood.at(eta)
-        if evaluation.llf == -np.inf:
+        if evaluation.llf == -np.inf or log_frailty.min() < -300:
             return Point(beta, log_frailty, theta, -np.inf, evaluation, frailty)
         expected = np.maximum(self.group_sums(evaluation.expected), 0) * (mean / frailty)
         if not fixed:
@@ -111,15 +113,51 @@ class FrailtyModel:
 
         return Curvature(evaluation.information(self.columns, keep), beta_group)
 
-    def maximise(self, start: Point, fixed: bool, directions: Floats, maxiter: int) -> FrailtyFit:
-        """Run EM steps from ``start``, moving beta only along the columns of ``directions``."""
-        point, size = start, len(start.beta)
+    def maximise(self, plain: NewtonFit, theta: float | None, maxiter: int) -> FrailtyFit:
+        """Climb from the fit without frailty, with ``theta`` fixed if it is given."""
+        fixed, directions = theta is not None, finite_directions(plain)
+        start = self.at(plain.beta, np.zeros(self.n_groups), theta or 0.0, fixed)
+        best = self.climb(start, fixed, directions, maxiter)
+        if fixed or not best.converged:
+            return best
+        # With strata for episodes, the strata and a large theta can each explain the same
+        # clustering, and the likelihood then has two peaks. Look for a second one.
+        probe = best.point
+        for larger in _PROBES:
+            if larger < 2 * best.point.theta:
+                continue
+            start = self.at(probe.beta, probe.log_frailty, larger, True)
+            probe = self.climb(start, True, directions, maxiter, rival=best.point.llf).point
+            rising = self.marginal.derivatives(larger, probe.expected)[0] > 0
+            if rising or probe.llf > best.point.llf:
+                start = self.at(probe.beta, probe.log_frailty, larger, False)
+                other = self.climb(start, False, directions, maxiter)
+                best = max(best, other, key=lambda found: found.point.llf)
+        return best
+
+    def climb(
+        self,
+        start: Point,
+        fixed: bool,
+        directions: Floats,
+        maxiter: int,
+        rival: float | None = None,
+    ) -> FrailtyFit:
+        """Run EM steps, moving beta only along the columns of ``directions``.
+
+        Given a ``rival`` likelihood, stop once the gains are too small ever to reach it.
+        """
+        point, size, previous_llf = start, len(start.beta), -np.inf
         noise = 1e-13 * (abs(start.llf) + self.likelihood.total_events)
         anderson = Anderson(size + self.n_groups, _MEMORY)
         curvature = self.curvature(point.evaluation)
         for n_iter in range(maxiter):
-            # The curvature only steers, so it is renewed rarely: before steps 2, 4, 16, 64, ...
-            if n_iter in (1, 3, 15, 63, 255):
+            gain = point.llf - previous_llf
+            if rival is not None and n_iter > 1 and 50 * gain < rival - point.llf:
+                return FrailtyFit(point, False, n_iter)
+            previous_llf = point.llf
+            # The curvature only steers, so it is renewed rarely.
+            if n_iter in (2, 15, 63, 255):
                 curvature = self.curvature(point.evaluation)
                 anderson.forget()
             posterior, step, answer, length = self._step(point, curvature, directions)

@@ -13,6 +13,7 @@ from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 _ALIAS_TOLERANCE = 1e-11
 _GAIN_PER_EVENT = 1e-10
 _MAX_HALVINGS = 40
+_FAR = 30.0  # A log hazard ratio for each standard deviation of a covariate.
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,14 @@ def maximise(
         converged = previous_gain < small_gain or len(beta) == 0
         if converged or n_iter >= maxiter:
             break
-        for _ in range(_MAX_HALVINGS):
-            trial = likelihood.at((beta + step) @ columns + offset)
+        # Far out, steps are cut short by overflow, and halving them further gains nothing.
+        for share in 0.5 ** np.arange(4 if np.abs(beta).max() > _FAR else _MAX_HALVINGS):
+            trial = likelihood.at((beta + share * step) @ columns + offset)
             if trial.llf >= current.llf - small_gain:
                 break
-            step = step / 2
         else:
             break
-        beta, current, previous_gain, n_iter = beta + step, trial, gain, n_iter + 1
+        beta, current, previous_gain, n_iter = beta + share * step, trial, gain, n_iter + 1
         information = current.information(columns)
 
     # Near a finite maximum each gain is about the square of the last. On the way to infinity the

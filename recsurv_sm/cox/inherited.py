@@ -1,0 +1,116 @@
+"""PHReg's methods of the coefficients, each made right for this model or refused."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.duration.hazard_regression import PHReg
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import DataError
+from recsurv_sm.cox.fitting import CoxProblem
+from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.formula import Design
+
+
+def _refusal(name: str, advice: str) -> Any:
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(f"RecurrentPHReg has no {name}(). {advice}")
+
+    refuse.__doc__ = f"Not available. {advice}"
+    return refuse
+
+
+class InheritedMethods(PHReg):
+    """The partial likelihood and its derivatives, for a model without frailty."""
+
+    _design: Design
+    _problem: CoxProblem
+
+    def _read_params(self, params: Any) -> Floats:
+        """Coefficients in the model's order. NaN, as for an aliased term, counts as 0."""
+        names = list(self._design.spec.column_names)
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        values = np.atleast_1d(np.asarray(params, dtype=float))
+        if values.shape != (len(names),) or np.isinf(values).any():
+            raise DataError(f"The model needs {len(names)} finite coefficients, not {params!r}.")
+        return np.nan_to_num(values)
+
+    def _evaluate(self, params: Any, ties: str | None = None) -> Evaluation:
+        if self._design.frailty is not None:
+            raise NotImplementedError(
+                "With a frailty the likelihood depends on theta as well as the coefficients. Use "
+                "the result's llf, cov_params() and theta_profile(), or add the log frailties as "
+                "an offset to a model without frailty."
+            )
+        problem = self._problem
+        eta = problem.linear_predictor(self._read_params(params))
+        if ties in (None, self.ties):
+            return problem.likelihood.at(eta)
+        return PartialLikelihood(problem.sets, problem.likelihood.weights, str(ties)).at(eta)
+
+    def _gradient(self, at: Evaluation) -> Floats:
+        return self._problem.columns @ (at.likelihood.observed - at.expected) * self._problem.scale
+
+    def _hessian(self, at: Evaluation) -> Floats:
+        scale = self._problem.scale
+        return -at.information(self._problem.columns) * np.outer(scale, scale)
+
+    def loglike(self, params: Any) -> float:
+        """The log partial likelihood."""
+        return self._evaluate(params).llf
+
+    def score(self, params: Any) -> Floats:
+        """The gradient of `loglike`."""
+        return self._gradient(self._evaluate(params))
+
+    def hessian(self, params: Any) -> Floats:
+        """The second derivatives of `loglike`."""
+        return self._hessian(self._evaluate(params))
+
+    def information(self, params: Any) -> Floats:
+        """The observed information: minus `hessian`."""
+        return -self.hessian(params)
+
+    def breslow_loglike(self, params: Any) -> float:
+        """`loglike` with Breslow's method for ties."""
+        return self._evaluate(params, "breslow").llf
+
+    def breslow_gradient(self, params: Any) -> Floats:
+        """`score` with Breslow's method for ties."""
+        return self._gradient(self._evaluate(params, "breslow"))
+
+    def breslow_hessian(self, params: Any) -> Floats:
+        """`hessian` with Breslow's method for ties."""
+        return self._hessian(self._evaluate(params, "breslow"))
+
+    def efron_loglike(self, params: Any) -> float:
+        """`loglike` with Efron's method for ties."""
+        return self._evaluate(params, "efron").llf
+
+    def efron_gradient(self, params: Any) -> Floats:
+        """`score` with Efron's method for ties."""
+        return self._gradient(self._evaluate(params, "efron"))
+
+    def efron_hessian(self, params: Any) -> Floats:
+        """`hessian` with Efron's method for ties."""
+        return self._hessian(self._evaluate(params, "efron"))
+
+    predict = _refusal("predict", "Use the result's predict().")
+    score_residuals = _refusal("score_residuals", "Use the result's score_residuals.")
+    robust_covariance = _refusal("robust_covariance", 'Use fit(cov_type="cluster").cov_params().')
+    weighted_covariate_averages = _refusal(
+        "weighted_covariate_averages", "Use the result's weighted_covariate_averages."
+    )
+    baseline_cumulative_hazard = _refusal(
+        "baseline_cumulative_hazard", "Use the result's baseline_cumulative_hazard."
+    )
+    baseline_cumulative_hazard_function = _refusal(
+        "baseline_cumulative_hazard_function",
+        "Use the result's baseline_cumulative_hazard_function.",
+    )
+    get_distribution = _refusal("get_distribution", "Use the result's predict_survival().")
+    fit_regularized = _refusal("fit_regularized", "Penalised coefficients are not implemented.")

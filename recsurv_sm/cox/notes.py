@@ -1,0 +1,56 @@
+"""What the analyst is told about a Cox fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Bools
+from recsurv_sm.cox.fitting import CoxFit
+from recsurv_sm.formula import Design, Surv, dropped_note
+
+
+def fit_warnings(design: Design, fit: CoxFit, cov_type: str) -> list[str]:
+    """Reasons not to trust the fit as it stands. Each is a warning, and a note in the summary."""
+    assert isinstance(design.response, Surv)
+    found = []
+    if fit.infinite.any():
+        found.append(
+            f"The coefficient of {_names(design, fit.infinite)} may be infinite: the likelihood "
+            "keeps rising as it grows, as when a level has no events. Its estimate, standard error "
+            "and Wald test mean nothing. Merge sparse levels, or leave the term out."
+        )
+    if not fit.converged:
+        found.append(
+            "The fit did not converge, so its estimates are not the maximum. Raise maxiter, or "
+            "simplify the model."
+        )
+    if 2 * fit.lone_events > design.response.status.sum():
+        found.append(
+            "Most events have nobody else at risk in their stratum to be compared with, and say "
+            "nothing about the coefficients. Use fewer strata; for episodes, set a limit on them."
+        )
+    clusters = design.cluster or design.frailty
+    if cov_type == "cluster" and clusters and len(clusters.labels) <= np.isfinite(fit.params).sum():
+        found.append(
+            f"{clusters.name} has only {len(clusters.labels)} clusters, no more than there are "
+            "coefficients, so the robust standard errors are unreliable."
+        )
+    return found
+
+
+def fit_notes(design: Design, fit: CoxFit, cov_type: str) -> tuple[str, ...]:
+    """All that the summary says under its table."""
+    notes = [note] if (note := dropped_note(design)) else []
+    if (aliased := np.isnan(fit.params)).any():
+        notes.append(
+            f"The coefficient of {_names(design, aliased)} is NaN: within each risk set it is "
+            "constant, or a combination of the terms before it (aliased)."
+        )
+    if fit.theta == 0 and design.frailty_theta is None:
+        notes.append("The frailty variance is estimated at 0, so the fit is that without frailty.")
+    return (*notes, *fit_warnings(design, fit, cov_type))
+
+
+def _names(design: Design, marked: Bools) -> str:
+    names = [name for name, mark in zip(design.spec.column_names, marked, strict=True) if mark]
+    return names[0] if len(names) == 1 else f"each of {', '.join(names)}"
