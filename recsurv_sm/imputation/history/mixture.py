@@ -1,0 +1,163 @@
+"""Summing each subject's likelihood over its frailty, its level at entry and its last event's time.
+
+A state is a (level, slot). Slot 0 says that the subject's gap began when its risk did; the others
+are quadrature nodes for the time of its last event before entry, whose density comes from the
+entry table: linear in time, and a Catmull-Rom cubic in log rho, so that derivatives are continuous.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.jit import kernel
+from recsurv_sm.imputation.history.hazards import N_COLUMNS
+
+# The weights of four neighbouring values (columns) as polynomials in the fraction (rows).
+_CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+_NEGLIGIBLE = 1e-9
+
+
+def gamma_rule(shapes: Floats, size: int) -> tuple[Floats, Floats]:
+    """Logs of the Gauss-Laguerre nodes and weights for each Gamma(shape, 1), by Golub-Welsch."""
+    order = np.arange(size)
+    jacobi = np.zeros((len(shapes), size, size))
+    jacobi[:, order, order] = 2 * order
+    jacobi[:, order[1:], order[:-1]] = np.sqrt(order[1:] * (order[:-1] + shapes[:, None]))
+    values, vectors = np.linalg.eigh(jacobi)
+    return np.log(values + shapes[:, None]), np.log(vectors[:, 0] ** 2 + 1e-300)
+
+
+class FrailtyNodes:
+    """A rule for the mean of ``z^events exp(-z * expected) f(z)`` over a gamma frailty z.
+
+    The first two factors are absorbed into the gamma, so a few nodes serve however many events a
+    subject has. Arrays have the axes (subject, node).
+    """
+
+    def __init__(self, theta: float, events: Ints, expected: Floats, size: int) -> None:
+        self._a = a = 1 / theta
+        self._size = size
+        self._counts, self._which = np.unique(events, return_inverse=True)
+        self._shape, self._rate = a + events, a + expected
+        log_nodes, log_weights = gamma_rule(a + self._counts, size)
+        self.log_z = log_nodes[self._which] - np.log(self._rate)[:, None]
+        self.z = np.exp(self.log_z)
+        self.log_weight = log_weights[self._which]
+        self.log_scale = (
+            special.gammaln(a + self._counts)[self._which]
+            - special.gammaln(a)
+            - a * np.log1p(expected / a)
+            - events * np.log(self._rate)
+        )
+
+    def scores(self, chance: Floats, on_log_z: Floats) -> tuple[Floats, Floats]:
+        """Derivatives in theta and in ``expected``, from those in the log weights and log nodes."""
+        a, step = self._a, 1e-4 * self._a
+        above, below = (gamma_rule(a + self._counts + h, self._size) for h in (step, -step))
+        d_nodes, d_weights = (
+            ((up - down) / (2 * step))[self._which] for up, down in zip(above, below, strict=True)
+        )
+        on_rate = -(on_log_z.sum(axis=1) + self._shape) / self._rate
+        on_a = (chance * d_weights + on_log_z * d_nodes).sum(axis=1) + on_rate + 1
+        on_a += special.digamma(a + self._counts)[self._which] - special.digamma(a)
+        return -a * a * (on_a - np.log(self._rate / a)), on_rate
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """For each (subject, node), four neighbours on the lattice of log rho and their weights."""
+
+    first: Ints
+    weights: Floats
+    slopes: Floats  # the weights' derivatives, per step of the lattice
+
+    @classmethod
+    def at(cls, position: Floats) -> Stencil:
+        """The stencils at positions on the lattice."""
+        whole = np.floor(position)
+        f = position - whole
+        powers = np.stack([np.ones_like(f), f, f * f, f * f * f], axis=-1).reshape(-1, 4)
+        weights = powers @ _CATMULL_ROM
+        slopes = powers[:, :3] @ (_CATMULL_ROM[1:] * np.array([[1], [2], [3]]))
+        shape = (*position.shape, 4)
+        return cls(whole.astype(np.intp) - 1, weights.reshape(shape), slopes.reshape(shape))
+
+
+@kernel
+def log_joint(
+    constant: Floats,
+    expected: Floats,
+    z: Floats,
+    log_weight: Floats,
+    time_position: Floats,
+    first: Ints,
+    weights: Floats,
+    log_density: Floats,
+    out: Floats,
+) -> None:
+    """Fill ``out[subject, level, slot, node]`` with the log of each term of the likelihood."""
+    n, n_levels, n_slots, n_nodes = out.shape
+    line = np.zeros(log_density.shape[2])
+    for i in range(n):
+        for level in range(n_levels):
+            for slot in range(n_slots):
+                base, hazard = constant[level, slot, i], expected[level, slot, i]
+                for q in range(n_nodes):
+                    out[i, level, slot, q] = base + log_weight[i, q] - z[i, q] * hazard
+                if slot == 0 or base == -np.inf:
+                    continue
+                t = int(time_position[slot, i])
+                f = time_position[slot, i] - t
+                for r in range(first[i, 0], first[i, n_nodes - 1] + 4):
+                    line[r] = (1 - f) * log_density[level, t, r] + f * log_density[level, t + 1, r]
+                for q in range(n_nodes):
+                    total = 0.0
+                    for m in range(4):
+                        total += weights[i, q, m] * line[first[i, q] + m]
+                    out[i, level, slot, q] += total
+
+
+@kernel
+def table_scores(
+    posterior: Floats,
+    time_position: Floats,
+    first: Ints,
+    weights: Floats,
+    slopes: Floats,
+    log_density: Floats,
+    density_scores: Floats,
+    on_position: Floats,
+    on_coefficients: Floats,
+) -> None:
+    """Add the posterior means of the log entry density's derivatives to the last two arguments."""
+    n, n_levels, n_slots, n_nodes = posterior.shape
+    line, mass = np.zeros(log_density.shape[2]), np.zeros(log_density.shape[2])
+    for i in range(n):
+        low, high = first[i, 0], first[i, n_nodes - 1] + 4
+        for level in range(1, n_levels):
+            for slot in range(1, n_slots):
+                t = int(time_position[slot, i])
+                f = time_position[slot, i] - t
+                for r in range(low, high):
+                    line[r] = (1 - f) * log_density[level, t, r] + f * log_density[level, t + 1, r]
+                    mass[r] = 0.0
+                for q in range(n_nodes):
+                    chance, slope = posterior[i, level, slot, q], 0.0
+                    for m in range(4):
+                        mass[first[i, q] + m] += chance * weights[i, q, m]
+                        slope += slopes[i, q, m] * line[first[i, q] + m]
+                    on_position[i, q] += chance * slope
+                # Entry to a level depends only on the levels below, unless it is the top.
+                width = (n_levels if level == n_levels - 1 else level) * N_COLUMNS
+                for r in range(low, high):
+                    if abs(mass[r]) > _NEGLIGIBLE:
+                        before, after = (1 - f) * mass[r], f * mass[r]
+                        for c in range(width):
+                            on_coefficients[i, c] += (
+                                before * density_scores[level, t, r, c]
+                                + after * density_scores[level, t + 1, r, c]
+                            )
