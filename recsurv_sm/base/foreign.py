@@ -38,7 +38,7 @@ def labelled_params(fit: Any, what: str) -> pd.Series:
 def statistic(fit: Any, name: str) -> Any:
     """A number that describes a fit, such as ``nobs`` or ``aic``; None if it has no such number."""
     try:
-        value = getattr(fit, name, None)
+        value: Any = getattr(fit, name, None)
     except NotImplementedError:
         return None
     if value is None and isinstance(fit, PHRegResults):
@@ -97,4 +97,9 @@ def t_degrees_of_freedom(fit: Any) -> Any:
         return None
     if hasattr(fit, "_inference_df"):
         return fit._inference_df
+    return residual_df(fit)
+
+
+def residual_df(fit: Any) -> Any:
+    """A fit's residual degrees of freedom: clusters less one, where statsmodels has clusters."""
     return statistic(fit, "df_resid_inference") or statistic(fit, "df_resid")

@@ -19,7 +19,7 @@ from recsurv_sm.base.markup import (
     one_line,
     safe_csv,
 )
-from recsurv_sm.base.numbers import format_number, format_pvalue
+from recsurv_sm.base.numbers import format_estimate, format_number, format_pvalue
 from recsurv_sm.base.tables import (
     Number,
     Table,
@@ -35,7 +35,7 @@ _FIXED_DECIMALS = {"z": 2, "t": 2, "chi2": 2, "df": 1, "fmi": 3}
 _TEXT_WIDTH = 88
 
 
-def _cell(value: Any, column: str, margin: float | None) -> str | Number:
+def _cell(value: Any, column: str, margin: float | None, beside: bool) -> str | Number:
     if isinstance(value, bool) or not pd.api.types.is_number(value):
         return "" if value is None or value is pd.NA else str(value)
     if pd.api.types.is_integer(value):
@@ -44,9 +44,11 @@ def _cell(value: Any, column: str, margin: float | None) -> str | Number:
         return Number(format_pvalue(value))
     if column in _FIXED_DECIMALS and abs(value) < 1e7:
         return Number(f"{value:.{_FIXED_DECIMALS[column]}f}")
-    if margin is not None:
+    if margin is None:
+        return Number(format_number(value))
+    if beside:
         return Number(format_number(value, 3, margin=margin))
-    return Number(format_number(value))
+    return Number(format_estimate(value, margin / 2, 4))
 
 
 def _interval_columns(frame: pd.DataFrame) -> range:
@@ -65,11 +67,13 @@ def _interval_columns(frame: pd.DataFrame) -> range:
 def _formatted(frame: pd.DataFrame) -> Table:
     names = [str(name) for name in frame.columns]
     interval = _interval_columns(frame)
+    # Limits stand beside their estimate, or else follow a p-value and belong to the coefficient.
+    beside = bool(interval) and names[interval[0]] not in _PVALUE_COLUMNS
     rows = []
     for label, *values in frame.itertuples(name=None):
         margin = (values[interval[2]] - values[interval[1]]) / 2 if interval else math.nan
         cells = [
-            _cell(value, names[position], margin if position in interval else None)
+            _cell(value, names[position], margin if position in interval else None, beside)
             for position, value in enumerate(values)
         ]
         rows.append(

@@ -92,7 +92,7 @@ def markdown_table(table: Table) -> str:
     if not table.header:
         table = Table([[""] * table.n_columns], table.blocks, table.align)
     first, *rest = _padded(table, lambda cell: escape_markdown(str(cell)))
-    left, right = {"left": ":-", "center": "::", "right": "-:"}[table.align]
+    left, right = {"left": (":", "-"), "center": (":", ":"), "right": ("-", ":")}[table.align]
     rule = [":" + "-" * (_width(first[0]) - 1)]
     rule += [left + "-" * (_width(cell) - 2) + right for cell in first[1:]]
     return "\n".join(f"| {' | '.join(row)} |" for row in (first, rule, *rest))

@@ -34,8 +34,8 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
         package. Robust covariances are pooled like any others.
     df_complete : float, optional
         The degrees of freedom that one fit would have if no data were missing. By default, events
-        minus coefficients for a Cox model; otherwise the fits' ``df_resid``, or infinity if they
-        have none.
+        minus coefficients for a Cox model; otherwise the fits' ``df_resid`` (clusters less one,
+        for statsmodels' clustered errors), or infinity if they have none.
 
     Returns
     -------
@@ -229,7 +229,7 @@ def _complete_df(fits: Sequence[Any], estimates: Floats, given: float | None) ->
     for fit, params in zip(fits, estimates, strict=True):
         if (events := foreign.statistic(fit, "n_events")) is not None:
             least = min(least, events - np.isfinite(params).sum())
-        elif (df_resid := foreign.statistic(fit, "df_resid")) is not None:
+        elif (df_resid := foreign.residual_df(fit)) is not None:
             least = min(least, df_resid)
     return float(max(least, 1))
 
@@ -262,6 +262,7 @@ def _from_outline(outline: dict[str, Any]) -> LabelledResults:
     fit = LabelledResults(model, params, outline["cov"], terms=outline["terms"])
     fit._ratio_name, fit.notes = outline["ratio_name"], tuple(outline["notes"])
     fit._inference_df = outline["t_df"]
-    known = {name: value for name, value in outline["statistics"].items() if value is not None}
-    vars(fit).update(known, converged=outline["converged"])
+    for name, value in {**outline["statistics"], "converged": outline["converged"]}.items():
+        if value is not None:
+            setattr(fit, name, value)
     return fit

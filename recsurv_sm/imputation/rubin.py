@@ -97,7 +97,7 @@ def rubins_rules(estimates: Floats, covariances: Floats, df_complete: float = ma
     deviations = shifts - shifts.mean(axis=0)
     return Pooled(
         estimate=estimates[0] + shifts.mean(axis=0),
-        within=np.where(known & known[:, None], covariances, np.nan).mean(axis=0),
+        within=np.where(np.outer(known, known), covariances, np.nan).mean(axis=0),
         between=deviations.T @ deviations / (m - 1),
         m=m,
         df_complete=df_complete,

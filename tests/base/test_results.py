@@ -137,6 +137,11 @@ def test_summary_keeps_small_effects_visible(aliased):
     assert "<table" in aliased._repr_html_()
 
 
+def test_limits_of_a_coefficient_share_its_decimals():
+    fit = LabelledResults(None, pd.Series({"age": -0.0301}), [[0.0163**2]])
+    assert "age -0.0301 0.0163 -1.85 0.0648 -0.0620 0.0018" in " ".join(repr(fit).split())
+
+
 def test_huge_and_absent_coefficients():
     assert "inf" in cox({"a": 25.0}, [1e9]).summary().as_text()
     empty = LabelledResults(None, pd.Series(dtype=float), np.empty((0, 0)))

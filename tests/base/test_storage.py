@@ -4,6 +4,7 @@ import pickle
 import uuid
 import zipfile
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,15 @@ def test_arrow_columns(tmp_path):
 )
 def test_frames(frame, tmp_path):
     pd.testing.assert_frame_equal(through_file(frame, tmp_path), frame, check_exact=True)
+
+
+def test_columns_saved_by_the_first_release():
+    # Written once, under pandas 2, by storage.save(pd.DataFrame(COLUMNS), path). Never remake it.
+    frame = storage.load(Path(__file__).parent / "frozen" / "columns_format_1.zip")
+    expected = pd.DataFrame(COLUMNS)
+    assert frame.shape == (3, 22)
+    for name, column in frame.astype(object).items():
+        pd.testing.assert_series_equal(column, expected[name].astype(object), check_exact=True)
 
 
 def test_plain_values_keep_their_types(tmp_path):
@@ -202,3 +212,8 @@ def test_pickle_carries_the_version_and_no_pandas(pooled, monkeypatch):
         newer = pickle.dumps(pooled)
     with pytest.raises(DataError, match="newer"):
         pickle.loads(newer)
+
+
+def test_a_result_without_a_stored_form_says_what_to_do(pooled, tmp_path):
+    with pytest.raises(DataError, match=r"LabelledResults has no file format.*pickle"):
+        pooled.fits[0].save(tmp_path / "saved.zip")

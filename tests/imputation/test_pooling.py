@@ -161,6 +161,14 @@ def test_robust_covariances_are_pooled():
     assert_allclose(pool(fits).cov_params(), within + 9 / 8 * between)
 
 
+def test_clustered_fits_keep_their_few_degrees_of_freedom():
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(60) % 6}, "use_t": True}
+    fits = [smf.ols("y ~ x", data).fit(**options) for data in COMPLETED]
+    pooled = pool(fits)
+    assert pooled.df_complete == 5
+    assert (pooled.df < 5).all()
+
+
 def test_unconverged_fit_is_noted():
     fits = [bare([1, 2], [1, 1], converged=converged) for converged in (True, False)]
     assert pool(fits).notes == ("In 1 of 2 fits: The fit did not converge.",)
@@ -208,3 +216,11 @@ def test_saving_and_pickling_keep_everything_printed(model, tmp_path):
         assert back.summary().as_csv() == pooled.summary().as_csv()
         assert back.wald_test_terms().table.equals(pooled.wald_test_terms().table)
         assert_allclose(back.fits[0].pvalues, pooled.fits[0].pvalues)
+
+
+def test_file_saved_by_the_first_release_still_matches_mice():
+    # Written once by pool(fits_of("coxph")).save(path). Never remake it.
+    pooled = load(Path(__file__).parent / "frozen" / "pooled_format_1.zip")
+    r = next(r for r in FROZEN["cases"] if (r["model"], r["m"]) == ("coxph", 5))
+    assert_allclose([pooled.params, pooled.bse, pooled.df], [r["estimate"], r["se"], r["df"]], 1e-6)
+    assert_allclose(pooled.wald_test_terms().table.loc["g", "pvalue"], r["d1"]["g"]["p"], 1e-6)
