@@ -1,0 +1,286 @@
+"""Deciding what a column holds: numbers, dates, levels, ids or a status."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.data import levels
+from recsurv_sm.data.cells import MISSING_WORDS, Cells, as_text, fold, quoted
+from recsurv_sm.data.dates import local_dates, read_date, read_serial, to_dates
+from recsurv_sm.data.numerals import (
+    LARGEST_EXACT,
+    Readings,
+    is_number,
+    read_number,
+    to_numbers,
+    whole_as_integers,
+)
+from recsurv_sm.data.options import ReadOptions, option
+from recsurv_sm.data.table import RawTable
+
+UNCALCULATED = "#UNCALCULATED!"
+
+_STATUS_HEADER = re.compile(r"(?:.*[ ._])?(?:status|event|death|dead|died|failure|delta)\d*")
+_ID_HEADER = re.compile(r"(?:.*[ ._])?id")
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z][A-Z/0]{2,14}[!?]")
+# Missing among numbers or dates, though a level among words. `.a` to `.z` are Stata's and SAS's.
+_PLACEHOLDER = re.compile(r"[-\u2013\u2014?]{1,3}|\.\.+|\.[a-zA-Z]|0000-00-00(?: 00:00:00)?")
+_ZERO_PADDED = re.compile(r"0\d+")
+_NUMERIC_ID = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?|\d(?:\.\d+)?[eE]\+\d+", re.ASCII)
+_BAND = re.compile(r"\d+ ?(?:[-\u2013]|to) ?\d+|\d+ ?(?:\+|or more)")
+_GRADE = re.compile(r"(?:[<>]=?|[≤≥]) ?\d+|\d+[a-zA-Z]\d?")
+_WITH_UNIT = re.compile(r"(-?)([$€£¥] ?|)(-?\d(?:[\d.,' ]*\d)?)( ?[%$€£¥]| [^\W\d]\S{0,9}|)")
+# A column with more distinct numbers than this is a measurement, not a set of categories.
+_FEW_NUMBERS = 12
+_COMMON_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class ColumnReader:
+    """Interprets the columns of one table."""
+
+    table: RawTable
+    options: ReadOptions
+
+    def read(self, position: int, name: str, role: str | None) -> pd.Series:
+        """One column, as its role (``'text'``, ``'dates'``, ...) or else its cells require."""
+        column = self.table.columns[position].rename(name)
+        labels = self.table.value_labels.get(position, {})
+        if role is None and self.options.event_words and is_status_header(name):
+            role = "maybe status"
+        if not labels and (ready := self._as_stored(column, role)) is not None:
+            return ready
+        cells = self._without_missing(Cells.of(column, name), labels)
+        if role == "text":
+            return levels.to_text(_labelled(cells, labels))
+        if role == "dates":
+            return self._dates(self._without_placeholders(cells))
+        if not cells.values:
+            return cells.spread([], np.nan, float)
+        if role == "numeric":
+            return self._numbers(self._without_placeholders(_without_unit(cells)))
+        if role == "status":
+            return self._status(self._without_placeholders(cells), labels)
+        if role == "id" or _ID_HEADER.fullmatch(fold(name)):
+            return self._ids(cells)
+        if (status := self._evident_status(cells, labels)) is not None:
+            return whole_as_integers(status)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.where(cells.codes >= 0).cat.remove_unused_categories()
+        return self._with_labels(cells, labels) if labels else self._infer(cells)
+
+    def _as_stored(self, column: pd.Series, role: str | None) -> pd.Series | None:
+        """A column that already has its type, without a look at each distinct cell."""
+        kind = column.dtype.kind
+        if kind == "M" and role in (None, "dates"):
+            dates = local_dates(column)
+            words = filter(None, map(read_date, self.options.missing_words))
+            return dates.mask(dates.isin([w.day_first for w in words if w.day_first == w[1]]))
+        if kind == "b" and role is None and not is_status_header(str(column.name)):
+            return column
+        if kind not in "iuf" or role not in (None, "numeric", "id"):
+            return None
+        codes = self._missing_numbers()
+        return whole_as_integers(column.mask(column.isin(codes)) if codes else column)
+
+    def _missing_numbers(self) -> list[float]:
+        return [number for word in self.options.missing_words for number in _sure_number(word)]
+
+    def _without_missing(self, cells: Cells, labels: Mapping[Any, str]) -> Cells:
+        usual = MISSING_WORDS - {word.lower() for word in self.options.keep_words}
+        cells = cells.without(cells.where(lambda v: isinstance(v, str) and v.lower() in usual))
+        if words := {fold(word) for word in self.options.missing_words}:
+            codes = set(self._missing_numbers())
+            cells = cells.without(
+                cells.where(lambda v: fold(labels.get(v, v)) in words or fold(v) in words)
+                | cells.where(lambda v: codes and not codes.isdisjoint(_sure_number(v)))
+            )
+        errors = cells.where(lambda v: isinstance(v, str) and _SPREADSHEET_ERROR.fullmatch(v))
+        if UNCALCULATED in cells.pick(errors):
+            rows = cells.rows_of(cells.where(lambda value: value == UNCALCULATED))
+            raise DataError(
+                f"Column {cells.name!r} has formulas whose results were never saved, in "
+                f"{first_rows(rows)}. Open the file in a spreadsheet program and save it again."
+            )
+        if errors.any():
+            raise DataError(
+                f"Column {cells.name!r} has a spreadsheet error: {cells.show(errors)}. Correct it, "
+                f"or give {option('missing_words', cells.pick(errors)[0])} if it means missing."
+            )
+        return cells
+
+    def _without_placeholders(self, cells: Cells) -> Cells:
+        placeholders = _placeholders(cells)
+        if placeholders.any():
+            warn(f"Column {cells.name!r} has {cells.show(placeholders)}, read as missing.")
+        return cells.without(placeholders)
+
+    def _infer(self, cells: Cells) -> pd.Series:
+        """Numbers or dates if most cells are, so that a stray word cannot make a factor."""
+        if (truth := levels.to_truth(cells)) is not None:
+            return truth
+        filled = cells.without(_placeholders(cells))
+        if _holds_dates(filled):
+            return self._dates(self._without_placeholders(cells))
+        readings = [read_number(value) for value in filled.values]
+        numeric = np.array([is_number(pair) for pair in readings], dtype=bool)
+        if _holds_codes(filled, readings):
+            return levels.to_levels(cells)
+        if _most(filled, numeric) and not _holds_categories(filled, numeric):
+            return self._numbers(self._without_placeholders(cells), readings)
+        if len(filled.values) > _FEW_NUMBERS and (bare := _without_unit(cells)) is not cells:
+            return self._numbers(self._without_placeholders(bare))
+        return levels.to_levels(cells)
+
+    def _numbers(self, cells: Cells, readings: list[Readings] | None = None) -> pd.Series:
+        readings = readings or [read_number(value) for value in cells.values]
+        strays = np.array([not is_number(pair) for pair in readings], dtype=bool)
+        if strays.any():
+            raise DataError(
+                f"Column {cells.name!r} should hold numbers, but has {cells.show(strays)}."
+                + _advice(cells, cells.pick(strays)[0])
+            )
+        table = self.table
+        return to_numbers(cells, readings, self.options.decimal, lambda: table.marks, table.sep)
+
+    def _dates(self, cells: Cells) -> pd.Series:
+        return to_dates(
+            cells, self.options.dayfirst, lambda: self.table.dayfirst, lambda v: _advice(cells, v)
+        )
+
+    def _ids(self, cells: Cells) -> pd.Series:
+        """Numbers only where no two ids could become one: 007 and 7, or 1.1 and 1.10."""
+        texts = {as_text(value) for value in cells.values}
+        if all(map(_NUMERIC_ID.fullmatch, texts)):
+            readings = [read_number(value) for value in cells.values]
+            fractions = [float(text) for text in texts if not float(text).is_integer()]
+            if len(set(fractions)) == len(fractions) and not _holds_codes(cells, readings):
+                return to_numbers(cells, readings, ".", set, None)
+        return levels.to_levels(cells)
+
+    def _evident_status(self, cells: Cells, labels: Mapping[Any, str]) -> pd.Series | None:
+        """A column that nobody called a status, as 0 and 1 if its header or labels show it is."""
+        by_header = is_status_header(cells.name)
+        if by_header:
+            for_words = levels.by_event_words(cells, labels, self.options.event_words)
+            status = levels.yes_or_no(cells, labels) if for_words is None else for_words
+            if status is not None:
+                return status
+        if _coded_as_status(cells, labels) and (by_header or levels.means_no_event(labels[0])):
+            return cells.spread(cells.values, np.nan, float)
+        return None
+
+    def _status(self, cells: Cells, labels: Mapping[Any, str]) -> pd.Series:
+        status = levels.by_event_words(cells, labels, self.options.event_words)
+        if status is None:
+            status = levels.yes_or_no(cells, labels)
+        if status is not None:
+            return whole_as_integers(status)
+        numeric = cells.where(lambda value: is_number(read_number(value)))
+        if _coded_as_status(cells, labels) or (not labels and _most(cells, numeric)):
+            return self._numbers(cells)
+        raise levels.unknown_status(cells, labels)
+
+    def _with_labels(self, cells: Cells, labels: Mapping[Any, str]) -> pd.Series:
+        """A factor in the order of its codes if every value has a label; otherwise the values."""
+        has_label = cells.where(labels.__contains__)
+        if has_label.all():
+            order = list(dict.fromkeys(labels[value] for value in sorted(cells.values)))
+            named = levels.to_text(_labelled(cells, labels))
+            return named.astype(pd.CategoricalDtype(order))
+        if has_label.any():
+            first = cells.pick(has_label)[0]
+            warn(
+                f"Only some values of column {cells.name!r} have labels ({as_text(first)} is "
+                f"{quoted(labels[first])}), so it keeps its values. If that one means missing, "
+                f"give {option('missing_words', labels[first])}."
+            )
+        return self._infer(cells)
+
+
+def is_status_header(name: str) -> bool:
+    """Whether a header is one that people give to the event indicator."""
+    return _STATUS_HEADER.fullmatch(fold(name)) is not None
+
+
+def _advice(cells: Cells, stray: Any) -> str:
+    return (
+        f" Correct the cell; or give {option('missing_words', as_text(stray)[:60])} if it means "
+        f"missing, or {option('text', cells.name)} if the column holds categories."
+    )
+
+
+def _sure_number(cell: Any) -> set[Any]:
+    """A cell's value, unless it depends on the decimal mark."""
+    values = set(read_number(cell)) - {None}
+    return values if len(values) == 1 else set()
+
+
+def _labelled(cells: Cells, labels: Mapping[Any, str]) -> Cells:
+    return replace(cells, values=[labels.get(value, value) for value in cells.values])
+
+
+def _coded_as_status(cells: Cells, labels: Mapping[Any, str]) -> bool:
+    """Whether labelled codes are 0 and 1, with nothing to suggest that 1 is the censored one."""
+    backwards = levels.means_no_event(labels.get(1, ""))
+    return 0 in labels and set(cells.values) <= {0, 1} and not backwards
+
+
+def _placeholders(cells: Cells) -> Bools:
+    return cells.where(lambda value: isinstance(value, str) and _PLACEHOLDER.fullmatch(value))
+
+
+def _most(cells: Cells, chosen: Bools) -> bool:
+    """Whether the chosen values fill most rows, or are most of the distinct values."""
+    counts = cells.counts
+    return bool(2 * counts[chosen].sum() > counts.sum() or 2 * chosen.sum() > len(chosen))
+
+
+def _holds_dates(cells: Cells) -> bool:
+    # The first values decide; `to_dates` then checks every one.
+    head = cells.without(np.arange(len(cells.values)) >= 1000)
+    dated = head.where(lambda v: (r := read_date(v)) and (r.day_first or r.month_first))
+    return bool(dated.any()) and _most(head, dated | head.where(read_serial))
+
+
+def _holds_codes(cells: Cells, readings: list[Readings]) -> bool:
+    """Whether a column is digits that a number would not keep: leading zeros, or too many."""
+    if not all(isinstance(point, int) or comma is point is None for point, comma in readings):
+        return False
+    texts = (value for value in cells.values if isinstance(value, str))
+    largest = 2**63 if (cells.codes >= 0).all() else LARGEST_EXACT
+    too_long = any(abs(point or 0) >= largest for point, _ in readings)
+    return too_long or any(map(_ZERO_PADDED.fullmatch, texts))
+
+
+def _holds_categories(cells: Cells, numeric: Bools) -> bool:
+    """Whether a few numbers and some words are one scale, such as 0, 1-2, 3+."""
+    if numeric.all() or numeric.sum() > _FEW_NUMBERS:
+        return False
+    counts = cells.counts
+    common = counts[~numeric].sum() >= _COMMON_SHARE * counts.sum()
+    return all(
+        _BAND.fullmatch(word) or (count > 1 and (common or _GRADE.fullmatch(word)))
+        for word, count in zip(map(as_text, cells.pick(~numeric)), counts[~numeric], strict=True)
+    )
+
+
+def _without_unit(cells: Cells) -> Cells:
+    """The cells without the one unit, such as kg or $, that most of them carry."""
+    found = [
+        _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None for value in cells.values
+    ]
+    units = [(parts[2] + parts[4]).strip() if parts else "" for parts in found]
+    if len(set(units) - {""}) != 1 or 2 * units.count("") >= len(units):
+        return cells
+    warn(f"Column {cells.name!r} is read as numbers, without its unit {max(units)!r}.")
+    pairs = zip(found, cells.values, strict=True)
+    return replace(cells, values=[parts[1] + parts[3] if parts else v for parts, v in pairs])

@@ -1,0 +1,301 @@
+"""CSV and other delimited text.
+
+Python's csv module defines what a file means. A long file whose rows are all alike goes through
+pandas instead, and any column that pandas could have misread is read again as text.
+"""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.data import layout
+from recsurv_sm.data.cells import is_blank, tidy
+from recsurv_sm.data.decoding import to_utf8
+from recsurv_sm.data.layout import HEAD_ROWS, Header, Row
+from recsurv_sm.data.numerals import LARGEST_EXACT, marks_shown
+from recsurv_sm.data.options import ReadOptions, check_size, option
+from recsurv_sm.data.table import RawTable
+
+LONG_FILE = 2000
+_SEPARATORS = ("\t", ";", ",", "|")
+_SEP_LINE = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
+_MARKUP = re.compile(rb'\s*(?:<(?:\?xml|!doctype|html|table)|\[\s*\{|\{\s*")', re.IGNORECASE)
+_CHUNK_ROWS = 20_000
+_BLOCK = 2**18
+
+
+def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
+    """The table in a text file."""
+    data = to_utf8(data, options.encoding)
+    if _MARKUP.match(data):
+        raise DataError("This is HTML, XML or JSON, not a table. Save it as CSV or .xlsx.")
+    sep = options.sep
+    if declared := _SEP_LINE.match(data):
+        data, sep = data[declared.end() :], sep or declared[1].decode("ascii", "replace")
+    sep = sep or _find_separator(data, options)
+    head = _head(data, sep, options)
+    check_size(0, max((len(cells) for _, cells in head), default=0))
+    header = layout.find_header(head, options)
+    layout.report_title(head, header, options)
+    marks = set[str]().union(*map(marks_shown, _head_columns(head, header)))
+    body = _read_regular(data, sep, header, options, marks)
+    if body is not None:
+        table = layout.named_table(layout.data_rows(body, header, options), header.cells)
+        table.marks_seen = marks
+    else:
+        body, lengths = _read_rows(data, sep, header, options)
+        body = layout.data_rows(body, header, options)
+        names = _aligned_names(body, lengths.loc[body.index], header, sep, data)
+        table = layout.named_table(body, names)
+    table.sep = sep
+    return table
+
+
+def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
+    """The rows that are not blank or skipped. A line break inside quotes starts no new row."""
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    skipped = set(options.skip_rows)
+    row = 0
+    try:
+        for row, cells in enumerate(csv.reader(lines, delimiter=sep, skipinitialspace=True), 1):
+            if any(map(tidy, cells)) and row not in skipped:
+                yield row, cells
+    except csv.Error:
+        raise DataError(
+            f"Row {row + 1} has a cell of more than {csv.field_size_limit():,} characters, as "
+            'happens when a quotation mark (") is opened and never closed.'
+        ) from None
+
+
+def _head(data: bytes, sep: str, options: ReadOptions) -> list[Row]:
+    """The first rows, from the header on if the caller has named it."""
+    rows = (row for row in _rows(data, sep, options) if row[0] >= (options.header or 0))
+    return list(islice(rows, HEAD_ROWS))
+
+
+def _head_columns(head: Sequence[Row], header: Header) -> list[list[str]]:
+    below = [cells for row, cells in head if row > header.row]
+    return [[tidy(cells[j]) for cells in below if j < len(cells)] for j in header.measured]
+
+
+def _find_separator(data: bytes, options: ReadOptions) -> str:
+    """The character that splits the most rows, the header among them, into as many fields."""
+    scores = {sep: _regularity(data, sep, options) for sep in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best][0] > 0.5:
+        return best
+    if _regularity(data, " ", options)[0] > 0.9:
+        return " "
+    # One column, or rows so ragged that the error should say so.
+    first_line = data[:_BLOCK].lstrip().partition(b"\n")[0]
+    return max(_SEPARATORS, key=lambda sep: first_line.count(sep.encode()))
+
+
+def _regularity(data: bytes, sep: str, options: ReadOptions) -> tuple[float, bool]:
+    """The share of the first rows that a separator splits, and whether it splits them evenly."""
+    try:
+        rows = [cells for _, cells in _head(data, sep, options)]
+    except DataError:
+        return 0, False
+    lengths = [len(cells) for cells in rows]
+    usual = Counter(length for length in lengths if length > 1).most_common(1)
+    if not usual:
+        return 0, False
+    width, count = usual[0]
+    start = next(i for i, length in enumerate(lengths) if length >= max(width - 1, 2))
+    # Decimal commas split the data evenly too, but leave no row of names.
+    named = any(
+        sum(any(map(str.isalpha, cell)) for cell in cells) > 1 for cells in rows[: start + 1]
+    )
+    split = sum(length > 1 for length in lengths[start:]) / (len(rows) - start)
+    if sep == " ":
+        split = (count + (lengths[start] == width - 1)) / len(rows)
+    enough = 2 * (len(rows) - start) >= min(len(rows), 6) and (named or start == 0)
+    return (round(split, 1) if enough else 0), count >= 0.9 * (len(rows) - start) - 1
+
+
+def _read_rows(
+    data: bytes, sep: str, header: Header, options: ReadOptions
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Every cell below the header as text, and the number of fields in each row."""
+    rows = (row for row in _rows(data, sep, options) if row[0] > header.row)
+    grids, lengths = [layout.as_grid([], len(header.cells))], list[int]()
+    width = len(header.cells)
+    while chunk := list(islice(rows, _CHUNK_ROWS)):
+        lengths += [len(cells) for _, cells in chunk]
+        row, longest = max(chunk, key=lambda row: len(row[1]))
+        width = max(width, len(longest))
+        # Padding short rows must not turn a small file into a huge grid.
+        if len(lengths) * width > 10**6 + 10 * len(data):
+            raise DataError(f"The rows differ in length: one has {width:,} fields, most far fewer.")
+        check_size(len(lengths), width)
+        if b'"' in data:
+            _check_quotes(chunk, sep, len(header.cells))
+        grids.append(layout.as_grid(chunk, width))
+    body = pd.concat([grid.reindex(columns=range(width)).astype(object) for grid in grids])
+    return body, pd.Series(lengths, index=body.index, dtype=int)
+
+
+def _check_quotes(rows: Sequence[Row], sep: str, width: int) -> None:
+    """Refuse a quoted cell that has swallowed the rows after it."""
+    for row, cells in rows:
+        if "\n" not in "".join(cells):
+            continue
+        for cell in cells:
+            if _holds_rows(cell, sep, width):
+                raise DataError(
+                    f'Row {row} opens a quotation mark (") that is not closed on its line, and '
+                    "takes in the rows after it. Close or remove it."
+                )
+
+
+def _holds_rows(cell: str, sep: str, width: int) -> bool:
+    """Whether a cell's further lines have a row's separators, unlike the commas of prose."""
+    lines = [line for line in cell.split("\n")[1:] if line.strip()]
+    whole = sum(line.count(sep) == width - 1 for line in lines)
+    fits = 2 * whole >= len(lines) or cell.count(sep) == len(lines) * (width - 1)
+    prose = 0 < cell.count(sep) == cell.count(sep + " ") and not any(
+        piece.strip().isdigit() for piece in cell.replace("\n", sep).split(sep)
+    )
+    return bool(lines) and fits and sep != " " and not prose
+
+
+def _aligned_names(
+    body: pd.DataFrame, lengths: pd.Series, header: Header, sep: str, data: bytes
+) -> Sequence[Any]:
+    """The header's cells, once every row is known to have its values under the right ones."""
+    n_names = max(j for j, cell in enumerate(header.cells) if not is_blank(cell)) + 1
+    n_fields = len(header.cells)
+    if (lengths == n_fields).all():
+        return header.cells
+    spills = pd.Series(False, index=body.index)
+    for j in range(n_names, body.shape[1]):
+        spills |= ~body[j].map(is_blank).astype(bool)
+    if (lengths == n_fields + 1).all() and spills.all() and body[0].is_unique:
+        first_row = data[:_BLOCK].split(b"\n")[header.row : header.row + 1]
+        if sep != "," or (first_row and first_row[0].startswith(b'"')):
+            warn(
+                "Every row has one field more than the header, as when R writes row names. The "
+                "first field is read as 'column_1'."
+            )
+            return ["", *header.cells]
+    # Spare separators at the end are harmless, unless an empty last cell could hide a shift.
+    usual = lengths.mode().iloc[0]
+    could_hide = body[n_names - 1][lengths >= n_names].map(is_blank).any()
+    ragged = (lengths < n_names) | (spills & (lengths != n_fields))
+    ragged |= (lengths > usual) & (could_hide or spills.any())
+    if ragged.any():
+        rows = body.index[ragged]
+        raise DataError(
+            f"The header has {n_fields} fields, but row {rows[0]} has {lengths[rows[0]]} "
+            f"({first_rows(rows)} in all), so values may be under the wrong names. Put quotes "
+            f"around cells that contain {sep!r}, and write out empty cells. Give "
+            f"{option('skip_rows', int(rows[0]))} if the row is not data, or sep (--sep) if "
+            f"{sep!r} is not the separator."
+        )
+    return header.cells
+
+
+def _read_regular(
+    data: bytes, sep: str, header: Header, options: ReadOptions, marks: set[str]
+) -> pd.DataFrame | None:
+    """The rows below the header by pandas, if each is one line with the header's fields."""
+    if not sep.isascii() or sep == " " or options.skip_rows or options.keep_words:
+        return None
+    above = list(islice(io.BytesIO(data), header.row))
+    start, end = sum(map(len, above)), len(data)
+    while end > start and data[end - 1] == ord("\n"):
+        end -= 1
+    n_rows, width = data.count(b"\n", start, end) + 1, len(header.cells)
+    if n_rows < LONG_FILE or any(line.count(b'"') % 2 for line in above):
+        return None
+    spare = data.count(sep.encode(), start) - n_rows * (width - 1)
+    if spare < 0:
+        return None
+    check_size(n_rows, width)
+    decimal = options.decimal or (min(marks) if len(marks) == 1 else None)
+    if decimal == sep:
+        return None
+    text = [j for j in range(width) if j not in header.measured]
+    body = _parse(
+        data, start, sep, n_rows, decimal=decimal or ".", dtype=dict.fromkeys(text, object)
+    )
+    if body is None or body.shape != (n_rows, width):
+        return None
+    padded = _has_leading_zeros(data, start)
+    if again := [j for j in body if j not in text and _is_doubtful(body[j], decimal, padded)]:
+        as_text = _parse(data, start, sep, n_rows, usecols=again, dtype=object)
+        if as_text is None:
+            return None
+        body[again] = as_text
+    # pandas pads short rows, so the separators must add up.
+    if spare != (_separators_in_cells(body, sep) if spare else 0):
+        return None
+    return body.set_axis(pd.RangeIndex(header.row + 1, header.row + 1 + n_rows))
+
+
+def _parse(data: bytes, start: int, sep: str, n_rows: int, **settings: Any) -> pd.DataFrame | None:
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    with warnings.catch_warnings():
+        # Columns of mixed types are read again as text.
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        try:
+            return pd.read_csv(
+                stream,
+                sep=sep,
+                header=None,
+                nrows=n_rows,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=["", "NA", ".", "NaN"],
+                float_precision="round_trip",
+                **settings,
+            )
+        except (ValueError, OverflowError):
+            return None
+
+
+def _is_doubtful(column: pd.Series, decimal: str | None, padded: bool) -> bool:
+    """Whether pandas' reading of a column could differ from a reading of its text."""
+    kind = column.dtype.kind
+    if kind == "i":
+        return padded
+    if kind != "f":
+        return pd.api.types.infer_dtype(column) != "string"
+    values = column.dropna().to_numpy()
+    if decimal is None:
+        return True
+    return bool((values == np.rint(values)).all()) and (
+        padded or bool((np.abs(values) >= LARGEST_EXACT).any())
+    )
+
+
+def _has_leading_zeros(data: bytes, start: int) -> bool:
+    """Whether a field begins with a zero and another digit."""
+    codes = np.frombuffer(data, dtype=np.uint8)
+    inside = np.zeros(256, dtype=bool)
+    inside[list(b"0123456789.-+/:T")] = True
+    for at in range(start - 1, len(codes), _BLOCK):
+        block = codes[at : at + _BLOCK + 2]
+        zeros = np.flatnonzero((block[1:-1] == ord("0")) & (block[2:] - ord("0") < 10))
+        if not inside[block[zeros]].all():
+            return True
+    return False
+
+
+def _separators_in_cells(body: pd.DataFrame, sep: str) -> int:
+    counts = (body[j].value_counts().items() for j in body if body[j].dtype.kind == "O")
+    return sum(cell.count(sep) * count for cell, count in chain.from_iterable(counts))

@@ -1,0 +1,100 @@
+"""Columns of words: the levels of a factor, TRUE and FALSE, and the words of a status."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.data.cells import Cells, as_text, fold, listed, quoted
+from recsurv_sm.data.options import option
+
+# As Excel writes them in English, German, Spanish, French, Italian, Portuguese and Dutch.
+_TRUTH = dict.fromkeys(["true", "wahr", "verdadero", "vrai", "vero", "verdadeiro", "waar"], 1)
+_TRUTH |= dict.fromkeys(["false", "falsch", "falso", "faux", "onwaar"], 0)
+_ANSWERS = _TRUTH | dict.fromkeys(["1", "1.0", "yes", "y", "t", "si", "sí", "sì", "sim"], 1)
+_ANSWERS |= {"oui": 1, "ja": 1}
+_ANSWERS |= dict.fromkeys(["0", "0.0", "no", "n", "f", "non", "nein", "nee", "não"], 0)
+_NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free")
+_MERGES_SHOWN = 5
+
+
+def to_text(cells: Cells) -> pd.Series:
+    """The cells as text, each spelling kept."""
+    return cells.spread([as_text(value) for value in cells.values], np.nan, object)
+
+
+def to_levels(cells: Cells) -> pd.Series:
+    """The cells as text, with the spellings of one level merged into its commonest."""
+    texts = [as_text(value) for value in cells.values]
+    keys = [fold(text) for text in texts]
+    if len(set(keys)) == len(set(texts)):
+        return cells.spread(texts, np.nan, object)
+    spellings: dict[str, Counter[str]] = defaultdict(Counter)
+    for key, text, count in zip(keys, texts, cells.counts, strict=True):
+        spellings[key][text] += int(count)
+    # Ties go by code point, so that the order of the rows does not matter.
+    chosen = {key: max(sorted(seen), key=seen.__getitem__) for key, seen in spellings.items()}
+    merges = [
+        f"{listed(text for text in seen if text != chosen[key])} into {quoted(chosen[key])}"
+        for key, seen in spellings.items()
+        if len(seen) > 1
+    ]
+    rest = f"; and {len(merges) - _MERGES_SHOWN:,} more" if len(merges) > _MERGES_SHOWN else ""
+    warn(
+        f"Column {cells.name!r} spells a level in more than one way. Merged "
+        f"{'; '.join(merges[:_MERGES_SHOWN])}{rest}. To keep them apart, give "
+        f"{option('text', cells.name)}."
+    )
+    return cells.spread([chosen[key] for key in keys], np.nan, object)
+
+
+def to_truth(cells: Cells) -> pd.Series | None:
+    """A column of TRUE and FALSE as Booleans; None for any other column."""
+    if not all(fold(value) in _TRUTH for value in cells.values):
+        return None
+    column = cells.spread([_TRUTH[fold(value)] for value in cells.values], np.nan, float)
+    return column.astype("boolean" if column.hasnans else bool)
+
+
+def yes_or_no(cells: Cells, labels: Mapping[Any, str]) -> pd.Series | None:
+    """A column of yes/no, TRUE/FALSE or 0/1 as 0 and 1; None for any other column."""
+    if not all(fold(labels.get(value, value)) in _ANSWERS for value in cells.values):
+        return None
+    answers = [_ANSWERS[fold(labels.get(value, value))] for value in cells.values]
+    return cells.spread(answers, np.nan, float)
+
+
+def means_no_event(label: str) -> bool:
+    """Whether a value label is one that people give to censored rows."""
+    return _NO_EVENT.match(fold(label)) is not None
+
+
+def by_event_words(
+    cells: Cells, labels: Mapping[Any, str], event_words: tuple[str, ...]
+) -> pd.Series | None:
+    """1 where a cell or its label is one of the words, else 0; None if none of them occurs."""
+    wanted = {fold(word) for word in event_words}
+    is_event = cells.where(lambda v: fold(v) in wanted or fold(labels.get(v, v)) in wanted)
+    if not is_event.any():
+        return None
+    others = sorted({fold(labels.get(value, value)) for value in cells.pick(~is_event)})
+    if len(others) > 1:
+        warn(f"In column {cells.name!r}, {listed(others)} all count as no event.")
+    return cells.spread(is_event, np.nan, float)
+
+
+def unknown_status(cells: Cells, labels: Mapping[Any, str]) -> DataError:
+    """The error for a status whose words do not say which rows are events."""
+    words = list({fold(word): word for word in (labels.get(v, v) for v in cells.values)}.values())
+    example = next((word for word in words if not means_no_event(word)), words[0])
+    return DataError(
+        f"Column {cells.name!r} is a status with the values {listed(words)}, which do not say "
+        f"which rows are events. Name those that do, as in "
+        f"{option('event_words', as_text(example))}."
+    )
