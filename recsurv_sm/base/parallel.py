@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -56,15 +58,23 @@ def run_tasks(
 ) -> Iterator[Answer]:
     """Yield ``work(shared, task)`` for each task, in order, on joblib's active backend.
 
-    ``n_jobs=None`` leaves the choice to ``joblib.parallel_config``, whose default is one worker.
+    ``n_jobs=None`` leaves the choice to ``joblib.parallel_config``, whose default is one worker;
+    ``n_jobs=1`` stays in this process on any backend. A Dask cluster is sent ``shared`` once.
     ``progress=None`` shows a bar on standard error once the work has proved long.
     """
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise DataError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    job = partial(work, shared)
+    backend, configured = get_active_backend()
     with one_blas_thread():
-        answers = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")(
-            delayed(work)(shared, task) for task in tasks
-        )
+        if n_jobs == 1 or not len(tasks):  # joblib's Dask backend would ignore n_jobs
+            answers = (_run(job, task) for task in tasks)
+        else:
+            on_dask = type(backend).__name__ == "DaskDistributedBackend"
+            sent = _send(backend.client, job) if on_dask else job
+            # Where threads are preferred, joblib would forget the configured n_jobs.
+            parallel = Parallel(n_jobs or configured, prefer=prefer, return_as="generator")
+            answers = parallel(delayed(_run)(sent, task) for task in tasks)
         yield from tqdm(
             answers,
             total=len(tasks),
@@ -73,3 +83,31 @@ def run_tasks(
             disable=progress is False,
             delay=0 if progress else _SECONDS_BEFORE_BAR,
         )
+
+
+def _run(job: Any, task: Any) -> Any:
+    # Given a cluster of one thread, joblib runs the tasks here, where the job is still a future.
+    job = job if callable(job) else job.result()
+    # The workers are all busy, so a task that waited for tasks of its own could wait for ever.
+    with parallel_config(backend="sequential"), one_blas_thread():
+        return job(task)
+
+
+def _send(client: Any, job: Any) -> Any:
+    """Put the job on a Dask cluster, as a future that workers fetch from each other.
+
+    Scattered data are lost with the worker that holds them; the result of a task is made again.
+    """
+    import cloudpickle
+    import dask
+
+    # Dask's warning of a large task would advise scattering.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+        future = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
+    if error := future.exception():  # joblib would wait for ever on tasks that cannot start
+        raise RuntimeError(
+            f"A worker of the cluster could not load the job ({error!r}). Every worker needs the "
+            "same versions of Python and recsurv-sm as this process, and any module of your own "
+            "that the job uses."
+        ) from error
+    return future

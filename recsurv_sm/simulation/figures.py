@@ -65,7 +65,8 @@ def plot_measure(
     across = [] if x == "population" else ["population"]
     places = _places(table, down, across)
     figure, axes = _axes(places, ax)
-    methods, lines = list(table["method"].unique()), {}
+    methods = list(table["method"].unique())
+    lines: dict[str, Any] = {}
     for panel_ax, (_, panel) in zip(axes, table.groupby(places, sort=True), strict=True):
         lines |= _draw_panel(panel_ax, panel, measure, x, methods, alpha)
         panel_ax.set_title(caption(panel.iloc[0], across + down, "\n"), fontsize="medium")

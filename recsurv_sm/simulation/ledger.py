@@ -36,7 +36,7 @@ class Cell(NamedTuple):
 
 @dataclass
 class Ledger:
-    """What a study has defined and computed. What is added goes to the file too, if there is one."""
+    """What a study has defined and computed. Additions go to its file too, if it has one."""
 
     settings: dict[str, Any] = field(default_factory=dict)
     definitions: dict[str, dict[str, Any]] = field(

@@ -2,7 +2,7 @@
 
 Each measure is written as the mean of one value for each cohort, so its Monte Carlo error is the
 standard error of that mean. A ratio of means R = mean(a) / mean(b) takes the delta method's values,
-R + (a - R b) / mean(b). Averaging a cohort's values over the terms then allows for their correlation.
+R + (a - R b) / mean(b). Averaging a cohort's values over the terms allows for their correlation.
 """
 
 from __future__ import annotations

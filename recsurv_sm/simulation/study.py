@@ -15,7 +15,7 @@ import scipy
 
 from recsurv_sm import __version__
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.base.parallel import Seed, one_blas_thread, run_tasks, seed_sequence
+from recsurv_sm.base.parallel import Seed, run_tasks, seed_sequence
 from recsurv_sm.simulation import checks
 from recsurv_sm.simulation.cohort import cohort_settings, simulate_cohort
 from recsurv_sm.simulation.ledger import Cell, Ledger, open_ledger, read_ledger
@@ -26,11 +26,19 @@ from recsurv_sm.simulation.results import StudyResults
 
 
 @dataclass(frozen=True)
+class _Plan:
+    """What all tasks share."""
+
+    settings: dict[str, Any]
+    populations: dict[str, Population]
+    methods: dict[str, Method]
+
+
+@dataclass(frozen=True)
 class _Task:
-    population: Population
     cell: Cell
     replicate: int
-    methods: tuple[Method, ...]
+    methods: tuple[str, ...]
 
 
 def run_study(
@@ -103,13 +111,14 @@ def run_study(
         _define(ledger, chosen, fitted)
         # Replicates are outermost, so that a study cut short has some of every cell.
         tasks = [
-            _Task(chosen[cell.population], cell, replicate, lacking)
+            _Task(cell, replicate, lacking)
             for replicate in range(replicates)
             for cell in cells
             if (lacking := _lacking(ledger, cell, replicate, fitted, retry_failed))
         ]
         options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "prefer": "processes"}
-        answers = run_tasks(_analyse, ledger.settings, tasks, label="Cohorts", **options)
+        plan = _Plan(ledger.settings, chosen, fitted)
+        answers = run_tasks(_analyse, plan, tasks, label="Cohorts", **options)
         for task, (size, fits) in zip(tasks, answers, strict=True):
             ledger.record(task.cell, task.replicate, size, fits)
     results = StudyResults(ledger, itertools.product(cells, range(replicates), fitted))
@@ -221,25 +230,29 @@ def _define(ledger: Ledger, populations: dict[str, Population], methods: dict[st
 
 def _lacking(
     ledger: Ledger, cell: Cell, replicate: int, methods: dict[str, Method], retry_failed: bool
-) -> tuple[Method, ...]:
+) -> tuple[str, ...]:
     return tuple(
-        method
-        for name, method in methods.items()
+        name
+        for name in methods
         if (fit := ledger.fits.get((cell, replicate, name))) is None
         or (retry_failed and "error" in fit)
     )
 
 
-def _analyse(settings: dict[str, Any], task: _Task) -> tuple[list[int], dict[str, Any]]:
+def _analyse(plan: _Plan, task: _Task) -> tuple[list[int], dict[str, Any]]:
     """Draw one cohort and fit the methods to it. This runs in a worker."""
-    arguments = task.cell._asdict() | {"population": task.population.to_dict()}
+    settings, population = plan.settings, plan.populations[task.cell.population]
+    arguments: dict[str, Any] = task.cell._asdict() | {"population": population.to_dict()}
     digest = hashlib.sha256(json.dumps(arguments, sort_keys=True).encode()).digest()
     key = (*settings["spawn_key"], int.from_bytes(digest[:16], "little"), task.replicate)
     for_cohort, for_fits = np.random.SeedSequence(settings["seed"], spawn_key=key).spawn(2)
-    cohort = simulate_cohort(**arguments | {"population": task.population}, seed=for_cohort)
-    terms, seed = list(task.population.effects), int(for_fits.generate_state(1)[0])
-    with one_blas_thread():
-        fits = {m.name: try_fit(m, cohort, terms, seed, settings["alpha"]) for m in task.methods}
+    arguments["population"] = population
+    cohort = simulate_cohort(**arguments, seed=for_cohort)
+    terms, seed = list(population.effects), int(for_fits.generate_state(1)[0])
+    fits = {
+        name: try_fit(plan.methods[name], cohort, terms, seed, settings["alpha"])
+        for name in task.methods
+    }
     return [len(cohort), int(cohort["status"].sum())], fits
 
 
