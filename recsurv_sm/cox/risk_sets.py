@@ -9,14 +9,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.jit import kernel
-
-_RELATIVE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
-
-
-def rounding_tolerance(sorted_times: Floats) -> float:
-    """Times closer than this differ only by rounding. It scales with the unit of time."""
-    distinct = np.append(True, sorted_times[1:] != sorted_times[:-1])
-    return _RELATIVE_TOLERANCE * float(np.abs(sorted_times[distinct]).mean())
+from recsurv_sm.base.times import rounding_tolerance
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.formula.factors import observed
+from recsurv_sm.formula.intervals import observed
 from recsurv_sm.formula.limits import MAX_BASIS_COLUMNS, MAX_DEGREE, check_memory
 from recsurv_sm.formula.values import (
     Logical,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,15 @@ from recsurv_sm.formula import frames
 from recsurv_sm.formula.design import Design, Groups, Surv
 from recsurv_sm.formula.engines import choose_engine
 from recsurv_sm.formula.evaluate import Evaluator, State
+from recsurv_sm.formula.limits import check_memory
 from recsurv_sm.formula.matrix import Variable, build_matrix, check_size, lay_out
 from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
-from recsurv_sm.formula.response import read_response, response_rows
+from recsurv_sm.formula.response import empty_intervals, read_response, response_rows
 from recsurv_sm.formula.scope import DOCUMENTED_ONLY, caller_env
 from recsurv_sm.formula.spec import DesignSpec
 from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.terms import SPECIALS, Plan, make_plan, parse, special_kind
-from recsurv_sm.formula.values import Factor, Logical, Value, numbers, take, vector
+from recsurv_sm.formula.values import Factor, Logical, Value, numbers, shape, take, vector
 from recsurv_sm.formula.variables import describe
 
 
@@ -97,9 +99,10 @@ def build_design(
 
     used, dropped = _rows_used(model, whole, missing, required or {})
     rows: Any = used if dropped else slice(None)
-    fitted, values = _fit_variables(plan, values, rows, frame.index[rows])
+    index = frame.index[rows]
+    fitted, values = _fit_variables(plan, values, rows, index)
     blocks = lay_out(plan, fitted, intercept)
-    check_size(blocks, n_rows := int(used.sum()))
+    check_size(blocks, len(index))
     groups = _strata_groups(strata.values(), rows)
     spec = DesignSpec(
         formula=formula,
@@ -119,7 +122,7 @@ def build_design(
     _check_names(spec.column_names)
     design = Design(
         spec=spec,
-        exog=_checked_matrix(spec, build_matrix, blocks, values, n_rows, frame.index[rows]),
+        exog=build_matrix(blocks, values, index, engine),
         response=response_rows(whole, rows),
         offset=None if offset is None else offset[rows],
         strata=groups,
@@ -164,10 +167,8 @@ def _dot_columns(formula: str, frame: pd.DataFrame, excludes: list[Any]) -> tupl
     taken = {str(name) for name in excludes if name is not None}
     for root in [*([left] if left else []), *filter(special_kind, right.walk())]:
         for node in root.walk():
-            if node.kind == "name":
-                taken.add(node.value)
-            elif node.kind == "call" and node.value == "Q" and node.args:
-                taken.add(node.args[0].value)
+            if node.column is not None:
+                taken.add(node.column)
             elif node.kind == "call":
                 taken.add(node.value.rpartition(".")[0])
     return tuple(name for name in map(str, frame.columns) if name not in taken)
@@ -177,13 +178,14 @@ def _check_plan(plan: Plan, evaluator: Evaluator, specials: Collection[str]) -> 
     frame = evaluator.frame
     if not len(frame):
         raise DataError("The data have no rows.")
+    check_memory(len(frame), len(plan.variables))
     for node in plan.variables.values():
         if (kind := special_kind(node)) and kind not in specials:
             raise FormulaError(f"{node.text} cannot be used in this formula: it takes no {kind}().")
     # A misspelt name in `. - name` would otherwise leave the column in the model.
     for node in plan.removed:
-        if node.kind == "name" and node.value not in map(str, frame.columns):
-            raise frames.unknown_column(frame, node.value, "named in the formula")
+        if node.column is not None and node.column not in map(str, frame.columns):
+            raise frames.unknown_column(frame, node.column, "named in the formula")
 
 
 def _columns_read(evaluator: Evaluator) -> tuple[str, ...]:
@@ -195,8 +197,11 @@ def _right_side(model: ModelFrame, plan: Plan) -> tuple[dict[str, Value], dict[s
     """The values of the matrix's variables, and the arguments of the strata among them."""
     in_matrix = {key for term in plan.column_terms for key in term}
     values, strata = {}, {}
+    n_columns = 0
     for node in plan.special(None):
         value = model.add(node)
+        n_columns += prod(shape(value)[1:])
+        check_memory(len(model.evaluator.frame), n_columns)
         is_factor = isinstance(value, Factor | Logical)
         values[node.key] = value if is_factor else model.add_numbers(node, value)
     for call in plan.special("strata"):
@@ -220,7 +225,9 @@ def _extra(model: ModelFrame, name: str, given: Any) -> Floats:
     if values.ndim == 0:
         values = np.full(len(frame), values)
     if len(values) != len(frame):
-        raise DataError(f"{name} has {len(values):,} values, but the data have {len(frame):,} rows.")
+        raise DataError(
+            f"{name} has {len(values):,} values, but the data have {len(frame):,} rows."
+        )
     model.note_missing(name, np.isnan(values))
     return model.add_numbers(Node("name", name), values)
 
@@ -236,15 +243,21 @@ def _rows_used(
             f"There are missing values in {'; '.join(found)}. "
             'Fill them in, or pass missing="drop" to leave those rows out.'
         )
-    reasons = [(f"missing values in {name}", rows) for name, rows in model.missing.items()]
-    if isinstance(response, Surv) and response.start is not None:
-        reasons.append(("start equal to stop", response.start == response.stop))
-    used, dropped = np.ones(len(index), dtype=bool), {}
-    for reason, rows in [*reasons, *required.items()]:
+    used = np.ones(len(index), dtype=bool)
+    dropped: dict[str, Ints] = {}
+
+    def drop(reason: str, rows: Any) -> None:
         positions = np.flatnonzero(used & np.asarray(rows, dtype=bool))
         if positions.size:
             used[positions] = False
-            dropped[reason] = np.union1d(dropped[reason], positions) if reason in dropped else positions
+            dropped[reason] = np.union1d(dropped.get(reason, positions), positions)
+
+    for name, rows in model.missing.items():
+        drop(f"missing values in {name}", rows)
+    for reason, rows in required.items():
+        drop(reason, rows)
+    if isinstance(response, Surv) and response.start is not None:
+        drop("start equal to stop", empty_intervals(response.start, response.stop, used))
     if not used.any():
         raise DataError(f"No rows are left. All were dropped: {_reasons(dropped, index)}.")
     model.check_valid(used)
@@ -273,10 +286,3 @@ def _check_names(names: tuple[str, ...]) -> None:
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise FormulaError(f"Two coefficients would be named {repeated!r}. Rename that column.")
-
-
-def _checked_matrix(
-    spec: DesignSpec, build: Any, blocks: Any, values: Any, n_rows: int, index: pd.Index
-) -> Floats:
-    with np.errstate(all="ignore"):
-        return build(blocks, values, n_rows, spec.engine)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,16 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, FormulaError, did_you_mean, first_rows
 from recsurv_sm.formula import frames, operators
+from recsurv_sm.formula.calls import (
+    Arguments,
+    call_as_python,
+    call_as_r,
+    fingerprint,
+    works_row_by_row,
+)
 from recsurv_sm.formula.factors import CONTRASTS
 from recsurv_sm.formula.functions import FUNCTIONS, MATHEMATICAL
-from recsurv_sm.formula.limits import MAX_SEQUENCE
+from recsurv_sm.formula.limits import MAX_SEQUENCE, check_memory
 from recsurv_sm.formula.scope import (
     DOCUMENTED_ONLY,
     NOT_FOUND,
@@ -30,12 +36,11 @@ from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.terms import special_kind
 from recsurv_sm.formula.values import BadRows, Contrast, Misuse, Value, is_missing, shape, take
 
-T = TypeVar("T")
-
-_CONSTANTS = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
-_CONSTANTS |= {"np.inf": np.inf, "np.nan": np.nan}
+_CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
+_CONSTANTS |= {"np.inf": np.inf, "np.nan": np.nan, "True": True, "False": False, "None": None}
 _METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "map", "notna", "round"}
 _METHODS |= {"max", "mean", "median", "min", "quantile", "std"}
+_TYPES = {"int": int, "float": float, "str": str, "bool": bool}
 _OTHER_FRAILTY = "only the gamma frailty is supported. Write frailty(id)"
 _UNSUPPORTED = {
     "tt": "tt() is not supported. Split the rows at chosen times, and use strata(period):x",
@@ -47,6 +52,10 @@ _UNSUPPORTED = {
     "Surv": "Surv() must be the whole left side of a survival model's formula",
     "cbind": "cbind() is not supported. Write each column as a term of its own",
 }
+_NOT_BY_ROW = (
+    "the value of a row depends on the other rows, so new data cannot be encoded as the fitted "
+    "data were. Make it a column first, or use scale(), cut() or mean(), which remember"
+)
 _LIBRARY_ERRORS = (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError)
 
 
@@ -59,32 +68,6 @@ class State:
     columns: list[str] = field(default_factory=list)
     borrowed: list[str] = field(default_factory=list)
     """Names of the caller's functions and other objects that are not plain data."""
-
-
-def match_arguments(
-    names: Sequence[str], n_positional: int, keywords: Sequence[str | None], args: Sequence[T]
-) -> tuple[dict[str, T], list[T]]:
-    """Match as R does: by name or its beginning, then by position. Also returns what is left."""
-    matched: dict[str, T] = {}
-    for keyword, arg in zip(keywords, args, strict=True):
-        if keyword is None:
-            continue
-        spelled = keyword.replace(".", "_")
-        found = [spelled] if spelled in names else [n for n in names if n.startswith(spelled)]
-        if len(found) != 1:
-            known = ", ".join(name.rstrip("_") for name in names) or "none by name"
-            raise Misuse(f"there is no argument {keyword!r}. The arguments are: {known}")
-        if found[0] in matched:
-            raise Misuse(f"{keyword} is given twice")
-        matched[found[0]] = arg
-    rest = [arg for keyword, arg in zip(keywords, args, strict=True) if keyword is None]
-    free = [name for name in names[:n_positional] if name not in matched]
-    return {**matched, **dict(zip(free, rest, strict=False))}, rest[len(free) :]
-
-
-@cache
-def _parameters(function: Callable[..., Value]) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(function).parameters
 
 
 class Evaluator:
@@ -167,7 +150,7 @@ class Evaluator:
             if node.kind == "dot":
                 raise Misuse("a dot stands for the other columns only as a term of its own")
             if node.kind == "method":
-                return self._method(node, self._argument(node.args[0]), node.value, skip=1)
+                return self._method(node, node.value)
             return self._call(node)
 
     def series(self, name: str) -> pd.Series | None:
@@ -257,23 +240,21 @@ class Evaluator:
 
     def _call(self, node: Node) -> Value:
         name = node.value
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0].value, str):
-            if node.args[0].kind == "literal":
-                return self._name(node.args[0].value)
-        documented = "np." + name[6:] if name.startswith("numpy.") else name
+        if node.column is not None:
+            return self._name(node.column)
+        documented = re.sub(r"^patsy\.(contrasts\.)?", "", re.sub(r"^numpy\.", "np.", name))
         own = name in self.state.borrowed or (self.fitting and is_own_function(self.env.get(name)))
         if documented in FUNCTIONS and (node.kind == "list" or not own):
             return self._documented(node, documented)
         if special_kind(node):
             raise Misuse(f"{name}() must be a term of its own, not part of an expression")
         owner, _, method = name.rpartition(".")
-        if method in _METHODS and self.env is not DOCUMENTED_ONLY and not own:
-            if (series := self.series(owner)) is not None:
-                return self._method(node, series.copy(), method, skip=0)
+        if method in _METHODS and not own and (series := self.series(owner)) is not None:
+            return self._method(node, method, (None, series))
         function = self._look_up(name)
         if callable(function):
             self._borrow(name, function)
-            return self._foreign(node, function)
+            return self._foreign(node, function, self._arguments(node))
         self._check_not_borrowed(name)
         if name in _UNSUPPORTED:
             raise Misuse(_UNSUPPORTED[name])
@@ -282,30 +263,24 @@ class Evaluator:
         raise FormulaError(f"There is no function {name}().{only}{did_you_mean(name, known)}")
 
     def _documented(self, node: Node, name: str) -> Value:
-        function = FUNCTIONS[name]
-        parameters = dict(_parameters(function))
-        leading = [self.memory(node)] if parameters.pop("memory", None) else []
-        named = [p for p in parameters.values() if p.kind != p.VAR_POSITIONAL]
-        n_positional = sum(p.kind == p.POSITIONAL_OR_KEYWORD for p in named)
+        check_memory(len(self.frame), sum(bool(arg.args) for arg in node.args))
         values = [self.evaluate(arg) for arg in node.args]
         keywords = [None] * len(values) if name == "c" else node.keywords
-        matched, rest = match_arguments([p.name for p in named], n_positional, keywords, values)
-        if rest and len(named) == len(parameters):
-            raise Misuse("there are too many arguments")
-        for parameter in named:
-            if parameter.default is parameter.empty and parameter.name not in matched:
-                raise Misuse(f"the argument {parameter.name.rstrip('_')} is missing")
-        result = function(*leading, *rest, **matched)
+        result = call_as_r(FUNCTIONS[name], keywords, values, lambda: self.memory(node))
         if name in MATHEMATICAL:
             self._note_undefined(node, result, values)
         return result
 
-    def _method(self, node: Node, owner: Any, method: str, skip: int) -> Value:
+    def _method(self, node: Node, method: str, *owner: tuple[None, pd.Series]) -> Value:
         if self.env is DOCUMENTED_ONLY:
             raise Misuse("only the documented functions can be used here")
-        if method not in _METHODS or not isinstance(owner, pd.Series):
+        given = [*owner, *self._arguments(node)]
+        if method not in _METHODS or not isinstance(given[0][1], pd.Series):
             raise Misuse(f"a column's methods are {', '.join(sorted(_METHODS))}")
-        return self._foreign(node, getattr(owner, method), skip)
+        return self._foreign(node, getattr(pd.Series, method), given)
+
+    def _arguments(self, node: Node) -> Arguments:
+        return list(zip(node.keywords, map(self._argument, node.args), strict=True))
 
     def _argument(self, node: Node) -> Any:
         """An argument for one of the caller's functions, as Python would have passed it."""
@@ -313,33 +288,32 @@ class Evaluator:
             return node.value
         if node.kind == "list":
             return [self._argument(item) for item in node.args]
-        if node.kind != "name":
+        if (name := node.column) is None:
             return frames.to_python(self.evaluate(node), self.frame.index)
-        if (series := self.series(node.value)) is not None:
-            return series.copy()
-        types = {"int": int, "float": float, "str": str, "bool": bool}
-        return types[node.value] if node.value in types else self._variable(node.value)
+        if (series := self.series(name)) is not None:
+            return series
+        return _TYPES[name] if name in _TYPES else self._variable(name)
 
-    def _foreign(self, node: Node, function: Callable[..., Any], skip: int = 0) -> Value:
+    def _foreign(self, node: Node, function: Callable[..., Any], given: Arguments) -> Value:
         """Call a function that is not ours. One number from a whole column is remembered."""
-        given = list(zip(node.keywords, map(self._argument, node.args), strict=True))[skip:]
         memory = self.memory(node)
         if "value" in memory:
             return frames.from_python(memory["value"])
         invalid: list[str] = []
         try:
             with np.errstate(invalid="call", call=lambda kind, _: invalid.append(kind)):
-                result = function(
-                    *(arg for keyword, arg in given if keyword is None),
-                    **{keyword: arg for keyword, arg in given if keyword is not None},
-                )
+                result = call_as_python(function, given)
         except Exception as error:
             raise FormulaError(f"{node.text} failed: {type(error).__name__}: {error}") from error
         value = frames.from_python(result)
         if shape(value)[:1] == (len(self.frame),):
             frames.check_aligned(result, self.frame, node.text)
+            if self.fitting and not works_row_by_row(function, given, value, len(self.frame)):
+                memory["fingerprint"] = fingerprint(value)
         elif (plain := as_plain(np.asarray(result))) is not NOT_FOUND:
             memory["value"] = plain
+        if "fingerprint" in memory and memory["fingerprint"] != fingerprint(value):
+            raise Misuse(_NOT_BY_ROW)
         if value is not None and (invalid or isinstance(function, np.ufunc)):
             inputs = [frames.from_series(arg) for _, arg in given if isinstance(arg, pd.Series)]
             self._note_undefined(node, value, inputs)

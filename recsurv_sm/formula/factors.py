@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
-from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.formula.limits import MAX_COLUMNS
+from recsurv_sm.base.arrays import Ints
+from recsurv_sm.formula.limits import MAX_PASTED_CHARACTERS
 from recsurv_sm.formula.values import (
     BadRows,
     Contrast,
@@ -19,13 +18,11 @@ from recsurv_sm.formula.values import (
     Value,
     as_factor,
     check_lengths,
-    column,
     conform,
     flag,
     is_missing,
     listed,
     number,
-    shape,
     sorted_codes,
     string,
     strings,
@@ -119,9 +116,11 @@ def relevel(memory: Memory, x: Value, ref: Value) -> Factor:
     if "ref" not in memory:
         if isinstance(ref, np.ndarray):
             hint = "ref (a position; put a level in quotes)"
-            memory["ref"] = result.levels[whole_number(ref, hint, 1, len(result.levels)) - 1]
+            memory["ref"] = _position(ref, hint, result.levels)
         else:
             memory["ref"] = _one_level(ref, "ref", result.levels)
+        if memory["ref"] not in result.without_unused().levels:
+            raise Misuse(f"no row has the level {memory['ref']!r}")
     first = memory["ref"]
     return result.with_levels([first, *(level for level in result.levels if level != first)])
 
@@ -163,14 +162,20 @@ def crossed(factors: Sequence[Factor], name: Callable[[tuple[str, ...]], str]) -
     return Factor(codes, ()).renamed(names)
 
 
-def interaction(*x: Value, sep: Value = ".", drop: Value = True, lex_order: Value = False) -> Factor:
+def interaction(
+    *x: Value, sep: Value = ".", drop: Value = True, lex_order: Value = False
+) -> Factor:
     """R's ``interaction``, in which the first factor varies fastest."""
     if not x:
         raise Misuse("there is nothing to combine")
     check_lengths(*x)
     flag(drop, "drop")
     between, step = string(sep, "sep"), 1 if flag(lex_order, "lex.order") else -1
-    return crossed([as_factor(part) for part in x][::step], lambda p: between.join(p[::step]))
+    parts = [as_factor(part) for part in x]
+    longest = sum(max(map(len, part.levels), default=0) + len(between) for part in parts)
+    if longest > MAX_PASTED_CHARACTERS:
+        raise Misuse(f"the joined text can have at most {MAX_PASTED_CHARACTERS:,} characters")
+    return crossed(parts[::step], lambda levels: between.join(levels[::step]))
 
 
 def paste(*x: Value, sep: Value = " ") -> Factor:
@@ -182,79 +187,6 @@ def paste(*x: Value, sep: Value = " ") -> Factor:
 def paste0(*x: Value) -> Factor:
     """R's ``paste0``."""
     return paste(*x, sep="")
-
-
-def cut(
-    memory: Memory,
-    x: Value,
-    breaks: Value,
-    labels: Value = None,
-    include_lowest: Value = False,
-    right: Value = True,
-    dig_lab: Value = 3,
-    ordered_result: Value = False,
-) -> Value:
-    """R's ``cut``. A value outside the breaks becomes missing."""
-    values = column(x)
-    if "breaks" not in memory:
-        memory["breaks"] = _breaks(values, column(breaks)).tolist()
-    edges = np.array(memory["breaks"], dtype=float)
-    closed_right, lowest = flag(right, "right"), flag(include_lowest, "include.lowest")
-    codes = np.searchsorted(edges, values, side="left" if closed_right else "right") - 1
-    if lowest:
-        codes[values == edges[0 if closed_right else -1]] = 0 if closed_right else len(edges) - 2
-    codes[codes == len(edges) - 1] = -1
-    if labels is None:
-        digits = whole_number(dig_lab, "dig.lab", 1, 15)
-        names = _interval_names(edges, closed_right, lowest, digits)
-    elif not shape(labels) and strings(labels, "labels") == ["False"]:
-        return np.where(codes < 0, np.nan, codes + 1.0)
-    elif len(names := strings(labels, "labels")) != len(edges) - 1:
-        raise Misuse(f"there are {len(edges) - 1} intervals but {len(names)} labels")
-    in_order = flag(ordered_result, "ordered_result")
-    contrast = Contrast("poly" if in_order else "treatment")
-    return Factor(codes, (), ordered=in_order, contrast=contrast).renamed(names)
-
-
-def _breaks(values: Floats, breaks: Floats) -> Floats:
-    if breaks.size == 1:
-        count = whole_number(breaks, "the number of intervals", 2, MAX_COLUMNS)
-        present = observed(values)
-        low, high = present.min(), present.max()
-        # The range is widened by a thousandth at each end, so that it holds the extremes.
-        margin = ((high - low) or abs(low) or 1.0) / 1000
-        if low == high:
-            return np.linspace(low - margin, high + margin, count + 1)
-        return np.r_[low - margin, np.linspace(low, high, count + 1)[1:-1], high + margin]
-    edges = np.sort(breaks[~np.isnan(breaks)])
-    if not 2 <= edges.size <= MAX_COLUMNS:
-        raise Misuse(f"there must be from 2 to {MAX_COLUMNS:,} breaks")
-    if (edges[1:] == edges[:-1]).any():
-        raise Misuse(f"the breaks {listed(edges.tolist())} must all differ")
-    return edges
-
-
-def observed(values: Floats) -> Floats:
-    """The values that knots, breaks or a centre are worked out from."""
-    if np.isinf(values).any():
-        raise BadRows("is given infinite values in {rows}.", np.isinf(values))
-    present = values[~np.isnan(values)]
-    if not present.size:
-        raise Misuse("every value is missing")
-    return present
-
-
-def _interval_names(edges: Floats, closed_right: bool, lowest: bool, digits: int) -> list[str]:
-    for precision in range(digits, 18):
-        ends = [f"{edge + 0.0:.{precision}g}".replace("inf", "Inf") for edge in edges]
-        if len(set(ends)) == len(ends):
-            break
-    names = [f"({a},{b}]" if closed_right else f"[{a},{b})" for a, b in pairwise(ends)]
-    if lowest and closed_right:
-        names[0] = "[" + names[0][1:]
-    elif lowest:
-        names[-1] = names[-1][:-1] + "]"
-    return names
 
 
 def categorical(
@@ -272,7 +204,9 @@ def categorical(
         raise Misuse("the contrast must be Treatment, Sum, Helmert, Poly or Diff")
     contrast = contrast or result.contrast
     if base is not None:
-        contrast = Contrast(level=f"{_position(base, result.levels)}")
+        if "level" not in memory:
+            memory["level"] = _position(base, "base", result.levels)
+        contrast = Contrast(level=memory["level"])
     if contrast.level is not None:
         if "level" not in memory:
             memory["level"] = _chosen_level(contrast.level, result.levels)
@@ -280,8 +214,8 @@ def categorical(
     return replace(result, contrast=contrast)
 
 
-def _position(base: Value, levels: Sequence[str]) -> str:
-    return levels[whole_number(base, "base", 1, len(levels)) - 1]
+def _position(given: Value, name: str, levels: Sequence[str]) -> str:
+    return levels[whole_number(given, name, 1, len(levels)) - 1]
 
 
 def _chosen_level(level: str | int, levels: Sequence[str]) -> str:

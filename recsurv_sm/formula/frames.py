@@ -234,9 +234,9 @@ def from_python(item: Any) -> Value:
         if isinstance(value, Factor):
             return from_python(label(item))
         return Dates(value.values.reshape(())) if isinstance(value, Dates) else value.reshape(())
-    if pd.api.types.is_list_like(item, allow_sets=False) and hasattr(item, "__len__"):
-        if not isinstance(item, Mapping):
-            return from_series(item if isinstance(item, pd.Series) else pd.Series(item))
+    is_sequence = pd.api.types.is_list_like(item, allow_sets=False) and hasattr(item, "__len__")
+    if is_sequence and not isinstance(item, Mapping):
+        return from_series(item if isinstance(item, pd.Series) else pd.Series(item))
     raise Misuse(f"a {type(item).__name__} cannot be used as a value")
 
 

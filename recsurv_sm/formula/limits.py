@@ -16,9 +16,10 @@ MAX_COLUMNS = 5_000
 MAX_SEQUENCE = 100_000
 MAX_BASIS_COLUMNS = 200
 MAX_DEGREE = 25
+MAX_PASTED_CHARACTERS = 1_000
 
 # A factor with this many levels, and so few rows in each, is an id or a measurement.
-ID_LEVELS = 500
+ID_LEVELS = 1_000
 ID_ROWS_PER_LEVEL = 10
 
 # A fit holds a few arrays of the matrix's size at once.

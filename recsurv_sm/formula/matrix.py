@@ -8,9 +8,10 @@ from itertools import product
 from math import prod
 
 import numpy as np
+import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.formula.engines import Coding, grid_columns, term_columns
 from recsurv_sm.formula.factors import combine
 from recsurv_sm.formula.limits import MAX_COLUMNS, check_memory
@@ -125,9 +126,10 @@ def column_names(blocks: Sequence[Block], variables: Mapping[str, Variable]) -> 
 
 
 def build_matrix(
-    blocks: Sequence[Block], values: Mapping[str, Value], n_rows: int, engine: str
+    blocks: Sequence[Block], values: Mapping[str, Value], index: pd.Index, engine: str
 ) -> Floats:
     """The matrix, from values that have the fitted levels and nothing missing."""
+    n_rows = len(index)
     matrix = np.empty((n_rows, blocks[-1].columns.stop if blocks else 0))
     if not matrix.size:
         return matrix
@@ -137,7 +139,11 @@ def build_matrix(
     for start in range(0, n_rows, step):
         rows = slice(start, start + step)
         for block, table in zip(blocks, tables, strict=True):
-            matrix[rows, block.columns] = _block_rows(block, table, values, rows)
+            with np.errstate(over="ignore", invalid="ignore"):
+                part = matrix[rows, block.columns] = _block_rows(block, table, values, rows)
+            if len(block.codings) > 1 and not np.isfinite(part).all():
+                found = first_rows(index[rows][~np.isfinite(part).all(axis=1)])
+                raise DataError(f"{block.name} is infinite in {found}. Rescale its variables.")
     return matrix
 
 

@@ -11,7 +11,8 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows
 from recsurv_sm.formula import frames
-from recsurv_sm.formula.evaluate import Evaluator, match_arguments
+from recsurv_sm.formula.calls import match_arguments
+from recsurv_sm.formula.evaluate import Evaluator
 from recsurv_sm.formula.factors import add_na, crossed
 from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.terms import Plan
@@ -133,7 +134,7 @@ class ModelFrame:
 
     def ids(self, node: Node) -> pd.Series:
         """Each row's cluster or frailty group. A column's values are left as they are."""
-        series = self.evaluator.series(node.value) if node.kind == "name" else None
+        series = None if node.column is None else self.evaluator.series(node.column)
         if series is None:
             value = self.add(node)
             with self.evaluator.blaming(node):

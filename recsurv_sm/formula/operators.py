@@ -144,7 +144,7 @@ def _comparable(left: Value, right: Value, by_order: bool) -> tuple[Floats, Floa
 
 
 def _spelled_like(value: Value, other: Value) -> Factor:
-    """A factor whose levels can be matched with the other side's: "TRUE" with TRUE, "1.0" with 1."""
+    """A factor whose levels can match the other side's: "TRUE" with TRUE, "1.0" with 1."""
     factor = as_factor(value)
     if isinstance(other, Logical):
         return factor.renamed([_R_SPELLING.get(level, level) for level in factor.levels])

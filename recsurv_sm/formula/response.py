@@ -7,8 +7,9 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows
+from recsurv_sm.base.times import rounding_tolerance
+from recsurv_sm.formula.calls import match_arguments
 from recsurv_sm.formula.design import Surv
-from recsurv_sm.formula.evaluate import match_arguments
 from recsurv_sm.formula.model_frame import ModelFrame
 from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.values import Factor, Memory, Misuse, label, listed, numbers, vector
@@ -62,11 +63,48 @@ def read_response(model: ModelFrame, left: Node | None, response: str) -> Surv |
         status = _status(model, nodes[-1], model.evaluator.memory(left))
     index = model.evaluator.frame.index
     if len(times) == 1:
-        _refuse(times[0] < 0, index, f"The time {nodes[0].text} is negative", "")
-        return Surv(None, times[0], status)
+        problem = f"The time {nodes[0].text} is negative"
+        return Surv(None, _not_before(0.0, times[0], times, index, problem, ""), status)
     problem = f"The stop time {nodes[1].text} is before the start time {nodes[0].text}"
-    _refuse(times[1] < times[0], index, problem, " The order is Surv(start, stop, status).")
-    return Surv(times[0], times[1], status)
+    advice = " The order is Surv(start, stop, status)."
+    return Surv(times[0], _not_before(times[0], times[1], times, index, problem, advice), status)
+
+
+def _not_before(
+    start: Floats | float,
+    stop: Floats,
+    times: list[Floats],
+    index: pd.Index,
+    problem: str,
+    advice: str,
+) -> Floats:
+    """Stop times, raised to their start where only rounding puts them before it."""
+    early = stop < start
+    if not early.any():
+        return stop
+    ends = np.sort(np.concatenate(times))
+    _refuse(start - stop > rounding_tolerance(ends[~np.isnan(ends)]), index, problem, advice)
+    return np.where(early, start, stop)
+
+
+def empty_intervals(start: Floats, stop: Floats, used: Bools) -> Bools:
+    """The used rows whose ends are the same time, once times that differ by rounding are merged.
+
+    The risk sets merge each run of times that are within the tolerance of the next. The tolerance
+    depends on the rows that remain, so the search is repeated until it finds no more.
+    """
+    left = used & (start != stop)
+    while left.any():
+        rows = np.flatnonzero(left)
+        ends = np.sort(np.concatenate([start[rows], stop[rows]]))
+        first = np.flatnonzero(np.append(True, np.diff(ends) > rounding_tolerance(ends)))
+        run_starts, run_stops = ends[first], ends[np.append(first[1:], ends.size) - 1]
+        short = rows[stop[rows] - start[rows] <= (run_stops - run_starts).max()]
+        merged = short[stop[short] <= run_stops[np.searchsorted(run_stops, start[short])]]
+        if not merged.size:
+            break
+        left[merged] = False
+    return used & ~left
 
 
 def _refuse(rows: Bools, index: pd.Index, problem: str, advice: str) -> None:
@@ -111,7 +149,7 @@ def _status(model: ModelFrame, node: Node, memory: Memory) -> Floats:
     return status - censored
 
 
-def response_rows(response: Surv | Floats | None, rows: Bools) -> Surv | Floats | None:
+def response_rows(response: Surv | Floats | None, rows: Bools | slice) -> Surv | Floats | None:
     """Some rows of a response."""
     if isinstance(response, Surv):
         start = None if response.start is None else response.start[rows]

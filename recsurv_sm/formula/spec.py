@@ -143,7 +143,7 @@ class DesignSpec:
             with model.evaluator.blaming(" + ".join(call.text for call in calls)):
                 found = stratum_factor(part for call in parts.values() for part in call)
                 codes = conform(found, self.strata_labels).codes
-        return Encoded(self._matrix(values, n_rows), offset, codes)
+        return Encoded(self._matrix(values, model.evaluator.frame.index), offset, codes)
 
     def _conformed(self, model: ModelFrame, key: str, value: Value) -> Value:
         variable, node = self.fitted[key], self._plan.variables[key]
@@ -155,15 +155,15 @@ class DesignSpec:
                 raise Misuse("the number of columns is not the one that was fitted")
             return values
 
-    def _matrix(self, values: Mapping[str, Value], n_rows: int) -> Floats:
-        complete = np.ones(n_rows, dtype=bool)
+    def _matrix(self, values: Mapping[str, Value], index: pd.Index) -> Floats:
+        complete = np.ones(len(index), dtype=bool)
         for value in values.values():
             complete &= ~is_missing(value)
         if complete.all():
-            return build_matrix(self._blocks, values, n_rows, self.engine)
+            return build_matrix(self._blocks, values, index, self.engine)
         present = {key: take(value, complete) for key, value in values.items()}
-        matrix = np.full((n_rows, len(self.column_names)), np.nan)
-        matrix[complete] = build_matrix(self._blocks, present, int(complete.sum()), self.engine)
+        matrix = np.full((len(index), len(self.column_names)), np.nan)
+        matrix[complete] = build_matrix(self._blocks, present, index[complete], self.engine)
         return matrix
 
     def encode_response(

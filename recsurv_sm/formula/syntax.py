@@ -23,9 +23,9 @@ _TOKEN = re.compile(
 _SYNONYMS = {"**": "^", "&&": "&", "||": "|", ":::": "::"}
 _NAN = float("nan")
 _CONSTANTS = {
-    **dict.fromkeys(["TRUE", "True"], True),
-    **dict.fromkeys(["FALSE", "False"], False),
-    **dict.fromkeys(["NULL", "None"]),
+    "TRUE": True,
+    "FALSE": False,
+    "NULL": None,
     **dict.fromkeys(["NA", "NaN", "NA_real_", "NA_integer_", "NA_character_"], _NAN),
     "Inf": float("inf"),
 }
@@ -42,7 +42,7 @@ _BINARY = {
 }
 _COMPARISON = _BINARY["=="]
 _UNARY = {"!": 4, "-": 10, "+": 10}
-_R_PACKAGES = {"survival", "splines", "stats", "base", "dplyr"}
+_R_PACKAGES = {"survival", "splines", "stats", "base"}
 _HINTS = {
     "$": "Write a column's name alone, without the table's.",
     "[": "Indexing is not supported: make the value a column or a variable first.",
@@ -88,10 +88,18 @@ class Node:
     @cached_property
     def key(self) -> str:
         """The same for two spellings that differ only in spaces or quotes."""
-        if self.kind == "name":
-            return f"`{self.value}`"
+        if self.column is not None:
+            return f"`{self.column}`"
         tokens = self.tokens[self.span[0] : self.span[1]]
         return "".join(_canonical(token) for token in tokens)
+
+    @property
+    def column(self) -> str | None:
+        """The name in ``x`` or in patsy's ``Q("x")``; None for any other expression."""
+        if self.kind == "call" and self.value == "Q" and len(self.args) == 1:
+            quoted = self.args[0]
+            return quoted.value if quoted.kind == "literal" and type(quoted.value) is str else None
+        return self.value if self.kind == "name" else None
 
     def walk(self) -> Iterator[Node]:
         """This node and all below it, as written."""
@@ -180,6 +188,7 @@ class _Parser:
         self.tokens = _tokenize(source)
         self.position = 0
         self.depth = 0
+        self.open_calls = 0
 
     @property
     def next(self) -> Token:
@@ -198,7 +207,9 @@ class _Parser:
         token = self.next
         if token.kind == "end":
             _refuse(self.source, token.start, "it ends too soon", hint)
-        if token.kind != "symbol" and not hint:
+        if token.kind == "name" and token.value in ("and", "or"):
+            hint = "Write & for and, and | for or."
+        elif token.kind != "symbol" and not hint:
             hint = "Join terms with +, and put a column name like `my name` or `2nd` in backticks."
         problem = f"unexpected {self.source[token.start : token.end][:40]!r}"
         _refuse(self.source, token.start, problem, _HINTS.get(self.symbol, hint))
@@ -241,6 +252,9 @@ class _Parser:
         if operator in _UNARY:
             self.position += 1
             return self.node(first, "unary", operator, (self.expression(_UNARY[operator]),))
+        if operator == "~" and self.open_calls:  # Python's "not", which binds as a sign does
+            self.position += 1
+            return self.node(first, "unary", "!", (self.expression(_UNARY["-"]),))
         node = self.atom()
         while self.next.kind == "name" and self.at_method():
             self.descend()
@@ -294,6 +308,7 @@ class _Parser:
 
     def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str | None, ...]]:
         args, keywords = [], []
+        self.open_calls += 1
         while not self.accept(closing):
             keyword = None
             if self.next.kind == "name" and self.followed_by("="):
@@ -304,4 +319,5 @@ class _Parser:
             if not self.accept(","):
                 self.close(closing)
                 break
+        self.open_calls -= 1
         return tuple(args), tuple(keywords)

@@ -6,7 +6,7 @@ with two is a basis such as a spline's.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 
 Value = Any
+Function = Callable[..., Value]
 Memory = dict[str, Any]
 """What a call learns from the data that it is fitted to, as plain lists, numbers and text."""
 

@@ -14,7 +14,6 @@ from recsurv_sm.formula.values import Factor, Logical, Value, as_factor, level_n
 
 _FEW_NUMBERS = 10
 _STRAY_SHARE = 0.05
-_QUOTED_NAME = "Q"
 
 
 def describe(node: Node, value: Value, index: pd.Index) -> tuple[Variable, Value]:
@@ -24,7 +23,7 @@ def describe(node: Node, value: Value, index: pd.Index) -> tuple[Variable, Value
     if isinstance(value, Logical):  # always both levels, so a constant one is an aliased column
         return Variable(node.text, ("False", "True")), as_factor(value)
     factor = value.without_unused()
-    if factor.is_text and (node.kind == "name" or node.value == _QUOTED_NAME):
+    if factor.is_text and node.column is not None:
         _check_not_numbers(node.text, factor, index)
     _check_levels(node, factor)
     kind, level = factor.contrast.kind, factor.contrast.level
