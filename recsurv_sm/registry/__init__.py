@@ -1,0 +1,21 @@
+"""Prevalence from a disease registry, and the incidence and survival models behind it."""
+
+from recsurv_sm.registry.estimate import prevalence
+from recsurv_sm.registry.incidence import PoissonIncidence, fit_incidence
+from recsurv_sm.registry.life_table import LifeTable
+from recsurv_sm.registry.protocols import validate_incidence_model, validate_survival_model
+from recsurv_sm.registry.survival import ParametricSurvival, fixed_cure, survreg
+from recsurv_sm.registry.synthetic import simulate_registry
+
+__all__ = [
+    "LifeTable",
+    "ParametricSurvival",
+    "PoissonIncidence",
+    "fit_incidence",
+    "fixed_cure",
+    "prevalence",
+    "simulate_registry",
+    "survreg",
+    "validate_incidence_model",
+    "validate_survival_model",
+]

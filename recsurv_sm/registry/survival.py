@@ -1,0 +1,366 @@
+"""Parametric survival models from a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
+from recsurv_sm.base.results import ModelStandIn
+from recsurv_sm.formula import as_frame, build_design, caller_env, require_column
+from recsurv_sm.formula.design import Design, Surv
+from recsurv_sm.registry.cure import CURES, LINKS
+from recsurv_sm.registry.curve import Curve, FixedCure, Subjects
+from recsurv_sm.registry.days import ages_in_years
+from recsurv_sm.registry.families import FAMILIES, FLEXSURV_NAMES, Family, RoystonParmar
+from recsurv_sm.registry.life_table import as_life_table
+from recsurv_sm.registry.likelihood import (
+    Likelihood,
+    Regressors,
+    fit_survival,
+    independent_columns,
+)
+from recsurv_sm.registry.survival_results import SurvivalResults
+
+HALF_A_DAY = 0.5
+
+
+class ParametricSurvival:
+    """A parametric model of right-censored survival times.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame
+    dist : str
+        ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"`` or ``"gengamma"``,
+        whose coefficients act on log time as in R's ``survreg``; or ``"gompertz"`` or ``"spline"``
+        (Royston-Parmar), whose coefficients are log hazard ratios.
+    df : int, optional
+        The spline's degrees of freedom, 3 by default. Its ``df - 1`` inner knots are at quantiles
+        of the times of death.
+    knots : list of float, optional
+        Instead, the times of all the spline's knots, with the two at the boundaries.
+    cure : {"mixture", "nonmixture"}, optional
+        Fit a cured fraction. As in R's ``flexsurvcure``, the formula's covariates then act on it.
+    link : {"logistic", "probit", "loglog"}
+        The cured fraction's link.
+    latency : str
+        In a cure model, the covariates of the survival times of the uncured, such as ``"age"``.
+    cure_time, life_table, age_column, sex_column
+        See `fixed_cure`.
+    zero_time : float, optional
+        The time to give deaths at time 0, with a warning. By default they are an error.
+    missing : {"drop", "raise"}
+        What to do with rows that have missing values.
+    engine : {"patsy", "formulaic"}, optional
+    env : dict, optional
+        Variables and functions for the formula; by default the caller's.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        dist: str = "weibull",
+        df: int | None = None,
+        knots: Sequence[float] | None = None,
+        cure: str | None = None,
+        link: str = "logistic",
+        latency: str = "1",
+        cure_time: float | None = None,
+        life_table: Any = None,
+        age_column: str = "age",
+        sex_column: str | None = "sex",
+        zero_time: float | None = None,
+        missing: str = "drop",
+        engine: str | None = None,
+        env: Mapping[str, Any] | None = None,
+    ) -> None:
+        frame, family = as_frame(data), _family(dist, df, knots, cure, link, latency)
+        tail = _fixed_cure(frame, cure_time, life_table, age_column, sex_column)
+        self.formula, self.dist, self.cure = formula, dist, cure
+        self._options: dict[str, Any] = {"dist": dist, "df": df, "knots": knots, "cure": cure}
+        self._options |= {"link": link, "latency": latency, "zero_time": zero_time}
+        self._options |= {"missing": missing, "engine": engine}
+        self._options |= {"cure_time": cure_time, "life_table": tail.life_table if tail else None}
+        self._options |= {"age_column": age_column, "sex_column": sex_column}
+        env = caller_env() if env is None else env
+        design, main, uncured = _designs(formula, latency, frame, missing, engine, env)
+        self._spec, self._latency_spec = main.spec, uncured.spec if uncured else None
+        self._rows, self._dropped = design.rows, len(frame) - len(design.rows)
+        self._time, self._died = _follow_up(design, zero_time)
+        self._curve = Curve(family.adapted(self._time, self._died), tail)
+        exog, cure_exog = self._arrange(main.exog, uncured.exog if uncured else None)
+        self._keep = tuple(independent_columns(x[self._time > 0]) for x in (exog, cure_exog))
+        self._regressors = Regressors(exog[:, self._keep[0]], cure_exog[:, self._keep[1]])
+        self.endog_names = self._spec.response_names[0]
+        self.exog_names = self._names()
+        self.data = ModelStandIn(self.endog_names, self.exog_names)
+        if tail:
+            _check_cure_time(tail.time, self._time)
+        self._age_and_sex = [values[design.rows] for values in _age_and_sex(frame, tail)]
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> ParametricSurvival:
+        """The same as the constructor."""
+        return cls(formula, data, **options)
+
+    def _arrange(self, main: Floats, latency: Floats | None) -> tuple[Floats, Floats]:
+        """The covariates of the survival times, and those of the cured fraction."""
+        if self.cure is None:
+            return main, main[:, :0]
+        return np.ones((len(main), 1)) if latency is None else latency, main
+
+    def _names(self) -> list[str]:
+        main, ancillary = list(self._spec.column_names), self._curve.family.ancillary
+        if self.cure is None:
+            return [*main, *ancillary]
+        latency = self._latency_spec.column_names if self._latency_spec else ["Intercept"]
+        return [*latency, *ancillary, *(f"cure:{name}" for name in main)]
+
+    def _terms(self) -> dict[str, slice]:
+        if self.cure is None:
+            return dict(self._spec.terms)
+        first = len(self.exog_names) - len(self._spec.column_names)
+        return dict(self._latency_spec.terms if self._latency_spec else {}) | {
+            f"cure:{name}": slice(first + columns.start, first + columns.stop)
+            for name, columns in self._spec.terms.items()
+        }
+
+    @property
+    def _estimable(self) -> Bools:
+        ancillary = np.ones(len(self._curve.family.ancillary), dtype=bool)
+        return np.concatenate([self._keep[0], ancillary, self._keep[1]])
+
+    def _covariates(self) -> list[str]:
+        latency = (self._latency_spec or self._spec).covariates
+        names: list[str | None] = [*self._spec.covariates, *latency]
+        if tail := self._curve.fixed_cure:
+            names += [tail.age_column, tail.sex_column]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def _subjects(self, frame: pd.DataFrame, env: Mapping[str, Any] | None = None) -> Subjects:
+        latency = self._latency_spec.encode(frame, env=env).exog if self._latency_spec else None
+        exog, cure = self._arrange(self._spec.encode(frame, env=env).exog, latency)
+        regressors = Regressors(exog[:, self._keep[0]], cure[:, self._keep[1]])
+        return Subjects(regressors, *_age_and_sex(frame, self._curve.fixed_cure))
+
+    def _derivatives(self, params: Any) -> tuple[float, Floats, Floats]:
+        """With NaN for aliased parameters, whose values are ignored."""
+        keep, values = self._estimable, np.asarray(params, float)
+        if values.shape != keep.shape:
+            raise DataError(f"params must have a value for each of {self.exog_names}.")
+        likelihood = Likelihood(self._curve.family, self._regressors, self._time, self._died)
+        llf, working_score, information = likelihood.at(values[keep])
+        inverse = np.linalg.inv(likelihood.scaling)
+        score, hessian = np.full(len(keep), np.nan), np.full((len(keep), len(keep)), np.nan)
+        score[keep] = working_score @ inverse
+        hessian[np.ix_(keep, keep)] = -inverse.T @ information @ inverse
+        return llf, score, hessian
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood."""
+        return self._derivatives(params)[0]
+
+    def score(self, params: Any) -> Floats:
+        """The gradient of the log-likelihood."""
+        return self._derivatives(params)[1]
+
+    def hessian(self, params: Any) -> Floats:
+        """The second derivatives of the log-likelihood."""
+        return self._derivatives(params)[2]
+
+    def fit(self) -> SurvivalResults:
+        """Maximise the likelihood. Trouble gives a warning, and a note in the summary."""
+        fit = fit_survival(self._curve.family, self._regressors, self._time, self._died)
+        names, keep, troubles = pd.Index(self.exog_names), self._estimable, []
+        if not keep.all():
+            troubles.append(
+                f"Left out {first_rows(names[~keep], 'term')}, which the terms before determine."
+            )
+        if not fit.converged:
+            troubles.append("The survival fit did not converge. Try a simpler dist or fewer terms.")
+        elif fit.unbounded.any():
+            troubles.append(
+                f"The likelihood has no finite maximum in "
+                f"{first_rows(names[keep][fit.unbounded], 'parameter')}, as when a group has no "
+                "deaths or none are cured. Such estimates and standard errors are unreliable."
+            )
+        for trouble in troubles:
+            warn(trouble)
+        return SurvivalResults(self, fit, troubles)
+
+
+def _family(
+    dist: str, df: int | None, knots: Any, cure: str | None, link: str, latency: str
+) -> Family:
+    name = FLEXSURV_NAMES.get(dist, dist)
+    check_choice("dist", name, FAMILIES)
+    check_choice("cure", cure, [None, *CURES])
+    check_choice("link", link, LINKS)
+    if name != "spline" and (df is not None or knots is not None):
+        raise DataError("df and knots belong to dist='spline'.")
+    if cure is None and (latency != "1" or link != "logistic"):
+        raise DataError("latency and link belong to cure='mixture' or cure='nonmixture'.")
+    family = _spline(df, knots) if name == "spline" else FAMILIES[name]()
+    return family if cure is None else CURES[cure](family, link)
+
+
+def _spline(df: int | None, knots: Any) -> Family:
+    if knots is None:
+        check_choice("df", df, [None, *range(1, 11)])
+        return RoystonParmar(int(df or 3))
+    times = np.atleast_1d(np.asarray(knots, float))
+    if df is not None or len(times) < 2 or not np.all(np.diff(times, prepend=0) > 0):
+        raise DataError("knots are two or more increasing times over 0, and take the place of df.")
+    return RoystonParmar(len(times) - 1, tuple(np.log(times).tolist()))
+
+
+def _designs(
+    formula: str, latency: str, frame: pd.DataFrame, missing: Any, engine: Any, env: Any
+) -> tuple[Design, Design, Design | None]:
+    """The design that chooses the rows, then those of the formula and the latency on them."""
+    options = {"intercept": True, "engine": engine, "missing": missing, "env": env, "specials": ()}
+    latency = latency.strip().removeprefix("~").strip()
+    whole = formula if latency == "1" else f"{formula} + {latency}"
+    design = build_design(whole, frame, response="surv", **options)
+    if latency == "1":
+        return design, design, None
+    used = frame.iloc[design.rows]
+    uncured = build_design(f"{formula.split('~')[0]}~ {latency}", used, response="surv", **options)
+    return design, build_design(formula, used, response="surv", **options), uncured
+
+
+def _follow_up(design: Design, zero_time: float | None) -> tuple[Floats, Bools]:
+    response, labels = design.response, design.index[design.rows]
+    if not isinstance(response, Surv) or response.start is not None:
+        raise FormulaError("A parametric model takes Surv(time, status), without a start time.")
+    time, died, name = response.stop, response.status == 1, design.spec.response_names[0]
+    if (time < 0).any():
+        raise DataError(
+            f"{name!r} is negative in {first_rows(labels[time < 0])}: death or last follow-up "
+            "comes before entry. Correct those rows."
+        )
+    if (instant := died & (time == 0)).any():
+        fault = f"{name!r} is 0 for the deaths in {first_rows(labels[instant])}"
+        if zero_time is None or not zero_time > 0:
+            raise DataError(f"{fault}. Give them a short time, as with zero_time=0.5.")
+        warn(f"{fault}; the survival model takes it as {zero_time:g}.")
+        time = np.where(instant, zero_time, time)
+    if not died.any():
+        raise DataError(f"{design.spec.response_names[-1]!r} has no deaths to fit a model to.")
+    return time, died
+
+
+def _fixed_cure(
+    frame: pd.DataFrame, time: Any, life_table: Any, age_column: str, sex_column: str | None
+) -> FixedCure | None:
+    if time is None:
+        if life_table is not None:
+            raise DataError("life_table is used only after a cure_time. Give that too.")
+        return None
+    if not (pd.api.types.is_number(time) and time > 0):
+        raise DataError(f"cure_time must be a number of days over 0, not {time!r}.")
+    table = as_life_table(life_table)
+    if list(table.curves) == ["overall"]:
+        sex_column = None
+    elif sex_column == "sex" and "sex" not in frame.columns:
+        table.codes(None)
+        warn(
+            "There is no column 'sex', so the cured have the mortality of both sexes together. "
+            "Name the column with sex_column, or pass sex_column=None."
+        )
+        sex_column = None
+    return FixedCure(float(time), table, age_column, sex_column)
+
+
+def _check_cure_time(cure_time: float, time: Floats) -> None:
+    if min(cure_time, time.max()) < 28:
+        warn(
+            f"cure_time ({cure_time:g}) and the survival times (up to {time.max():g}) are both "
+            "taken as days. If either is in years, multiply it by 365.25."
+        )
+
+
+def _age_and_sex(frame: pd.DataFrame, tail: FixedCure | None) -> tuple[Floats, Any]:
+    if tail is None:
+        return np.zeros(len(frame)), np.zeros(len(frame), dtype=np.int8)
+    age = ages_in_years(frame, tail.age_column)
+    if tail.sex_column is None:
+        return age, np.repeat(tail.life_table.codes(None), len(frame))
+    sex = require_column(frame, tail.sex_column, "sex_column")
+    return age, tail.life_table.codes(sex, tail.sex_column)
+
+
+def survreg(formula: str, data: Any, dist: str = "weibull", **options: Any) -> SurvivalResults:
+    """Fit a `ParametricSurvival` model, which describes the options.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame
+    dist : str
+        ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gompertz"``,
+        ``"gengamma"`` or ``"spline"``.
+
+    Returns
+    -------
+    SurvivalResults
+        It can be given to `prevalence` as ``surv_model``.
+    """
+    return ParametricSurvival(formula, data, dist=dist, **options).fit()
+
+
+def fixed_cure(
+    formula: str,
+    data: Any,
+    cure_time: float,
+    dist: str = "weibull",
+    life_table: Any = None,
+    *,
+    age_column: str = "age",
+    sex_column: str | None = "sex",
+    **options: Any,
+) -> SurvivalResults:
+    """Fit a model whose survivors return to the population's mortality after ``cure_time``.
+
+    After the cure time c, S(t) = S(c) S*(age + t) / S*(age + c), where S* is the life table's
+    survival. As in rprev, ``dist`` is fitted to the whole of follow-up, and the log-likelihood and
+    AIC are that fit's.
+
+    Parameters
+    ----------
+    formula : str
+        With times in days.
+    data : DataFrame
+    cure_time : float
+        In days.
+    dist : str
+        As for `survreg`, whose other options apply too.
+    life_table : LifeTable, DataFrame or path, optional
+        By default `LifeTable.uk`.
+    age_column : str
+        Age at entry, in years.
+    sex_column : str or None
+        None uses the life table's rows for both sexes together.
+
+    Returns
+    -------
+    SurvivalResults
+    """
+    if cure_time is None:
+        raise DataError("cure_time must be a number of days over 0, not None.")
+    options = {
+        "zero_time": HALF_A_DAY,
+        "age_column": age_column,
+        "sex_column": sex_column,
+    } | options
+    return survreg(formula, data, dist, cure_time=cure_time, life_table=life_table, **options)
