@@ -26,6 +26,7 @@ _KINDS = {
     "compoisson": "recsurv_sm.counts.results:COMPoissonResults",
     "pooled": "recsurv_sm.imputation.pooling:PooledResults",
     "episode_mice": "recsurv_sm.imputation.results:EpisodeMICEResults",
+    "episode_spec": "recsurv_sm.imputation.spec:EpisodeSpec",
 }
 _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,

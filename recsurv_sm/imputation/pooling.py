@@ -131,7 +131,8 @@ class PooledResults(Storable, LabelledResults):
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Response", self.model.endog_names), ("Imputations", str(self.n_imputations))]
         for name, label in _COUNTS.items():
-            if text := foreign.count_range(self.fits, name):
+            text = foreign.count_range(self.fits, name)
+            if text and (name, text) != ("n_strata", "1"):
                 facts.append((label, text))
         if self.theta is not None:
             facts.append(("Frailty variance, theta (mean)", format_number(self.theta)))

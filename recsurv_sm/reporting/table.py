@@ -76,7 +76,7 @@ def regression_table(
     statistics : list of str, optional
         The rows at the foot. By default ``n_subjects``, ``nobs``, ``n_events``, ``theta``,
         ``n_strata`` and ``n_imputations``; ``llf`` and ``aic`` are also known. A row that no fit
-        has is left out.
+        has is left out, and so by default are the strata when no fit is stratified.
     extra_rows : dict, optional
         Further rows at the foot: a label, and a value for each fit.
     title : str
@@ -258,6 +258,8 @@ def _foot(
 ) -> tuple[list[Row], list[tuple[str, list[Any]]]]:
     """The rows under the estimates, formatted and as values."""
     usual = [name for name in _STATISTICS if name not in _LIKELIHOODS]
+    if all(foreign.statistic(fit, "n_strata") in (None, 1) for fit in fits):
+        usual.remove("n_strata")
     rows: list[Row] = []
     values = []
     for name in usual if statistics is None else _listed(statistics):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from recsurv_sm.base.errors import DataError, RecsurvWarning
 from recsurv_sm.base.storage import load
+from recsurv_sm.cox import coxph
 from recsurv_sm.imputation.pooling import PooledResults, pool
 from recsurv_sm.imputation.rubin import d1_test, rubins_rules
 
@@ -36,6 +37,12 @@ def bare(params, variances, names="ab", **attributes):
         cov_params=lambda: np.diag(variances),
         **attributes,
     )
+
+
+def assert_matches_cox_case(pooled):
+    r = next(r for r in FROZEN["cases"] if (r["model"], r["m"]) == ("coxph", 5))
+    assert_allclose([pooled.params, pooled.bse, pooled.df], [r["estimate"], r["se"], r["df"]], 1e-6)
+    assert_allclose(pooled.wald_test_terms().table.loc["g", "pvalue"], r["d1"]["g"]["p"], 1e-6)
 
 
 @pytest.fixture(
@@ -64,6 +71,12 @@ def test_table_matches_mice(case):
     for name, values in ours.items():
         assert_allclose(values, r[name], rtol=1e-6, err_msg=name)
     assert_allclose(pooled.relative_efficiency, 1 / (1 + np.array(r["fmi"]) / r["m"]), rtol=1e-6)
+
+
+def test_our_cox_fits_pool_as_in_mice():
+    pooled = pool(coxph("Surv(time, status) ~ g + x + z", data) for data in COMPLETED[:5])
+    assert_matches_cox_case(pooled)
+    assert "Strata" not in pooled.summary().as_text()
 
 
 def test_contrast_has_its_own_degrees_of_freedom(case):
@@ -221,6 +234,4 @@ def test_saving_and_pickling_keep_everything_printed(model, tmp_path):
 def test_file_saved_by_the_first_release_still_matches_mice():
     # Written once by pool(fits_of("coxph")).save(path). Never remake it.
     pooled = load(Path(__file__).parent / "frozen" / "pooled_format_1.zip")
-    r = next(r for r in FROZEN["cases"] if (r["model"], r["m"]) == ("coxph", 5))
-    assert_allclose([pooled.params, pooled.bse, pooled.df], [r["estimate"], r["se"], r["df"]], 1e-6)
-    assert_allclose(pooled.wald_test_terms().table.loc["g", "pvalue"], r["d1"]["g"]["p"], 1e-6)
+    assert_matches_cox_case(pooled)
