@@ -1,0 +1,24 @@
+"""Imputing the episodes before entry, and pooling the fits."""
+
+from recsurv_sm.imputation.compare import Comparison, compare_imputers, compare_models
+from recsurv_sm.imputation.data import EpisodeMICEData
+from recsurv_sm.imputation.mice import EpisodeMICE, rec_ev_fit
+from recsurv_sm.imputation.pooling import PooledResults, pool
+from recsurv_sm.imputation.protocol import Draw, FittedImputer, Histories, Imputer
+from recsurv_sm.imputation.results import EpisodeMICEResults
+
+__all__ = [
+    "Comparison",
+    "Draw",
+    "EpisodeMICE",
+    "EpisodeMICEData",
+    "EpisodeMICEResults",
+    "FittedImputer",
+    "Histories",
+    "Imputer",
+    "PooledResults",
+    "compare_imputers",
+    "compare_models",
+    "pool",
+    "rec_ev_fit",
+]

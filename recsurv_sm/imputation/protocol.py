@@ -49,6 +49,8 @@ class Histories:
         The clock of the analysis.
     max_episode : int or None
         Rows with this many earlier episodes or more share a baseline hazard.
+    dropped_events, dropped_time : ndarray or 0
+        Each subject's events and time at risk in rows that the analysis drops.
     """
 
     ids: pd.Index
@@ -67,6 +69,8 @@ class Histories:
     weights: Floats
     time_scale: Literal["counting", "gap"]
     max_episode: int | None
+    dropped_events: Floats | float = 0.0
+    dropped_time: Floats | float = 0.0
 
     @property
     def unknown(self) -> Bools:
@@ -112,8 +116,10 @@ class Draw:
 class FittedImputer(Protocol):
     """An imputer that has seen the cohort.
 
-    It may also have ``model``, a regression result that the pooled summary shows, and ``notes``,
-    sentences that the summary prints.
+    It may also have ``model``, a regression result that the pooled summary shows; ``notes``,
+    sentences that the summary prints; ``warnings``, sentences that are warned of as well; and
+    ``start(rng)``, which returns the fitted imputer to use after any draws that all imputations
+    share.
     """
 
     def draw(self, rng: np.random.Generator) -> Draw:

@@ -1,0 +1,54 @@
+"""Single expressions, evaluated for every row of a frame, before any row is dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.formula import frames
+from recsurv_sm.formula.design import Surv
+from recsurv_sm.formula.evaluate import Evaluator, State
+from recsurv_sm.formula.model_frame import ModelFrame
+from recsurv_sm.formula.response import read_response
+from recsurv_sm.formula.syntax import Node
+from recsurv_sm.formula.terms import parse
+
+
+def _model_frame(frame: pd.DataFrame, env: Mapping[str, Any]) -> ModelFrame:
+    return ModelFrame(Evaluator(frame, env, State(), {}, fitting=True))
+
+
+def numeric_column(frame: pd.DataFrame, text: Any, role: str, env: Mapping[str, Any]) -> Floats:
+    """A column, or arithmetic such as ``age * 365.25``, as finite numbers with NaN for missing."""
+    if not pd.api.types.is_scalar(text):
+        raise DataError(f"{role} must be the name of a column, not {type(text).__name__}.")
+    node = Node("name", str(text))
+    if frames.find_column(frame, text) is None:
+        if not any(sign in str(text) for sign in "+-*/(=<>!"):
+            raise frames.unknown_column(frame, text, role)
+        node = parse(f"~ I({text})")[1]
+    model = _model_frame(frame, env)
+    try:
+        values = model.add_numbers(node, model.add(node))
+    except FormulaError as error:
+        raise DataError(f"{role} cannot be read. {error}") from None
+    if values.ndim != 1:
+        raise DataError(f"{role} must give one number for each row, and {text} does not.")
+    model.check_valid(np.ones(len(frame), dtype=bool))
+    return values
+
+
+def survival_response(formula: str, frame: pd.DataFrame, env: Mapping[str, Any]) -> Surv:
+    """A formula's ``Surv(...)``, with NaN where it is missing."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
+    if not len(frame):
+        raise DataError("The data have no rows.")
+    response = read_response(_model_frame(frame, env), parse(formula)[0], "surv")
+    assert isinstance(response, Surv)
+    return response

@@ -1,0 +1,93 @@
+"""The Cox model of a completed data set. All that the imputations share is prepared once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.cox import RecurrentPHReg
+from recsurv_sm.cox.fitting import CoxFit
+from recsurv_sm.cox.risk_sets import Timeline
+from recsurv_sm.formula import Design, DesignSpec, Groups
+from recsurv_sm.imputation.cohort import with_columns
+from recsurv_sm.imputation.protocol import Draw
+from recsurv_sm.imputation.spec import EpisodeSpec
+
+
+@dataclass(frozen=True)
+class Completion:
+    """What one imputation changes in the design."""
+
+    strata: Ints
+    """As `EpisodeSpec.strata`."""
+    codes: Ints
+    exog: Floats | None
+    """The formula's columns and offset, if they depend on what is imputed."""
+    offset: Floats | None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A model that lacks only the imputed values.
+
+    ``design`` has prior time as its last column. Arrays have a value for each of its rows.
+    """
+
+    design: Design
+    spec: EpisodeSpec
+    subject: Ints
+    """Positions in a draw's arrays."""
+    seen: Ints
+    at_risk_before: Bools
+    frame: pd.DataFrame | None
+    """The columns that the formula reads, if it must be evaluated again for each imputation."""
+    timeline: Timeline
+    tolerance: float
+    ties: str
+    cov_type: str
+    start_params: Any
+    maxiter: int
+
+    def complete(self, draw: Draw) -> Completion:
+        """Work out the strata, and anything else that follows from a draw."""
+        earlier = draw.prior_counts[self.subject] + self.seen
+        exog, offset, own = None, None, self.design.strata and self.design.strata.codes
+        if self.frame is not None:
+            frame = with_columns(self.frame, {self.spec.count_name: earlier})
+            exog, offset, own = self.spec.base.encode(frame)
+        if self.spec.max_episode is not None:
+            earlier = np.minimum(earlier, self.spec.max_episode)
+        width = int(earlier.max()) + 1
+        keys = np.where(self.at_risk_before, earlier + width, earlier)
+        if own is not None:
+            keys += own.astype(np.int64) * (2 * width)
+        codes, found = pd.factorize(keys, sort=True)
+        strata = np.column_stack([found // (2 * width), found // width % 2, found % width])
+        return Completion(strata, codes.astype(np.min_scalar_type(len(found))), exog, offset)
+
+    def model(self, draw: Draw, completion: Completion) -> RecurrentPHReg:
+        """The model of one completed data set."""
+        design, spec = self.design, replace(self.spec, strata=completion.strata)
+        if completion.exog is not None:
+            exog = np.column_stack([completion.exog, design.exog[:, -1]])
+            design = replace(design, exog=exog, offset=completion.offset)
+        if draw.log_frailty is not None:
+            offset = draw.log_frailty[self.subject] + (
+                0 if design.offset is None else design.offset
+            )
+            design = replace(design, exog=design.exog[:, :-1], offset=offset, frailty=None)
+            spec = replace(spec, has_prior_time=False, frailty_by_id=False)
+        strata = Groups("strata", completion.codes, pd.Index(spec.strata_labels, dtype=object))
+        design = replace(design, spec=cast(DesignSpec, spec), strata=strata)
+        return RecurrentPHReg._from_design(design, self.ties, self.tolerance)
+
+    def fit(self, draw: Draw) -> tuple[Completion, CoxFit]:
+        """Complete the data and fit them, giving back nothing that the caller already has."""
+        completion = self.complete(draw)
+        model = self.model(draw, completion)
+        fit = model._estimate(self.cov_type, self.start_params, self.maxiter, self.timeline)
+        return completion, fit

@@ -1,0 +1,233 @@
+"""One cohort under several models, or several imputers, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.base.parallel import Seed, seed_sequence
+from recsurv_sm.cox import coxph, inputs
+from recsurv_sm.formula import Surv, caller_env
+from recsurv_sm.imputation.cohort import free_name, with_columns
+from recsurv_sm.imputation.data import EpisodeMICEData
+from recsurv_sm.imputation.mice import EpisodeMICE, rec_ev_fit
+from recsurv_sm.imputation.protocol import Draw, Histories, Imputer
+from recsurv_sm.imputation.sampler import Sampler, find_imputer, imputer_name
+from recsurv_sm.reporting import RegressionTable, regression_table
+
+
+class Comparison(Mapping[str, Any]):
+    """Fits of one cohort under their names. It prints as a table, and works as a dict."""
+
+    def __init__(
+        self, fits: Mapping[str, Any], rows: Mapping[str, Sequence[str]], note: str
+    ) -> None:
+        self._fits, self._rows, self._note = dict(fits), dict(rows), note
+
+    def __getitem__(self, name: str) -> Any:
+        return self._fits[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def summary(self, **options: Any) -> RegressionTable:
+        """The fits side by side. The options are those of `regression_table`."""
+        return regression_table(
+            self._fits, **{"extra_rows": self._rows, "notes": self._note} | options
+        )
+
+    def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Each fit's ``summary_frame``, with a row for each model and term."""
+        frames = {name: fit.summary_frame(alpha, exponentiate) for name, fit in self.items()}
+        return pd.concat(frames, names=["model", "term"])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def compare_models(
+    formula: str,
+    data: Any,
+    *,
+    id: str,
+    old_ind: str,
+    m: int = 5,
+    seed: Seed = None,
+    ties: str = "efron",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Comparison:
+    """Fit the usual models of recurrent events, and the two that impute, to the same rows.
+
+    Parameters
+    ----------
+    formula : str
+        ``"Surv(start, stop, status) ~ ..."``, without ``frailty`` or ``cluster``.
+    data, id, old_ind, m, seed, ties, n_jobs, progress
+        As in `rec_ev_fit`.
+    **options
+        ``risk_bef``, ``prev_ep``, ``known_prior``, ``imputer``, ``max_episode``, ``weights``,
+        ``missing``, ``engine`` and ``env``, as in `rec_ev_fit`.
+
+    Returns
+    -------
+    Comparison
+        Of ``"Andersen-Gill"``, ``"CHFM.strata"`` (shared frailty, with prior time and strata for
+        prior risk), ``"PWP"`` (Prentice-Williams-Peterson on observed counts), ``"Conditional
+        frailty"`` (gap time, on observed counts), ``"SHFMI.CP"`` and ``"SHFMI.GT"``.
+    """
+    known = ("risk_bef", "prev_ep", "known_prior", "imputer", "max_episode")
+    inputs.check_options("compare_models", options, (*known, "weights", "missing", "engine", "env"))
+    options = {"env": caller_env(), "seed": seed_sequence(seed)} | options
+    counting = EpisodeMICEData(
+        formula, data, id=id, old_ind=old_ind, time_scale="counting", **options
+    )
+    fits = _without_imputation(counting, ties)
+    for name, imputed in (("SHFMI.CP", counting), ("SHFMI.GT", counting._in_gap_time())):
+        model = EpisodeMICE(formula, imputed, frailty=True, ties=ties)
+        fits[name] = model.fit(m, n_jobs=n_jobs, progress=progress)
+    rows = {
+        "Time scale": ["counting", "counting", "counting", "gap", "counting", "gap"],
+        "Episode strata": ["none", "none", "observed", "observed", "imputed", "imputed"],
+        "Errors": ["robust", "model", "robust", "model", "model", "model"],
+    }
+    note = (
+        "No AIC is shown: partial likelihoods with different strata or clocks cannot be compared."
+    )
+    return Comparison(fits, rows, note)
+
+
+def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
+    """Each model is an ordinary formula, on the rows that the imputing models use."""
+    cohort, columns = imputed._cohort, imputed._columns
+    design, spec, response = cohort.design, cohort.design.spec, cohort.design.response
+    assert isinstance(response, Surv) and response.start is not None
+    if design.frailty or design.cluster or imputed._count_name in spec.variables:
+        raise FormulaError(
+            "Each model has its own frailty, clusters and episodes: leave frailty(), cluster() and "
+            f"{imputed._count_name} out of the formula."
+        )
+    frame = imputed._frame.iloc[design.rows]
+    codes, origin = cohort.subjects.codes[design.rows], cohort.episodes.origin[design.rows]
+    left, _, right = imputed.formula.partition("~")
+
+    def fit(terms: str, added: Mapping[str, Any], gap: bool = False) -> Any:
+        # Only the columns that the model reads are kept, so that `.` means what it did.
+        read = {*spec.variables, *(() if gap else spec.response_variables), str(columns.id)}
+        own = frame[[name for name in frame.columns if str(name) in read]]
+        names = [free_name(own, name) for name in added]
+        quoted = [f"`{name}`" for name in names]
+        start = f"Surv({', '.join(quoted[-3:])}) " if gap else left
+        return coxph(
+            f"{start}~{right} + {terms.format(*quoted, id=f'`{columns.id}`')}",
+            with_columns(own, dict(zip(names, added.values(), strict=True))),
+            ties=ties,
+            weights=design.extras.get("weights"),
+            engine=spec.engine,
+            env=imputed._env,
+        )
+
+    seen = {"observed_episodes": np.minimum(cohort.seen, imputed.max_episode or cohort.seen.max())}
+    gaps = {"gap_start": response.start - origin, "gap_stop": response.stop - origin}
+    prior = {
+        str(columns.old_ind): cohort.subjects.prior_time[codes],
+        str(columns.risk_bef or "at_risk_before"): cohort.subjects.at_risk_before[codes],
+    }
+    return {
+        "Andersen-Gill": fit("cluster({id})", {}),
+        "CHFM.strata": fit("{0} + strata({1}) + frailty({id})", prior),
+        "PWP": fit("strata({0}) + cluster({id})", seen),
+        "Conditional frailty": fit(
+            "strata({0}) + frailty({id})", seen | gaps | {"event": response.status}, gap=True
+        ),
+    }
+
+
+def compare_imputers(
+    formula: str,
+    data: Any,
+    *,
+    imputers: Iterable[str | Imputer] | None = None,
+    scales: Iterable[float] = (0.5, 2.0),
+    imputer: str | Imputer = "cmp",
+    seed: Seed = None,
+    **options: Any,
+) -> Comparison:
+    """Run `rec_ev_fit` with several imputers, and with the imputed counts scaled up and down.
+
+    Parameters
+    ----------
+    formula, data, seed, **options
+        The arguments of `rec_ev_fit`.
+    imputers : list, optional
+        By default ``imputer``, ``"cmp"``, ``"history"`` and, with ``frailty=True``, ``"joint"``.
+    scales : list of float
+        The sensitivity analysis multiplies the imputed counts by each of these, and rounds them up
+        or down at random. Known counts are left alone.
+    imputer : str or imputer
+        The one whose counts are scaled.
+
+    Returns
+    -------
+    Comparison
+    """
+    if imputers is None:
+        usual = ["cmp", "history", *["joint"] * bool(options.get("frailty"))]
+        own = {imputer_name(find_imputer(imputer)): imputer}
+        imputers = ({name: name for name in usual} | own).values()
+    chosen: list[Any] = [*map(find_imputer, [imputers] if isinstance(imputers, str) else imputers)]
+    for scale in scales:
+        if not (pd.api.types.is_number(scale) and 0 <= scale <= 100):
+            raise DataError(f"Each of scales must be a number from 0 to 100, not {scale!r}.")
+        chosen.append(_Scaled(find_imputer(imputer), scale))
+    names = [imputer_name(each) for each in chosen]
+    if not names or len(set(names)) < len(names):
+        raise DataError(f"Give one or more imputers, each with its own name, not {names}.")
+    options = {"env": caller_env(), "seed": seed_sequence(seed)} | options
+    fits = {
+        name: rec_ev_fit(formula, data, imputer=each, **options)
+        for name, each in zip(names, chosen, strict=True)
+    }
+    rows = {"Episode limit": [str(fit.max_episode or "none") for fit in fits.values()]}
+    return Comparison(fits, rows, "Where the columns differ, the estimates rest on the imputation.")
+
+
+class _Scaled:
+    """An imputer whose counts are multiplied by a constant."""
+
+    def __init__(self, imputer: Imputer, scale: float) -> None:
+        self.imputer, self.scale = imputer, scale
+        self.name = f"{imputer_name(imputer)} x {scale:g}"
+        self.max_episode = getattr(imputer, "max_episode", None)
+        self.needs_frailty = getattr(imputer, "needs_frailty", False)
+
+    def fit(self, histories: Histories) -> _FittedScaled:
+        return _FittedScaled(
+            Sampler(self.imputer.fit(histories), histories.known_prior), self.scale
+        )
+
+
+@dataclass(frozen=True)
+class _FittedScaled:
+    sampler: Sampler
+    scale: float
+
+    def start(self, rng: np.random.Generator) -> _FittedScaled:
+        return replace(self, sampler=self.sampler.start(rng))
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        draw = self.sampler.draw(rng)
+        counts = np.floor(self.scale * draw.prior_counts + rng.random(len(draw.prior_counts)))
+        return replace(draw, prior_counts=counts.astype(np.int64))

@@ -1,0 +1,211 @@
+"""A cohort whose episodes before entry are imputed, with the interface of statsmodels' MICEData."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import copy
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.imputation.mice import MICEData
+
+from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
+from recsurv_sm.formula import as_frame, caller_env
+from recsurv_sm.imputation.cohort import Cohort, free_name, whole_numbers, with_columns
+from recsurv_sm.imputation.protocol import Draw, Histories, Imputer
+from recsurv_sm.imputation.sampler import IMPUTER_NAMES, Sampler, child_seed, find_imputer
+from recsurv_sm.imputation.subjects import Columns, read_subjects
+
+
+class EpisodeMICEData(MICEData):
+    """Imputes each subject's number of episodes before entry.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(start, stop, status) ~ x"``. The imputer learns from its response and terms.
+    data : table
+        A row for each interval at risk. It is not changed.
+    id, old_ind, risk_bef, prev_ep, known_prior, imputer, max_episode, time_scale, seed
+        As in `rec_ev_fit`.
+    weights, missing, engine, env
+        As in `RecurrentPHReg.from_formula`.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The current completed data set: the caller's columns, then ``prior_episodes`` (before entry)
+        and ``earlier_episodes`` (before the row's start, both imputed and observed). A name that
+        the data already use gets the suffix ``_imputed``.
+    histories : Histories
+        What the imputer is given.
+    imputation_model : results or None
+        The imputer's fitted model.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        id: str,
+        old_ind: str,
+        risk_bef: str | None = None,
+        prev_ep: str | None = None,
+        known_prior: str | None = None,
+        imputer: str | Imputer = "cmp",
+        max_episode: int | None = None,
+        time_scale: str | None = None,
+        seed: Seed = None,
+        weights: Any = None,
+        missing: str = "drop",
+        engine: str | None = None,
+        env: Mapping[str, Any] | None = None,
+    ) -> None:
+        whole = pd.api.types.is_number(max_episode) and max_episode >= 1 and max_episode % 1 == 0
+        if max_episode is not None and not whole:
+            raise DataError(f"max_episode must be a whole number from 1 up, not {max_episode!r}.")
+        if isinstance(data, str) and not isinstance(formula, str):
+            raise DataError("The formula comes first, and then the data.")
+        self.formula, self._root = formula, seed_sequence(seed)
+        self._imputer, self._max_episode = find_imputer(imputer), max_episode and int(max_episode)
+        self._frame = as_frame(data).copy()
+        self._columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior)
+        self._env = caller_env() if env is None else env
+        self._options = {"weights": weights, "missing": missing, "engine": engine}
+        self._time_scale = time_scale
+        self._subjects = read_subjects(self._frame, self._columns, self._env)
+        self._prior_name = free_name(self._frame, "prior_episodes")
+        self._count_name = free_name(self._frame, "earlier_episodes")
+        self._cohort = self._evaluate(formula, {})
+        self._n_drawn = 0
+        for message in self._cohort.episodes.warnings:
+            warn(message)
+
+    def _evaluate(self, formula: str, unusable: Mapping[str, Bools]) -> Cohort:
+        return Cohort.build(
+            formula,
+            self._frame,
+            self._columns,
+            self._subjects,
+            time_scale=self._time_scale,
+            unusable=unusable,
+            env=self._env,
+            **self._options,
+        )
+
+    def _in_gap_time(self) -> EpisodeMICEData:
+        """The same rows and seed on the other clock, without warning again of dropped rows."""
+        other = copy(self)
+        other._cohort, other._time_scale, other._n_drawn = self._cohort.in_gap_time(), "gap", 0
+        other.set_imputer()
+        return other
+
+    @property
+    def max_episode(self) -> int | None:
+        """The limit that was given, or else the imputer's own."""
+        return self._max_episode or getattr(self._imputer, "max_episode", None)
+
+    @cached_property
+    def histories(self) -> Histories:
+        """What the imputer is given."""
+        return self._cohort.histories(self.max_episode)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        rng = np.random.default_rng(child_seed(self._root, 0))
+        with one_blas_thread():
+            sampler = Sampler.fit(self._imputer, self.histories, rng)
+        for message in getattr(sampler.fitted, "warnings", ()):
+            warn(message)
+        return sampler
+
+    @property
+    def imputation_model(self) -> Any:
+        """The imputer's fitted model; None if it has none, or if nothing is to be imputed."""
+        return getattr(self._sampler.fitted, "model", None)
+
+    def set_imputer(
+        self, endog_name: Any = None, formula: str | None = None, imputer: Any = None
+    ) -> None:
+        """Change how the episodes before entry are imputed.
+
+        Parameters
+        ----------
+        endog_name : str or imputer, optional
+            ``"prior_episodes"``, or the imputer itself.
+        formula : str, optional
+            The imputation model's covariates, as the right side of a formula. They should include
+            those of the analysis.
+        imputer : str or imputer, optional
+            As in `rec_ev_fit`.
+        """
+        if endog_name in IMPUTER_NAMES or not isinstance(endog_name, str | None):
+            imputer = endog_name
+        elif endog_name is not None:
+            self._check_imputed(endog_name)
+        if imputer is not None:
+            self._imputer = find_imputer(imputer)
+        if formula is not None:
+            whole = f"{self.formula.partition('~')[0]}~ {formula.rpartition('~')[2]}"
+            self._cohort, self.formula = self._evaluate(whole, {}), whole
+        for name in ("histories", "_sampler"):
+            vars(self).pop(name, None)
+
+    def _check_imputed(self, name: str) -> None:
+        if name != self._prior_name:
+            raise DataError(
+                f"{name!r} is neither the imputed column, {self._prior_name!r}, nor an imputer "
+                f"({', '.join(IMPUTER_NAMES)})."
+            )
+
+    def _take_seeds(self, count: int) -> list[np.random.SeedSequence]:
+        """The streams of the next imputations."""
+        first, self._n_drawn = self._n_drawn + 1, self._n_drawn + count
+        return [child_seed(self._root, first + k) for k in range(count)]
+
+    def _current(self) -> Draw:
+        seed = child_seed(self._root, max(self._n_drawn, 1))
+        return self._sampler.draw(np.random.default_rng(seed))
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The current completed data set. Before any update, it is the first imputation."""
+        prior = np.full(len(self._subjects.ids) + 1, np.nan)
+        prior[self._cohort.used] = self._current().prior_counts
+        prior = prior[self._subjects.codes]
+        added = {
+            self._prior_name: whole_numbers(prior),
+            self._count_name: whole_numbers(prior + self._cohort.episodes.seen),
+        }
+        return with_columns(self._frame, added).copy()
+
+    def update_all(self, n_iter: int = 1) -> None:
+        """Move on by ``n_iter`` imputations. They are independent, so none is needed as burn-in."""
+        if not pd.api.types.is_integer(n_iter) or n_iter < 0:
+            raise DataError(f"n_iter must be a whole number from 0 up, not {n_iter!r}.")
+        self._n_drawn += n_iter
+
+    def update(self, vname: str) -> None:
+        """`update_all`, for the one column that is imputed."""
+        self._check_imputed(vname)
+        self.update_all()
+
+    def next_sample(self) -> pd.DataFrame:
+        """Draw the next imputation, and return a copy of the completed data set."""
+        self.update_all()
+        return self.data
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: it belongs to MICEData's predictive mean matching."""
+        raise NotImplementedError(
+            "This method belongs to MICEData's predictive mean matching, which EpisodeMICEData "
+            "does not use. See next_sample, histories, imputation_model and recsurv_sm.plots."
+        )
+
+    get_fitting_data = get_split_data = impute = impute_pmm = perturb_params = _refuse
+    plot_bivariate = plot_fit_obs = plot_imputed_hist = plot_missing_pattern = _refuse

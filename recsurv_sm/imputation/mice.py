@@ -1,0 +1,327 @@
+"""Fitting the Cox model to each completed data set, and pooling the fits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.errors import DataError, FormulaError, warn
+from recsurv_sm.base.parallel import Seed, run_tasks
+from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
+from recsurv_sm.cox.fitting import CoxFit
+from recsurv_sm.cox.frailty import MAXITER
+from recsurv_sm.cox.notes import fit_warnings
+from recsurv_sm.formula import Groups
+from recsurv_sm.imputation.analysis import Analysis, Completion
+from recsurv_sm.imputation.cohort import Cohort
+from recsurv_sm.imputation.data import EpisodeMICEData
+from recsurv_sm.imputation.notes import cohort_notes, unit_warnings
+from recsurv_sm.imputation.protocol import Draw, Imputer
+from recsurv_sm.imputation.results import EpisodeMICEResults, Imputations
+from recsurv_sm.imputation.sampler import Sampler, imputer_name
+from recsurv_sm.imputation.spec import EpisodeSpec
+
+_DATA_OPTIONS = ("weights", "missing", "engine", "env")
+
+
+class EpisodeMICE:
+    """The Cox model of recurrent events, fitted to each imputation of the earlier episodes.
+
+    To the formula it adds the prior time at risk, and strata for the number of earlier episodes
+    and for having been at risk before entry.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(start, stop, status) ~ x"``. It may use ``earlier_episodes``.
+    imputed_data : EpisodeMICEData
+    frailty : bool
+        Whether each subject has a gamma frailty.
+    ties : {"efron", "breslow"}
+    timefix : bool
+        Whether times that differ only by rounding are tied.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        imputed_data: EpisodeMICEData,
+        *,
+        frailty: bool = False,
+        ties: str = "efron",
+        timefix: bool = True,
+    ) -> None:
+        if not isinstance(imputed_data, EpisodeMICEData):
+            raise DataError(
+                f"imputed_data must be an EpisodeMICEData, not {type(imputed_data).__name__}."
+            )
+        if frailty not in (True, False):
+            raise DataError(f"frailty must be True or False, not {frailty!r}.")
+        self.formula, self.imputed_data = formula, imputed_data
+        self.frailty, self.ties, self.timefix = bool(frailty), ties, timefix
+
+    def fit(
+        self,
+        n_imputations: int = 5,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        groups: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Any = None,
+        maxiter: int = MAXITER,
+    ) -> EpisodeMICEResults:
+        """Draw the next ``n_imputations`` imputations, fit each, and pool the fits.
+
+        Parameters
+        ----------
+        n_imputations : int
+        n_jobs, progress
+            As in `rec_ev_fit`.
+        groups, cov_type, cov_kwds, start_params, maxiter
+            As in `RecurrentPHReg.fit`. Robust errors are clustered by subject unless other
+            clusters are given.
+
+        Returns
+        -------
+        EpisodeMICEResults
+        """
+        if not pd.api.types.is_integer(n_imputations) or n_imputations < 2:
+            raise DataError(
+                "The number of imputations must be a whole number from 2 up, so that the variance "
+                f"between them can be measured, not {n_imputations!r}."
+            )
+        data, cohort = self.imputed_data, self._cohort()
+        clusters = inputs.read_groups(cohort.design, data._frame, groups, cov_kwds)
+        analysis = self._prepare(cohort, clusters, cov_type, start_params, maxiter)
+        sampler, seeds = data._sampler, data._take_seeds(n_imputations)
+        # With nothing to impute, every fit is the same.
+        repeats = n_imputations if sampler.fitted is None else 1
+        answers = run_tasks(
+            _impute_and_fit,
+            (sampler, analysis),
+            seeds[: n_imputations // repeats],
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Imputations",
+        )
+        draws, fits = [], []
+        for draw, completion, fit in answers:
+            model = analysis.model(draw, completion)
+            draws += [draw] * repeats
+            fits += [RecurrentPHRegResults(model, fit, analysis.cov_type)] * repeats
+        results = EpisodeMICEResults(fits, self._record(cohort, sampler, draws))
+        problems = Counter(
+            text for f in fits for text in fit_warnings(f._design, f._fit, f.cov_type)
+        )
+        for text, count in problems.items():
+            warn(text if count == len(fits) else f"In {count} of {len(fits)} fits: {text}")
+        for text in (*results._partly_aliased_notes(), *unit_warnings(data.histories)):
+            warn(text)
+        return results
+
+    def _cohort(self) -> Cohort:
+        data = self.imputed_data
+        if self.formula == data.formula:
+            return data._cohort
+        left_out = ~np.isin(data._subjects.codes, data._cohort.used)
+        return data._evaluate(self.formula, {"subjects that the imputation model drops": left_out})
+
+    def _prepare(
+        self,
+        cohort: Cohort,
+        clusters: Groups | None,
+        cov_type: str | None,
+        start_params: Any,
+        maxiter: int,
+    ) -> Analysis:
+        data, design, subjects = self.imputed_data, cohort.design, cohort.subjects
+        by_id = Groups(data._columns.id, cohort.subject, subjects.ids[cohort.used])
+        if (
+            self.frailty
+            and design.frailty
+            and not np.array_equal(design.frailty.codes, by_id.codes)
+        ):
+            raise FormulaError(
+                f"A model has one frailty: frailty=True is for {by_id.name}, and the formula has "
+                f"one for {design.frailty.name}."
+            )
+        frailty = design.frailty or (by_id if self.frailty else None)
+        if getattr(data._imputer, "needs_frailty", False):
+            _check_drawn_frailty(imputer_name(data._imputer), frailty, by_id, design, cov_type)
+        codes = subjects.codes[design.rows]
+        exog = np.column_stack([design.exog, subjects.prior_time[codes]])
+        design = replace(design, exog=exog, frailty=frailty, cluster=clusters or design.cluster)
+        # A subject's rows are never independent, so a sandwich is over subjects at the least.
+        robust = (
+            cov_type == "cluster" if cov_type else inputs.choose_cov_type(design, None) == "HC0"
+        )
+        if robust and design.cluster is None:
+            design = replace(design, cluster=frailty or by_id)
+        spec = EpisodeSpec(
+            base=design.spec,
+            columns=data._columns,
+            count_name=data._count_name,
+            max_episode=data.max_episode,
+            time_scale=cohort.time_scale,
+            has_prior_time=True,
+            frailty_by_id=frailty is by_id,
+            strata=np.zeros((0, 3), np.int64),
+        )
+        tolerance = cohort.tolerance if self.timefix else 0.0
+        model = RecurrentPHReg._from_design(cohort.design, self.ties, tolerance)
+        read = [name for name in data._frame.columns if str(name) in design.spec.variables]
+        varies = data._count_name in design.spec.variables
+        return Analysis(
+            design=design,
+            spec=spec,
+            subject=np.searchsorted(data._cohort.used, cohort.used)[cohort.subject],
+            seen=cohort.seen,
+            at_risk_before=subjects.at_risk_before[codes],
+            frame=data._frame[read].iloc[design.rows] if varies else None,
+            timeline=model._make_timeline(),
+            tolerance=tolerance,
+            ties=model.ties,
+            cov_type=inputs.choose_cov_type(design, cov_type),
+            start_params=start_params,
+            maxiter=maxiter,
+        )
+
+    def _record(self, cohort: Cohort, sampler: Sampler, draws: list[Draw]) -> Imputations:
+        data = self.imputed_data
+        position = np.full(len(cohort.subjects.ids) + 1, -1)
+        position[data._cohort.used] = np.arange(len(data._cohort.used))
+        thetas = [draw.theta for draw in draws if draw.theta is not None]
+        largest = max(int(draw.prior_counts.max()) for draw in draws)
+        small = np.result_type(np.int16, np.min_scalar_type(-largest - 1))
+        return Imputations(
+            frame=data._frame,
+            subject=position[cohort.subjects.codes],
+            seen=cohort.episodes.seen,
+            ids=data.histories.ids,
+            imputed=data.histories.unknown,
+            counts=np.array([draw.prior_counts.astype(small) for draw in draws]).T,
+            n_subjects=len(cohort.used),
+            imputer=imputer_name(data._imputer),
+            model=data.imputation_model,
+            theta=float(np.mean(thetas)) if thetas else None,
+            notes=cohort_notes(cohort, data.histories, sampler.fitted),
+        )
+
+
+def _check_drawn_frailty(
+    name: str, frailty: Groups | None, by_id: Groups, design: Any, cov_type: str | None
+) -> None:
+    if frailty is None or not np.array_equal(frailty.codes, by_id.codes):
+        raise DataError(f'The "{name}" imputer draws each subject\'s frailty: pass frailty=True.')
+    if design.frailty_theta is not None or cov_type == "estimated_theta":
+        raise DataError(
+            f'The "{name}" imputer estimates theta itself and allows for its error, so theta cannot '
+            'be fixed, and cov_type="estimated_theta" does not apply.'
+        )
+
+
+def _impute_and_fit(
+    shared: tuple[Sampler, Analysis], seed: np.random.SeedSequence
+) -> tuple[Draw, Completion, CoxFit]:
+    sampler, analysis = shared
+    draw = sampler.draw(np.random.default_rng(seed))
+    return draw, *analysis.fit(draw)
+
+
+def rec_ev_fit(
+    formula: str,
+    data: Any,
+    *,
+    id: str,
+    old_ind: str,
+    risk_bef: str | None = None,
+    prev_ep: str | None = None,
+    known_prior: str | None = None,
+    frailty: bool = False,
+    m: int = 5,
+    seed: Seed = None,
+    imputer: str | Imputer = "cmp",
+    max_episode: int | None = None,
+    time_scale: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **cox_options: Any,
+) -> EpisodeMICEResults:
+    """Impute the episodes before entry, fit a Cox model to each imputation, and pool the fits.
+
+    The model is the formula, plus the prior time at risk, with a baseline hazard for each number
+    of earlier episodes, apart for those who were and were not at risk before entry.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(start, stop, status) ~ x + sex"``. It may use ``earlier_episodes``, the
+        number of episodes before the row's start, for effects that differ by episode.
+    data : table
+        A pandas, Polars or Arrow table with a row for each interval at risk. It is not changed.
+    id : str
+        The column that identifies subjects.
+    old_ind : str
+        The column of time at risk before entry, in the unit of the times in ``Surv``, or arithmetic
+        on columns such as ``"age * 365.25"``. Either sign; zero or missing if there was none.
+    risk_bef : str, optional
+        The column that says whether a subject was at risk before entry. By default, whether
+        ``old_ind`` is not zero.
+    prev_ep : str, optional
+        A running count of the observed episodes, from 0 or from 1. By default the events are
+        counted in order of time or, with ``Surv(time, status)``, in the order of the rows.
+    known_prior : str, optional
+        The episodes before entry, where they are known. Only the missing ones are imputed.
+    frailty : bool
+        Whether each subject has a gamma frailty.
+    m : int
+        The number of imputations.
+    seed : int, SeedSequence or Generator, optional
+    imputer : {"cmp", "history", "joint", "mirecsurv"} or imputer
+    max_episode : int, optional
+        Rows with this many earlier episodes or more share a baseline hazard. By default there is no
+        limit, except for ``"history"`` and ``"joint"``, where it is 3.
+    time_scale : {"counting", "gap"}, optional
+        ``"gap"`` restarts the clock at each event; the first gap runs from entry. By default,
+        ``"counting"`` for ``Surv(start, stop, status)`` and ``"gap"`` for ``Surv(time, status)``.
+    n_jobs : int, optional
+        The number of workers, or -1 for all cores. By default one, or as
+        ``joblib.parallel_config`` says. A seeded answer does not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar; by default, once the work has taken two seconds.
+    **cox_options
+        ``ties``, ``weights``, ``missing``, ``engine``, ``timefix``, ``env``, ``groups``,
+        ``cov_type``, ``cov_kwds``, ``start_params`` and ``maxiter``, as in `coxph`.
+
+    Returns
+    -------
+    EpisodeMICEResults
+    """
+    own = ("risk_bef", "prev_ep", "known_prior", "frailty", "imputer", "max_episode", "time_scale")
+    known = (*inputs.MODEL_OPTIONS, *inputs.FIT_OPTIONS, *own, "seed", "n_jobs", "progress")
+    inputs.check_options("rec_ev_fit", cox_options, known)
+    for_data = {name: cox_options.pop(name) for name in _DATA_OPTIONS if name in cox_options}
+    for_fit = {name: cox_options.pop(name) for name in inputs.FIT_OPTIONS if name in cox_options}
+    imputed = EpisodeMICEData(
+        formula,
+        data,
+        id=id,
+        old_ind=old_ind,
+        risk_bef=risk_bef,
+        prev_ep=prev_ep,
+        known_prior=known_prior,
+        imputer=imputer,
+        max_episode=max_episode,
+        time_scale=time_scale,
+        seed=seed,
+        **for_data,
+    )
+    model = EpisodeMICE(formula, imputed, frailty=frailty, **cox_options)
+    return model.fit(m, n_jobs=n_jobs, progress=progress, **for_fit)

@@ -1,0 +1,42 @@
+"""What the analyst is told about a cohort and its imputation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from recsurv_sm.imputation.cohort import Cohort
+from recsurv_sm.imputation.protocol import FittedImputer, Histories
+
+_SAME_UNIT = "Prior time (old_ind) must be in the same unit as the times in Surv()."
+
+
+def unit_warnings(histories: Histories) -> tuple[str, ...]:
+    """A warning if prior times are so long that their unit is probably smaller than follow-up's."""
+    prior, longest = histories.prior_time[histories.unknown], histories.follow_up.max()
+    if not prior.size or np.median(prior) < 100 * longest:
+        return ()
+    return (
+        f"The median prior time, {np.median(prior):,.4g}, is over 100 times the longest follow-up, "
+        f"{longest:,.4g}. {_SAME_UNIT}",
+    )
+
+
+def cohort_notes(
+    cohort: Cohort, histories: Histories, fitted: FittedImputer | None
+) -> tuple[str, ...]:
+    """What the pooled summary says besides the notes of its fits."""
+    notes = [*cohort.episodes.warnings, *unit_warnings(histories)]
+    prior, longest = histories.prior_time[histories.unknown], histories.follow_up.max()
+    if prior.size and 5 * prior.max() < longest:
+        notes.append(
+            f"The longest prior time, {prior.max():,.4g}, is short beside the longest follow-up, "
+            f"{longest:,.4g}. {_SAME_UNIT}"
+        )
+    if cohort.subjects.mixed_signs:
+        notes.append("Prior time has both signs. Only its size is used.")
+    if fitted is None:
+        notes.append("Every subject's episodes before entry are known, so nothing was imputed.")
+    of_model = getattr(getattr(fitted, "model", None), "notes", ())
+    notes += [f"Imputation model: {note}" for note in of_model]
+    notes += [*getattr(fitted, "warnings", ()), *getattr(fitted, "notes", ())]
+    return tuple(dict.fromkeys(notes))

@@ -1,0 +1,136 @@
+"""The user's formula with what the method adds: prior time, strata for episodes and a frailty."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.base.storage import Storable
+from recsurv_sm.formula import DesignSpec, Encoded, Surv, as_frame, require_column
+from recsurv_sm.imputation.subjects import Columns, read_counts, read_prior_risk
+
+
+@dataclass(frozen=True)
+class EpisodeSpec(Storable):
+    """Stands for a `DesignSpec` in the fit of one completed data set.
+
+    ``strata`` has a row for each stratum: the formula's own stratum, whether at risk before entry,
+    and the number of earlier episodes.
+    """
+
+    base: DesignSpec
+    columns: Columns
+    count_name: str
+    max_episode: int | None
+    time_scale: str
+    has_prior_time: bool
+    frailty_by_id: bool
+    strata: Ints
+
+    @property
+    def formula(self) -> str:
+        """The user's formula."""
+        return self.base.formula
+
+    @property
+    def response_names(self) -> tuple[str, ...]:
+        """The text of each argument of ``Surv``."""
+        return self.base.response_names
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """The formula's columns, then prior time."""
+        return (*self.base.column_names, *[str(self.columns.old_ind)] * self.has_prior_time)
+
+    @property
+    def terms(self) -> dict[str, slice]:
+        """The columns of each term."""
+        size = len(self.base.column_names)
+        added = {name: slice(size, size + 1) for name in self.column_names[size:]}
+        return self.base.terms | added
+
+    @property
+    def strata_labels(self) -> tuple[str, ...]:
+        """Such as ``"at_risk_before=True, earlier_episodes=3+"``."""
+        return tuple(self._label(*stratum) for stratum in self.strata.tolist())
+
+    def _label(self, own: int, at_risk: int, count: int) -> str:
+        parts = [] if self.base.strata_labels is None else [self.base.strata_labels[own]]
+        parts.append(f"{self.columns.risk_bef or 'at_risk_before'}={bool(at_risk)}")
+        parts.append(f"{self.count_name}={count}{'+' * (count == self.max_episode)}")
+        return ", ".join(parts)
+
+    def encode(
+        self, new_data: Any, *, env: Mapping[str, Any] | None = None, strata: bool = True
+    ) -> Encoded:
+        """Encode new rows, which give their number of earlier episodes and their prior time."""
+        frame = as_frame(new_data)
+        exog, offset, own = self.base.encode(frame, env=env, strata=strata)
+        if not (strata or self.has_prior_time):
+            return Encoded(exog, offset, None)
+        columns = self.columns
+        if columns.risk_bef not in frame.columns:
+            columns = Columns(columns.id, columns.old_ind)
+        prior, at_risk = read_prior_risk(frame, columns, {})
+        if self.has_prior_time:
+            exog = np.column_stack([exog, np.abs(prior)])
+            exog[np.isnan(exog).any(axis=1)] = np.nan
+        return Encoded(exog, offset, self._find_strata(frame, own, at_risk) if strata else None)
+
+    def _find_strata(self, frame: pd.DataFrame, own: Ints | None, at_risk: Floats) -> Ints:
+        counts = read_counts(frame, self.count_name, "the number of earlier episodes", {})
+        if self.max_episode is not None:
+            counts = np.minimum(counts, self.max_episode)
+        own = np.zeros(len(frame), int) if own is None else own
+        known = (own >= 0) & ~np.isnan(counts + at_risk)
+        wanted = np.column_stack([own, at_risk, counts])[known].astype(np.int64)
+        codes = np.full(len(frame), -1)
+        codes[known] = pd.MultiIndex.from_arrays(self.strata.T).get_indexer(
+            pd.MultiIndex.from_arrays(wanted.T)
+        )
+        unseen = codes[known] < 0
+        if unseen.any():
+            raise DataError(
+                f"The fit has no stratum {self._label(*wanted[unseen][0].tolist())!r} "
+                f"({first_rows(frame.index[known][unseen])}). With max_episode, all later episodes "
+                "share one."
+            )
+        return codes
+
+    def encode_response(
+        self, new_data: Any, *, env: Mapping[str, Any] | None = None
+    ) -> Surv | Floats | None:
+        """The response of new rows, which must be on the clock of the analysis."""
+        response = self.base.encode_response(new_data, env=env)
+        if self.time_scale == "gap" and isinstance(response, Surv) and response.start is not None:
+            raise DataError(
+                "The fit is in gap time: give the times since the last episode as times."
+            )
+        return response
+
+    def encode_frailty(
+        self, new_data: Any, *, env: Mapping[str, Any] | None = None
+    ) -> pd.Series | None:
+        """Each new row's frailty group; None if the fit has no frailty."""
+        if self.frailty_by_id:
+            return require_column(as_frame(new_data), self.columns.id, "id").copy()
+        return self.base.encode_frailty(new_data, env=env)
+
+    def to_state(self) -> dict[str, Any]:
+        """The fields, as plain data."""
+        return dict(vars(self), base=self.base.to_dict(), columns=dict(vars(self.columns)))
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> EpisodeSpec:
+        """What `to_state` described."""
+        parts = {
+            "base": DesignSpec.from_dict(state["base"]),
+            "columns": Columns(**state["columns"]),
+        }
+        return cls(**(state | parts))
