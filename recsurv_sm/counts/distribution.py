@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ def _log(lam: Floats) -> Floats:
 
 def _least(reached: Callable[[Floats, Bools], Bools], guess: Floats) -> Floats:
     """The least count at which a monotone condition holds, by galloping and then bisection."""
-    low, high = guess - 1, guess.copy()
+    low, high = np.array(guess - 1), guess.copy()
     for edge, other, sign in ((high, low, 1), (low, high, -1)):
         rows, stride = np.ones(guess.shape, dtype=bool), 1.0
         while rows.any():
@@ -29,7 +30,7 @@ def _least(reached: Callable[[Floats, Bools], Bools], guess: Floats) -> Floats:
             other[rows] = edge[rows]
             edge[rows] = np.maximum(edge[rows] + sign * stride, -1)
             stride *= 2
-    while (rows := high - low > 1).any():
+    while (rows := np.array(high - low > 1)).any():
         middle = np.floor((low[rows] + high[rows]) / 2)
         above = reached(middle, rows)
         high[rows] = np.where(above, middle, high[rows])
@@ -42,7 +43,8 @@ class COMPoissonDistribution(stats.rv_discrete):
 
     ``nu = 1`` is the Poisson distribution, smaller values are more dispersed and larger ones less.
     ``nu = 0`` is the geometric distribution on 0, 1, 2, ..., and needs ``lam < 1``. As elsewhere
-    in SciPy, parameters out of range give NaN; so do those with a mode, lam^(1/nu), beyond 6e14.
+    in SciPy, parameters out of range give NaN; so do nu above 1e9 and a mode, lam^(1/nu),
+    above 6e14.
 
     Parameters
     ----------
@@ -65,8 +67,16 @@ class COMPoissonDistribution(stats.rv_discrete):
     def _log_rate(self, lam: Floats) -> Floats:
         return _log(lam)
 
+    def _shape_info(self) -> list[Any]:
+        """What ``scipy.stats.fit`` asks for. Poisson's ``mu`` has the range of both parameters."""
+        shapes = [copy(stats.poisson._shape_info()[0]) for _ in range(2)]
+        shapes[0].name, shapes[1].name = "lam", "nu"
+        return shapes
+
     def _argcheck(self, lam: Floats, nu: Floats) -> Bools:
-        return (nu >= 0) & (nu < np.inf) & (self._log_rate(lam) < nu * kernels.MAX_LOG_MODE)
+        return (
+            (nu >= 0) & (nu <= kernels.MAX_NU) & (self._log_rate(lam) < nu * kernels.MAX_LOG_MODE)
+        )
 
     def _logpmf(self, k: Floats, lam: Floats, nu: Floats) -> Floats:
         log_pmf = series.moments(self._log_rate(lam), nu, k).log_pmf

@@ -11,6 +11,7 @@ from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.counts import series
 from recsurv_sm.counts.distribution import compoisson
+from recsurv_sm.counts.kernels import MAX_NU
 
 _TINY = np.finfo(float).eps
 
@@ -51,8 +52,8 @@ class CMPGLM(families.Poisson):
     """
 
     def __init__(self, nu: float = 1.0, link: Any = None, check_link: bool = True) -> None:
-        if not (isinstance(nu, int | float | np.integer | np.floating) and 0 <= nu < np.inf):
-            raise DataError(f"nu must be one finite number, 0 or more, not {nu!r}.")
+        if not (isinstance(nu, int | float | np.integer | np.floating) and 0 <= nu <= MAX_NU):
+            raise DataError(f"nu must be one number from 0 to {MAX_NU:g}, not {nu!r}.")
         super().__init__(link=link, check_link=check_link)
         self.variance = _Variance(float(nu))
 

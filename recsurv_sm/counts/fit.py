@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
 
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.counts.likelihood import PARAMETRIZATIONS
-from recsurv_sm.counts.newton import Point, Problem, maximise, starting_point
-
-Boundary = Literal["zero", "infinity", "both"]
+from recsurv_sm.counts.newton import Point, Problem, starting_point
+from recsurv_sm.counts.solution import Boundary, Solution, search_again, side_by_side, solve
 
 _ALIASED = 1e-9  # The share of a column's length that the earlier ones must leave unexplained.
-_RUNNING = 0.01  # A predictor that still moves this much, for no gain, is on its way to infinity.
 
 
 @dataclass(frozen=True)
@@ -26,7 +23,8 @@ class CountFit:
     ----------
     params : ndarray
         The coefficients, then those of log nu. NaN if aliased. If nu is 0 in every row, the first
-        coefficient of log nu is -inf. ``likelihood.linear_predictor`` understands both.
+        coefficient of log nu is -inf and any others are NaN. ``likelihood.linear_predictor``
+        understands both.
     n_coef : int
         How many of ``params`` come before those of log nu.
     cov_root : ndarray
@@ -70,7 +68,7 @@ class CountFit:
         Aliased ones are 0, and infinite ones stay where the fit left them.
         """
         noise = self.cov_root @ rng.standard_normal(self.cov_root.shape[1])
-        params = np.where(self.aliased, 0.0, self.params) + noise
+        params = np.where(np.isnan(self.params), 0.0, self.params) + noise
         return params[: self.n_coef], params[self.n_coef :]
 
 
@@ -104,13 +102,15 @@ def fit_compoisson(
     unit = float(weights[used].mean())
     weights = weights[used] / unit
     (to_coef, aliased), (to_nu, aliased_nu) = _basis(exog, weights), _basis(dispersion, weights)
-    to_params = _side_by_side(to_coef, to_nu)
+    to_params = side_by_side(to_coef, to_nu)
     with np.errstate(all="ignore"):
         log_nu = 0.0 if nu is None else float(np.log(nu))
         by_mean = parametrization == "mean"
         columns = exog @ to_coef, dispersion @ to_nu
         problem = Problem(counts, *columns, offset[used], weights, by_mean, log_nu)
-        fit = _fit(problem, _start(problem, to_params, start), maxiter)
+        fit = solve(problem, _start(problem, to_params, start), maxiter)
+        if start is None and to_nu.shape[1] > 1:
+            fit = search_again(problem, fit, maxiter)
     return _in_original_units(fit, to_params, np.r_[aliased, aliased_nu], exog.shape[1], unit)
 
 
@@ -149,85 +149,12 @@ def _start(problem: Problem, to_params: Floats, start: Floats | None) -> Point:
     return point
 
 
-@dataclass(frozen=True)
-class _Solution:
-    """A fit in the orthonormal basis. The columns of ``flat`` span what has no finite estimate."""
-
-    point: Point
-    cov_root: Floats
-    flat: Floats
-    boundary: Boundary | None
-    converged: bool
-    n_iter: int
-    geometric: bool = False
-
-
-def _fit(problem: Problem, point: Point, maxiter: int) -> _Solution:
-    point, step, n_iter, converged = maximise(problem, point, maxiter)
-    eta_step, log_nu_step = problem.predictors(step if converged else np.zeros_like(step))
-    running = np.abs(eta_step) > _RUNNING
-    # A count that is surely 0 says nothing about nu.
-    informative = ~(running & (point.rows.at.mean < 1e-4))
-    falling = informative & (log_nu_step < -_RUNNING)
-    rising = informative & (log_nu_step > _RUNNING)
-    if falling.all():
-        limit = _geometric_limit(problem, point, maxiter)
-        if limit is not None:
-            return replace(limit, n_iter=n_iter + limit.n_iter)
-    firm_coef, flat_coef = _split(problem.exog, ~running)
-    firm_nu, flat_nu = _split(problem.dispersion, informative & ~falling & ~rising)
-    firm, flat = _side_by_side(firm_coef, firm_nu), _side_by_side(flat_coef, flat_nu)
-    try:
-        root = np.linalg.cholesky(firm.T @ problem.information(point.rows) @ firm)
-        cov_root = firm @ np.linalg.inv(root).T
-    except np.linalg.LinAlgError:
-        cov_root, converged = firm[:, :0], False
-    boundary: Boundary | None = None
-    if flat_nu.size and (falling.any() or rising.any()):
-        boundary = "zero" if not rising.any() else "both" if falling.any() else "infinity"
-    return _Solution(point, cov_root, flat, boundary, converged, n_iter)
-
-
-def _geometric_limit(problem: Problem, point: Point, maxiter: int) -> _Solution | None:
-    """The fit at nu = 0 exactly, if the series converges there."""
-    p, q = problem.exog.shape[1], problem.dispersion.shape[1]
-    geometric = replace(problem, dispersion=problem.dispersion[:, :0], log_nu_offset=-np.inf)
-    start = geometric.at(point.params[:p], point.rows)
-    if start.llf == -np.inf:
-        return None
-    fit = _fit(geometric, start, maxiter)
-    return replace(
-        fit,
-        point=replace(fit.point, params=np.r_[fit.point.params, np.zeros(q)]),
-        cov_root=np.pad(fit.cov_root, ((0, q), (0, 0))),
-        flat=_side_by_side(fit.flat, np.eye(q)),
-        boundary="zero",
-        geometric=True,
-    )
-
-
-def _split(matrix: Floats, settled: Bools) -> tuple[Floats, Floats]:
-    """Bases of the directions that the settled rows pin down, and of the others."""
-    if settled.all():
-        return np.eye(matrix.shape[1]), np.zeros((matrix.shape[1], 0))
-    values, vectors = np.linalg.eigh(matrix[settled].T @ matrix[settled])
-    firm = values > 1e-12 * len(matrix)
-    return vectors[:, firm], vectors[:, ~firm]
-
-
-def _side_by_side(first: Floats, second: Floats) -> Floats:
-    """A block-diagonal matrix; unlike SciPy's, with the same shape for empty blocks everywhere."""
-    matrix = np.zeros(np.add(first.shape, second.shape))
-    matrix[: len(first), : first.shape[1]] = first
-    matrix[len(first) :, first.shape[1] :] = second
-    return matrix
-
-
 def _in_original_units(
-    fit: _Solution, to_params: Floats, aliased: Bools, n_coef: int, unit: float
+    fit: Solution, to_params: Floats, aliased: Bools, n_coef: int, unit: float
 ) -> CountFit:
     params = np.where(aliased, np.nan, to_params @ fit.point.params)
     if fit.geometric:
+        params[n_coef:] = np.nan
         params[n_coef + np.argmin(aliased[n_coef:])] = -np.inf
     reach = np.linalg.norm(to_params @ fit.flat, axis=1)
     return CountFit(

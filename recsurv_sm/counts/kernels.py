@@ -22,6 +22,7 @@ Sums = tuple[float, float, float, float, float, float, float, float, float, floa
 LOG_K = np.log(np.maximum(np.arange(2048.0), 1.0))
 N_MOMENTS = 13
 MAX_LOG_MODE = 34.0  # Beyond exp(34), neighbouring counts are barely different floats.
+MAX_NU = 1e9  # Beyond it, rounding in log lambda reaches the probabilities' seventh digit.
 _NO_SUMS = (0.0,) * 10
 _NEGLIGIBLE = 1e-17
 _MAX_TERMS = 600  # Past this many terms on one side, quadrature is the cheaper way.
@@ -39,6 +40,8 @@ def _stirling_error(a: float) -> float:
 @kernel
 def _curvature(d: float, mode: float) -> float:
     """g at mode + d, without subtracting two large log factorials."""
+    if d == 1.0:  # Exactly, since nu would multiply any rounding.
+        return 0.0
     b = mode + 1.0
     a = b + d
     if a < 20.0 and b < 20.0:
@@ -176,7 +179,7 @@ def fill_moments(
             if mean < 0.25:
                 high = min(high, math.log(mean / (1.0 - 2.0 * mean)))
             log_lam = min(max(log_lam, low), high) if log_lam == log_lam else low
-        if not (0.0 <= nu < np.inf and log_lam < nu * MAX_LOG_MODE) or mean != mean:
+        if not (0.0 <= nu <= MAX_NU and log_lam < nu * MAX_LOG_MODE) or mean != mean:
             continue
         for attempt in range(200):
             mode = np.floor(math.exp(log_lam / nu))

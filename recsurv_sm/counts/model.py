@@ -18,7 +18,7 @@ from recsurv_sm.counts.notes import problems
 from recsurv_sm.counts.results import COMPoissonResults
 from recsurv_sm.counts.sample import Sample, as_floats, from_arrays
 
-_FIT_OPTIONS = ("start_params", "maxiter", "cov_type", "cov_kwds")
+_FIT_OPTIONS = ("start_params", "maxiter", "cov_type", "cov_kwds", "disp")
 
 
 class COMPoisson(LikelihoodModel):

@@ -57,6 +57,10 @@ class Problem:
         """Minus the Hessian, or its expectation."""
         return information_matrix(rows, self.exog, self.dispersion, self.weights, observed)
 
+    def constant_nu(self) -> Floats:
+        """The coefficients that bring log nu nearest to 1 in every row."""
+        return self.weights @ self.dispersion / len(self.counts)
+
     def regress(self, values: Floats, precision: Floats) -> Floats:
         """Weighted least squares on the columns of ``exog``."""
         weighted = self.exog.T * (self.weights * precision)
@@ -82,7 +86,7 @@ def starting_point(problem: Problem) -> Point:
     for _ in range(4):
         coef = problem.regress(np.log(mean) - offset + (y - mean) / mean, mean)
         mean = np.exp(np.clip(problem.exog @ coef + offset, -200, 30))
-    direction = weights @ problem.dispersion / len(y)  # The projection of a constant.
+    direction = problem.constant_nu()
     pearson = float(weights @ (y - mean) ** 2 / (weights @ mean))
     log_nu = -np.log(np.clip(pearson, 0.1, 2 + average))
     if problem.by_mean:
@@ -96,11 +100,19 @@ def starting_point(problem: Problem) -> Point:
 
 def _direction(problem: Problem, rows: Rows) -> tuple[Floats, float]:
     """Newton's step where the likelihood is concave, else Fisher's; and twice the gain foreseen."""
-    score = problem.score(rows)
-    step, concave = _solve(problem.information(rows), score)
+    score, information = problem.score(rows), problem.information(rows)
+    step, concave = _solve(information, score)
     if not concave:
-        step = _solve(problem.information(rows, observed=False), score)[0]
-    return step, float(step @ score)
+        information = problem.information(rows, observed=False)
+        step = _solve(information, score)[0]
+    gain = float(step @ score)
+    largest = np.abs(problem.predictors(step)[1]).max()
+    if largest > _MAX_LOG_NU_STEP:
+        # Shortening the whole step would stall the coefficients: solve for them anew.
+        p = problem.exog.shape[1]
+        step[p:] *= _MAX_LOG_NU_STEP / largest
+        step[:p] = _solve(information[:p, :p], score[:p] - information[:p, p:] @ step[p:])[0]
+    return step, gain
 
 
 def _move(problem: Problem, point: Point, step: Floats) -> Point:
@@ -114,9 +126,6 @@ def _move(problem: Problem, point: Point, step: Floats) -> Point:
 
 
 def _line_search(problem: Problem, point: Point, step: Floats) -> Point | None:
-    largest = np.abs(problem.predictors(step)[1]).max()
-    if largest > _MAX_LOG_NU_STEP:
-        step = step * (_MAX_LOG_NU_STEP / largest)
     floor = point.llf - 1e-12 * (abs(point.llf) + len(problem.counts))
     for halvings in range(40):
         trial = _move(problem, point, step / 2**halvings)

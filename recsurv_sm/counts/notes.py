@@ -15,7 +15,8 @@ _GEOMETRIC = (
     'its standard errors are too small: use cov_type="HC0" or a negative binomial model.'
 )
 _BOUNDARIES = {
-    "zero": "0, its boundary, in some rows: their counts are at least as dispersed as geometric ones",
+    "zero": "0, its boundary, in some rows: their counts are at least as dispersed as geometric "
+    "ones",
     "infinity": "infinity, its boundary, in some or all rows: their counts vary as little as whole "
     "numbers can, as when they are all 0 or 1",
     "both": "its boundaries: 0 in some rows and infinity in others",
@@ -40,14 +41,17 @@ def problems(fit: CountFit, names: Sequence[str]) -> tuple[str, ...]:
         found.append(_GEOMETRIC)
     elif fit.boundary is not None:
         found.append(
-            f"nu tends to {_BOUNDARIES[fit.boundary]}. The fit is that of the limit, and there is "
-            f"no finite estimate of {_listed(names, fit.infinite & of_nu)}."
+            f"nu tends to {_BOUNDARIES[fit.boundary]}. There is no finite estimate of "
+            f"{_listed(names, fit.infinite & of_nu)}: the values shown are where the search "
+            "stopped. The other standard errors may not hold at a boundary."
         )
     if unexplained.any():
+        cause = "when every count in a group is 0"
+        if fit.boundary in ("infinity", "both"):
+            cause += ", or lambda grows with nu"
         found.append(
-            f"The estimate is infinite or undefined for {_listed(names, unexplained)}, as when "
-            "every count in a group is 0. The value shown is where the search stopped, and has no "
-            "standard error."
+            f"The estimate is infinite or undefined for {_listed(names, unexplained)}, as {cause}. "
+            "The value shown is where the search stopped, and has no standard error."
         )
     return tuple(found)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 from recsurv_sm.counts import series
 from recsurv_sm.counts.formulas import encode_new
@@ -37,7 +37,12 @@ class Inputs:
 
 
 def gather(
-    model: COMPoisson, data: Any, offset: Any = None, exposure: Any = None, dispersion: Any = None
+    model: COMPoisson,
+    params: Floats,
+    data: Any,
+    offset: Any = None,
+    exposure: Any = None,
+    dispersion: Any = None,
 ) -> tuple[Inputs, pd.Index]:
     """The inputs for each row of ``data``, or of the model's own data, and those rows' labels."""
     sample = model._sample
@@ -45,6 +50,8 @@ def gather(
     given = {role: values for role, values in given.items() if values is not None}
     if dispersion is not None and (data is None or model._specs is not None):
         raise DataError("dispersion is for new rows of a model that was built from arrays.")
+    if any(isinstance(v, str) for v in given.values()) and (data is None or not model._specs):
+        raise DataError("A column's name needs new data and a formula. Give the values instead.")
     if data is None:
         index = sample.index
         x, z = sample.aligned(sample.exog).to_numpy(), sample.aligned(sample.dispersion).to_numpy()
@@ -71,7 +78,26 @@ def gather(
     negative = extras.get("exposure", np.ones(len(index))) < 0
     if negative.any():
         raise DataError(f"The exposure is negative in {first_rows(index[negative])}.")
+    p, used = x.shape[1], sample.weights > 0
+    beyond = _beyond_reach(sample.exog[used], x, params[:p])
+    beyond |= _beyond_reach(sample.dispersion[used], z, params[p:])
+    if data is not None and beyond.any():
+        warn(
+            f"The prediction for {first_rows(index[beyond])} depends on an aliased term, which "
+            "the data could not estimate. Its coefficient is taken as 0."
+        )
     return Inputs(x, z, total_offset(len(index), base, extras)), index
+
+
+def _beyond_reach(fitted: Floats, new: Floats, coef: Floats) -> Bools:
+    """New rows in which the aliased columns do not follow from the others as they did in the fit."""
+    aliased = np.isnan(coef)
+    if not aliased.any() or np.isneginf(coef).any():
+        return np.zeros(len(new), dtype=bool)
+    scale = np.abs(fitted).max(axis=0)
+    fitted, new = (matrix / np.where(scale > 0, scale, 1.0) for matrix in (fitted, new))
+    relation = np.linalg.lstsq(fitted[:, ~aliased], fitted[:, aliased], rcond=None)[0]
+    return np.any(np.abs(new[:, ~aliased] @ relation - new[:, aliased]) > 1e-6, axis=1)
 
 
 def _new_matrix(values: Any, names: tuple[str, ...], role: str) -> Floats:
@@ -115,8 +141,8 @@ def distributions(
     lost = np.isnan(at.mean) & ~np.isnan(eta + nu)
     if lost.any():
         warn(
-            f"The prediction is NaN for {first_rows(index[lost])}: the model's mean there is "
-            "infinite, or too large to compute."
+            f"The prediction is NaN for {first_rows(index[lost])}: the model's mean or nu there "
+            "is infinite, or too large to compute."
         )
     return at, nu
 
@@ -136,7 +162,7 @@ def predict(
         raise DataError('y_values are for which="prob".')
     if which == "nu" and data is not None:  # Neither has a bearing on nu.
         inputs |= {"offset": 0.0, "exposure": 1.0}
-    gathered, index = gather(model, data, **inputs)
+    gathered, index = gather(model, params, data, **inputs)
     eta, log_nu = gathered.predictors(params)
     if which == "linear":
         return pd.Series(eta, index=index)

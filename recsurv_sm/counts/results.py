@@ -16,6 +16,7 @@ from recsurv_sm.counts import prediction, series, state
 from recsurv_sm.counts.covariance import Covariance
 from recsurv_sm.counts.distribution import compoisson
 from recsurv_sm.counts.fit import CountFit, fit_compoisson
+from recsurv_sm.counts.intervals import MeanPrediction
 from recsurv_sm.counts.notes import fit_notes
 
 if TYPE_CHECKING:
@@ -91,6 +92,8 @@ class COMPoissonResults(Storable, LabelledResults):
         """Each count less its fitted mean."""
         return self.model._sample.aligned(self.model.endog) - self.predict().to_numpy()
 
+    resid = resid_response
+
     @property
     def resid_pearson(self) -> pd.Series:
         """`resid_response` over the fitted standard deviation. Weights play no part."""
@@ -135,9 +138,27 @@ class COMPoissonResults(Storable, LabelledResults):
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, dispersion: Any = None
     ) -> Any:
         """The frozen `compoisson` distribution of each row. The arguments are `predict`'s."""
-        inputs, index = prediction.gather(self.model, exog, offset, exposure, dispersion)
-        at, nu = prediction.distributions(self.model, *inputs.predictors(self._fit.params), index)
+        model, params = self.model, self._fit.params
+        inputs, index = prediction.gather(model, params, exog, offset, exposure, dispersion)
+        at, nu = prediction.distributions(model, *inputs.predictors(params), index)
         return compoisson.from_log_rate(at.log_lambda, nu)
+
+    def get_prediction(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, dispersion: Any = None
+    ) -> MeanPrediction:
+        """Each row's mean, with its standard error and interval. The arguments are `predict`'s."""
+        model, fit = self.model, self._fit
+        inputs, index = prediction.gather(model, fit.params, exog, offset, exposure, dispersion)
+        at, nu = prediction.distributions(model, *inputs.predictors(fit.params), index)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gradient = np.hstack([inputs.exog, 0 * inputs.dispersion])  # Of log mean.
+            if model.parametrization == "rate":
+                gradient[:, fit.n_coef :] = -(nu * at.slope)[:, None] * inputs.dispersion
+                gradient *= np.where(at.mean > 0, at.variance / at.mean, 1.0)[:, None]
+            gradient[:, fit.aliased] = 0
+            log_se = np.sqrt((gradient @ self._known()[1] * gradient).sum(axis=1))
+        log_se[self._involves_unknown(gradient)] = np.nan
+        return MeanPrediction(pd.Series(at.mean, index=index), pd.Series(log_se, index=index))
 
     def quantile_residuals(self, seed: Any = None) -> pd.Series:
         """Dunn and Smyth's randomised quantile residuals: standard normal if the model is right.

@@ -12,7 +12,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 
-EXTRAS = ("offset", "exposure", "weights")
+_CONSTANT: tuple[str, ...] = ("Intercept",)
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,6 @@ class Sample:
         name, y = f"The response {self.response_name!r}", self.counts
         if not len(y):
             raise DataError("There are no complete rows to fit.")
-        self._refuse(~np.isfinite(y), f"{name} is infinite", "Correct or remove them.")
         self._refuse(y < 0, f"{name} is negative", "It must be a count.")
         self._refuse(
             np.abs(y - np.round(y)) > 1e-7,
@@ -49,7 +48,6 @@ class Sample:
         object.__setattr__(self, "counts", np.round(y))
         for role, values in self.extras.items():
             label = f"The {role}" + (f" {self.columns[role]!r}" if role in self.columns else "")
-            self._refuse(np.isinf(values), f"{label} cannot be infinite, as", "Correct them.")
             if role == "exposure":
                 self._refuse(values <= 0, f"{label} is 0 or negative", "Leave out such rows.")
             if role == "weights":
@@ -150,7 +148,7 @@ def from_arrays(
         exog, dispersion = on_index(exog, index, "exog"), on_index(dispersion, index, "dispersion")
         extras = {role: on_index(values, index, role) for role, values in extras.items()}
     x, x_names = _named_matrix(exog, "exog", "x", n)
-    z, z_names = np.ones((n, 1)), tuple(["Intercept"])
+    z, z_names = np.ones((n, 1)), _CONSTANT
     if dispersion is not None:
         z, z_names = _named_matrix(dispersion, "dispersion", "z", n)
     vectors = {role: as_vector(v, role, n) for role, v in extras.items() if v is not None}

@@ -23,7 +23,7 @@ _EMPTY = np.empty(0)
 
 
 class Moments(NamedTuple):
-    """Properties of COM-Poisson distributions; all NaN where the mode is beyond about 6e14.
+    """Properties of COM-Poisson distributions; all NaN where the mode is above 6e14 or nu above 1e9.
 
     With e = k - mean, r is what is left of log k! after its regression on k:
     r = log k! - E[log k!] - ``slope`` e. At a fixed mean, the score for nu is -r.
