@@ -31,9 +31,9 @@ def profile_frailties(model: FrailtyModel, point: Point) -> Profiled:
     curvature = model.curvature(point.evaluation)
     response = np.zeros_like(curvature.beta_group)
     left_over = curvature.beta_group.copy()
-    converged = point.theta == 0 or all(
-        [_solve(model, point, response[k], left_over[k]) for k in range(len(response))]
-    )
+    converged = True
+    for k in range(len(response) if point.theta > 0 else 0):
+        converged &= _solve(model, point, response[k], left_over[k])
     explained = response @ (curvature.beta_group + left_over).T
     return Profiled(curvature.beta_beta - (explained + explained.T) / 2, response, converged)
 

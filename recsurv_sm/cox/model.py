@@ -189,10 +189,10 @@ class RecurrentPHReg(InheritedMethods):
             timeline or self._make_timeline(),
             self.status,
             self.exog,
-            strata=design.strata and design.strata.codes,
+            strata=None if design.strata is None else design.strata.codes,
             offset=self.offset,
             weights=self.weights,
-            frailty=design.frailty and design.frailty.codes,
+            frailty=None if design.frailty is None else design.frailty.codes,
             ties=self.ties,
         )
 

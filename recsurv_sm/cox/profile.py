@@ -37,7 +37,7 @@ class ThetaProfile:
         return self._solved[theta][0] if theta in self._solved else self.at(theta).llf
 
     def limits(self, drop: float) -> tuple[float, float]:
-        """The least and greatest theta whose log likelihood is within ``drop`` of the fitted one."""
+        """The least and greatest theta whose log likelihood is within ``drop`` of the fit's."""
         floor, estimate = self.fitted.llf - drop, self.fitted.theta
         inside = {estimate: True}
         for theta in sorted(set(_SCAN) - {estimate}, key=lambda t: abs(t - estimate)):

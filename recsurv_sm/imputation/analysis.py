@@ -55,7 +55,9 @@ class Analysis:
     def complete(self, draw: Draw) -> Completion:
         """Work out the strata, and anything else that follows from a draw."""
         earlier = draw.prior_counts[self.subject] + self.seen
-        exog, offset, own = None, None, self.design.strata and self.design.strata.codes
+        exog, offset, own = None, None, None
+        if self.design.strata is not None:
+            own = self.design.strata.codes
         if self.frame is not None:
             frame = with_columns(self.frame, {self.spec.count_name: earlier})
             exog, offset, own = self.spec.base.encode(frame)

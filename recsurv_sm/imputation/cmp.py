@@ -82,9 +82,10 @@ class CMPImputer:
             )
         if 2 * histories.unknown.sum() > len(histories.ids):
             notes.append(
-                f'Most subjects were at risk before entry. There the "{self.name}" imputer can bias '
-                "the estimates if risk grows with each episode. compare_imputers(), with the same "
-                "arguments, sets the imputers side by side and scales the imputed counts up and down."
+                f'Most subjects were at risk before entry. There the "{self.name}" imputer can be '
+                "biased, if risk grows with each episode. compare_imputers(), with the same "
+                "arguments, sets the imputers side by side and scales the imputed counts up and "
+                "down."
             )
         return tuple(notes)
 
@@ -102,8 +103,8 @@ class MiRecSurvImputer(CMPImputer):
     def _notes(self, histories: Histories, n_unfollowed: int) -> tuple[str, ...]:
         return (
             *super()._notes(histories, n_unfollowed),
-            'The "mirecsurv" imputer draws its parameters once and allows no overdispersion, so the '
-            "intervals leave out some of the imputation's uncertainty.",
+            'The "mirecsurv" imputer draws its parameters once and allows no overdispersion, so '
+            "the intervals leave out some of the imputation's uncertainty.",
         )
 
 

@@ -180,8 +180,8 @@ class Cohort:
         dropped[design.rows] = False
 
         def in_dropped_rows(values: Floats) -> Floats:
-            codes = subjects.codes[dropped]
-            return np.bincount(codes, np.nan_to_num(values[dropped]), len(subjects.ids))[used] * 1.0
+            codes, values = subjects.codes[dropped], np.nan_to_num(values[dropped])
+            return np.bincount(codes, values, len(subjects.ids))[used].astype(float)
 
         return Histories(
             ids=subjects.ids[used],

@@ -40,9 +40,9 @@ class Comparison(Mapping[str, Any]):
 
     def summary(self, **options: Any) -> RegressionTable:
         """The fits side by side. The options are those of `regression_table`."""
-        return regression_table(
-            self._fits, **{"extra_rows": self._rows, "notes": self._note} | options
-        )
+        options.setdefault("extra_rows", self._rows)
+        options.setdefault("notes", self._note)
+        return regression_table(self._fits, **options)
 
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Each fit's ``summary_frame``, with a row for each model and term."""
@@ -90,7 +90,7 @@ def compare_models(
     """
     known = ("risk_bef", "prev_ep", "known_prior", "imputer", "max_episode")
     inputs.check_options("compare_models", options, (*known, "weights", "missing", "engine", "env"))
-    options = {"env": caller_env(), "seed": seed_sequence(seed)} | options
+    options.update(seed=seed_sequence(seed), env=options.get("env", caller_env()))
     counting = EpisodeMICEData(
         formula, data, id=id, old_ind=old_ind, time_scale="counting", **options
     )
@@ -195,7 +195,7 @@ def compare_imputers(
     names = [imputer_name(each) for each in chosen]
     if not names or len(set(names)) < len(names):
         raise DataError(f"Give one or more imputers, each with its own name, not {names}.")
-    options = {"env": caller_env(), "seed": seed_sequence(seed)} | options
+    options.update(seed=seed_sequence(seed), env=options.get("env", caller_env()))
     fits = {
         name: rec_ev_fit(formula, data, imputer=each, **options)
         for name, each in zip(names, chosen, strict=True)

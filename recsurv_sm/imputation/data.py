@@ -66,8 +66,9 @@ class EpisodeMICEData(MICEData):
         engine: str | None = None,
         env: Mapping[str, Any] | None = None,
     ) -> None:
-        whole = pd.api.types.is_number(max_episode) and max_episode >= 1 and max_episode % 1 == 0
-        if max_episode is not None and not whole:
+        if max_episode is not None and not (
+            pd.api.types.is_number(max_episode) and max_episode >= 1 and max_episode % 1 == 0
+        ):
             raise DataError(f"max_episode must be a whole number from 1 up, not {max_episode!r}.")
         if isinstance(data, str) and not isinstance(formula, str):
             raise DataError("The formula comes first, and then the data.")
@@ -154,7 +155,7 @@ class EpisodeMICEData(MICEData):
             whole = f"{self.formula.partition('~')[0]}~ {formula.rpartition('~')[2]}"
             self._cohort, self.formula = self._evaluate(whole, {}), whole
         for name in ("histories", "_sampler"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _check_imputed(self, name: str) -> None:
         if name != self._prior_name:

@@ -62,7 +62,7 @@ def order_episodes(
         resumed = ~begins & (np.roll(response.status[order], 1) == 0)
         if resumed.any():
             warnings.append(
-                "With Surv(time, status) each row is a whole episode, yet a censored row is followed "
+                "With Surv(time, status) each row is an episode, yet a censored row is followed "
                 f"by another of its subject ({first_rows(index[order[resumed]])}). If episodes are "
                 'split into rows, write Surv(start, stop, status) with time_scale="gap"; if the '
                 "rows are out of order, sort them or give prev_ep."

@@ -222,8 +222,8 @@ def _check_drawn_frailty(
         raise DataError(f'The "{name}" imputer draws each subject\'s frailty: pass frailty=True.')
     if design.frailty_theta is not None or cov_type == "estimated_theta":
         raise DataError(
-            f'The "{name}" imputer estimates theta itself and allows for its error, so theta cannot '
-            'be fixed, and cov_type="estimated_theta" does not apply.'
+            f'The "{name}" imputer estimates theta itself and allows for its error, so theta '
+            'cannot be fixed, and cov_type="estimated_theta" does not apply.'
         )
 
 

@@ -48,7 +48,7 @@ def child_seed(root: np.random.SeedSequence, number: int) -> np.random.SeedSeque
 
 @dataclass(frozen=True)
 class Sampler:
-    """A fitted imputer, or None if there is nothing for one to do, and the counts that are known."""
+    """A fitted imputer, or None if none is needed, and the counts that are known."""
 
     fitted: FittedImputer | None
     known_prior: np.ndarray
@@ -61,7 +61,7 @@ class Sampler:
         fitted = imputer.fit(histories)
         if not isinstance(fitted, FittedImputer):
             raise DataError(
-                f"{imputer_name(imputer)}.fit() must return an object with draw(rng), not {fitted!r}."
+                f"{imputer_name(imputer)}.fit() must return an object with a draw(rng) method."
             )
         return cls(fitted, histories.known_prior).start(rng)
 

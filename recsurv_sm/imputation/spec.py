@@ -129,7 +129,7 @@ class EpisodeSpec(Storable):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> EpisodeSpec:
         """What `to_state` described."""
-        parts = {
+        parts: dict[str, Any] = {
             "base": DesignSpec.from_dict(state["base"]),
             "columns": Columns(**state["columns"]),
         }
