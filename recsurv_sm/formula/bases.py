@@ -171,7 +171,7 @@ def cr(
     at_knots = _evaluate(points, memory["knots"], 3, splines)
     curvature = _evaluate(points[[0, -1]], memory["knots"], 3, splines, derivative=2)
     cardinal = np.linalg.solve(np.vstack([at_knots, curvature]), splines[:, : points.size])
-    basis = _linear_outside(values, memory["knots"], cardinal)
+    basis = _linear_outside(values, memory["knots"], cardinal.astype(float))
     if not centred:
         return basis
     if "means" not in memory:

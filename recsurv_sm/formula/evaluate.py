@@ -34,7 +34,7 @@ from recsurv_sm.formula.scope import (
 )
 from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.terms import special_kind
-from recsurv_sm.formula.values import BadRows, Contrast, Misuse, Value, is_missing, shape, take
+from recsurv_sm.formula.values import BadRows, Contrast, Misuse, Value, is_missing, repeat, shape
 
 _CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
 _CONSTANTS |= {"np.inf": np.inf, "np.nan": np.nan, "True": True, "False": False, "None": None}
@@ -127,7 +127,7 @@ class Evaluator:
         if value is None or isinstance(value, Contrast):
             raise FormulaError(f"{node.text} has no values.")
         if not shape(value):
-            return take(FUNCTIONS["c"](value), np.zeros(length, dtype=np.intp))
+            return repeat(value, length)
         if shape(value)[0] != length:
             raise FormulaError(
                 f"{node.text} has {shape(value)[0]:,} values, but the data have {length:,} rows."

@@ -144,7 +144,9 @@ def combine(factors: Sequence[Factor]) -> tuple[Ints, list[Ints]]:
     for part in factors:
         size = max(len(part.levels), 1)
         missing = (codes < 0) | (part.codes < 0)
-        codes, pairs = sorted_codes(np.where(missing, -1, codes * size + part.codes.astype(int)))
+        paired = np.asarray(codes * size + part.codes.astype(np.int64, copy=False))
+        paired[missing] = -1
+        codes, pairs = sorted_codes(paired)
         if missing.any():
             codes, pairs = np.asarray(codes - 1), pairs[1:]
         members = [*(member[pairs // size] for member in members), pairs % size]

@@ -177,10 +177,12 @@ def from_series(series: pd.Series) -> Value:
     if isinstance(dtype, pd.CategoricalDtype):
         factor = Factor(series.cat.codes.to_numpy(), (), ordered=bool(dtype.ordered))
         return factor.renamed([label(category) for category in dtype.categories])
-    if dtype.kind in "iu" and not series.hasnans:
+    if dtype.kind in "iu" and (isinstance(dtype, np.dtype) or not series.hasnans):
         return series.to_numpy(dtype=np.int64 if dtype.kind == "i" else np.uint64)
     if dtype.kind in "iufb":
-        values = series.to_numpy(dtype=float, na_value=np.nan)
+        # Asking for NaN makes pandas search for missing values, which a NumPy column has as NaN.
+        missing = {} if isinstance(dtype, np.dtype) else {"na_value": np.nan}
+        values = series.to_numpy(dtype=float, **missing)
         return Logical(values) if dtype.kind == "b" else values
     if dtype.kind == "m":
         return (series.astype("timedelta64[us]") / _DAY).to_numpy(dtype=float, na_value=np.nan)
@@ -241,7 +243,7 @@ def from_python(item: Any) -> Value:
 
 
 def _fits_int64(item: Any) -> bool:
-    return isinstance(item, int | np.integer) and -(2**63) <= item < 2**63
+    return isinstance(item, int | np.integer) and -(2**63) <= int(item) < 2**63
 
 
 def to_python(value: Value, index: pd.Index) -> Any:

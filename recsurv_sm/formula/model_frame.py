@@ -89,7 +89,7 @@ class ModelFrame:
             values = numbers(value)
         infinite = np.isinf(values)
         if infinite.any():
-            rows = infinite.any(axis=1) if infinite.ndim == 2 else infinite
+            rows = np.asarray(infinite.reshape(len(infinite), -1).any(axis=1))
             self.invalid.append((f"{node.text} is infinite", rows))
         return values
 
@@ -139,7 +139,7 @@ class ModelFrame:
             value = self.add(node)
             with self.evaluator.blaming(node):
                 return frames.to_python(vector(value), self.evaluator.frame.index)
-        self.note_missing(node.text, np.asarray(series.isna()))
+        self.note_missing(node.text, pd.isna(series.array))
         return series
 
     def cluster(self, plan: Plan) -> tuple[str, pd.Series] | None:

@@ -97,7 +97,11 @@ def empty_intervals(start: Floats, stop: Floats, used: Bools) -> Bools:
     while left.any():
         rows = np.flatnonzero(left)
         ends = np.sort(np.concatenate([start[rows], stop[rows]]))
-        first = np.flatnonzero(np.append(True, np.diff(ends) > rounding_tolerance(ends)))
+        gaps = np.diff(ends)
+        apart = gaps > rounding_tolerance(ends)
+        if np.count_nonzero(apart) == np.count_nonzero(gaps):
+            break
+        first = np.flatnonzero(np.append(True, apart))
         run_starts, run_stops = ends[first], ends[np.append(first[1:], ends.size) - 1]
         short = rows[stop[rows] - start[rows] <= (run_stops - run_starts).max()]
         merged = short[stop[short] <= run_stops[np.searchsorted(run_stops, start[short])]]

@@ -76,7 +76,7 @@ def uses_contrasts(terms: Iterable[Term]) -> dict[Term, dict[str, bool]]:
     and otherwise by an indicator for every level.
     """
     holding: dict[str, int] = {}  # for each variable, a bit for each earlier term that has it
-    coding = {}
+    coding: dict[Term, dict[str, bool]] = {}
     for position, term in enumerate(terms):
         coding[term] = {}
         for key in term:

@@ -95,7 +95,7 @@ class Factor:
 def label(item: Any) -> str:
     """A value as a level's name. A whole number has no decimals, whatever its type."""
     if isinstance(item, float | np.floating):
-        whole = float(item).is_integer() and abs(item) < 1e18
+        whole = float(item).is_integer() and abs(float(item)) < 1e18
         return str(int(item)) if whole else f"{item:.15g}"
     if isinstance(item, pd.Timestamp) and item == item.normalize():
         return str(item.date())
@@ -116,7 +116,8 @@ def sorted_codes(values: Any) -> tuple[Ints, Any]:
             shifted = values.astype(np.intp, copy=False) - low
             present = np.zeros(high - low + 1, dtype=bool)
             present[shifted] = True
-            return np.asarray((np.cumsum(present) - 1)[shifted]), np.flatnonzero(present) + low
+            codes = shifted if present.all() else (np.cumsum(present) - 1)[shifted]
+            return np.asarray(codes), np.flatnonzero(present) + low
     codes, distinct = pd.factorize(values.ravel(), sort=True)
     return codes.reshape(values.shape), distinct
 
@@ -178,6 +179,15 @@ def take(value: Value, rows: Any) -> Value:
     if isinstance(value, Factor):
         return replace(value, codes=value.codes[rows])
     return type(value)(value.values[rows]) if isinstance(value, Logical | Dates) else value[rows]
+
+
+def repeat(scalar: Value, length: int) -> Value:
+    """A scalar for each of some rows."""
+    if isinstance(scalar, Factor):
+        return replace(scalar, codes=np.full(length, scalar.codes))
+    if isinstance(scalar, Logical | Dates):
+        return type(scalar)(np.full(length, scalar.values))
+    return np.full(length, scalar)
 
 
 def is_missing(value: Value) -> Bools:
