@@ -1,6 +1,14 @@
 """The Cox model with strata, weights and a shared gamma frailty."""
 
 from recsurv_sm.cox.model import RecurrentPHReg, coxph
+from recsurv_sm.cox.nonparametric import episode_table, kaplan_meier, mean_cumulative_function
 from recsurv_sm.cox.results import RecurrentPHRegResults
 
-__all__ = ["RecurrentPHReg", "RecurrentPHRegResults", "coxph"]
+__all__ = [
+    "RecurrentPHReg",
+    "RecurrentPHRegResults",
+    "coxph",
+    "episode_table",
+    "kaplan_meier",
+    "mean_cumulative_function",
+]

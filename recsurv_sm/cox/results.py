@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.duration.hazard_regression import PHRegResults
 
-from recsurv_sm.base.errors import DataError
-from recsurv_sm.base.numbers import format_number
-from recsurv_sm.base.results import LabelledResults, check_alpha
+from recsurv_sm.base.numbers import format_number, format_pvalue
+from recsurv_sm.base.results import LabelledResults
 from recsurv_sm.base.storage import Storable
+from recsurv_sm.cox.curves import event_counts
+from recsurv_sm.cox.diagnostics import Diagnostics
 from recsurv_sm.cox.fitting import CoxFit
+from recsurv_sm.cox.inference import Inference
+from recsurv_sm.cox.inherited import _refusal
 from recsurv_sm.cox.notes import fit_notes
-from recsurv_sm.cox.profile import ThetaProfile
+from recsurv_sm.cox.prediction import Predictions
 from recsurv_sm.cox.state import design_from_state, design_to_state
 
 if TYPE_CHECKING:
     from recsurv_sm.cox.model import RecurrentPHReg
 
 
-class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
+class RecurrentPHRegResults(
+    Storable, Diagnostics, Inference, Predictions, LabelledResults, PHRegResults
+):
     """A fitted Cox model, as `coxph` and `RecurrentPHReg.fit` return it.
 
     Attributes
@@ -44,6 +47,7 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
     """
 
     _ratio_name = "HR"
+    scale = 1.0
 
     def __init__(self, model: RecurrentPHReg, fit: CoxFit, cov_type: str) -> None:
         design = model._design
@@ -83,18 +87,40 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
             return None
         return pd.Series(np.exp(logs), index=groups.labels.rename(groups.name), name="frailty")
 
-    @cached_property
-    def _profile(self) -> ThetaProfile:
-        if self.theta is None:
-            raise DataError("The model has no frailty. Add frailty(id) to its formula.")
-        return self.model._problem.theta_profile(self._fit)
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """statsmodels' name for `cov_params` before scaling. A Cox model's scale is 1."""
+        return self.cov_params()
 
-    def theta_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The profile-likelihood interval for theta, of level ``1 - alpha``."""
-        check_alpha(alpha)
-        if self._design.frailty_theta is not None:
-            raise DataError("theta was fixed, not estimated, so it has no interval.")
-        return self._profile.limits(stats.chi2.isf(alpha, 1) / 2)
+    @property
+    def weighted_covariate_averages(self) -> pd.DataFrame:
+        """The covariates' means over each risk set, weighted by risk, by stratum and time."""
+        problem, at = self.model._problem, self._fitted.at
+        real = problem.sets.n_tied > 0
+        means = np.empty((real.sum(), len(self.params)))
+        for k, column in enumerate(problem.columns):
+            means[:, k] = at.risk_set_mean(column)[real] * problem.scale[k] + problem.centre[k]
+        keys = event_counts(self).drop(columns=["n_at_risk", "n_events"])
+        return pd.DataFrame(means, keys.set_index(list(keys)).index, self.params.index)
+
+    get_distribution = _refusal("get_distribution", "Use predict_survival().")
+    initialize = _refusal("initialize", "Fit the model again.")
+    remove_data = _refusal("remove_data", "To keep the estimates alone, use summary_frame().")
+    t_test_pairwise = _refusal(
+        "t_test_pairwise", 'Compare two levels with t_test("g[T.b] = g[T.c]").'
+    )
+
+    def _members(self) -> list[RecurrentPHRegResults]:
+        return [self]
+
+    def _extra_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+        if not self.df_model:
+            return []
+        tests = self.model_tests()
+        if "Robust score" in tests.index:
+            plain = {name: f"{name} (not robust)" for name in ("Likelihood ratio", "Score")}
+            tests = tests.rename(index=plain | {"Wald": "Robust Wald"})
+        return [("Tests that all coefficients are 0", tests)]
 
     def _facts(self) -> list[tuple[str, str]]:
         design = self._design
@@ -107,7 +133,14 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         if self.theta is not None:
             fixed = "" if design.frailty_theta is None else " (fixed)"
             facts.append(("Frailty variance, theta", format_number(self.theta) + fixed))
+        if self._estimates_theta and self.cov_type != "cluster":
+            test = self.test_theta()
+            text = f"chi2 {test.statistic:.2f}, p-value {format_pvalue(test.pvalue)}"
+            facts.append(("Test of theta = 0", text))
         facts += [("Log-likelihood", f"{self.llf:.2f}"), ("AIC", f"{self.aic:.2f}")]
+        if self.df_model:
+            detail = f"se {self.concordance_se:.3f}" + ", with the frailties" * bool(self.theta)
+            facts.append(("Concordance", f"{self.concordance:.3f} ({detail})"))
         return [*facts, ("Standard errors", self._covariance_name())]
 
     def _covariance_name(self) -> str:

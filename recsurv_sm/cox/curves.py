@@ -1,0 +1,142 @@
+"""One fit's cumulative hazards: for new rows at given times, and for the baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import first_rows, warn
+from recsurv_sm.cox.baseline import Baseline
+from recsurv_sm.cox.influence import slot_strata
+from recsurv_sm.cox.new_rows import NewRows
+
+if TYPE_CHECKING:
+    from recsurv_sm.cox.results import RecurrentPHRegResults
+
+Encodings = Sequence[tuple["RecurrentPHRegResults", NewRows]]
+
+
+def nudged(result: RecurrentPHRegResults, times: Floats | float) -> Floats:
+    """Times moved just past any event time that differs from them only by rounding."""
+    return times + np.abs(times) * (1e-12 if result.model._tolerance is None else 0.0)
+
+
+def cumulative_hazard(
+    result: RecurrentPHRegResults,
+    new: NewRows,
+    rows: Ints,
+    times: Floats,
+    *,
+    start: float | None = None,
+    with_variance: bool = False,
+    clusters: Ints | None = None,
+) -> tuple[Floats, Floats]:
+    """The cumulative hazard and its variance, for pairs of a new row and a time."""
+    fitted = result._fitted
+    baseline = Baseline(fitted, -np.inf if start is None else float(nudged(result, start)))
+    hazard, variance = np.full((2, len(rows)), np.nan)
+    known = new.complete[rows] & ~np.isnan(times)
+    rows = rows[known]
+    slots = baseline.slots(new.strata[rows], nudged(result, times[known]))
+    log_risk = fitted.log_risk(new.exog, new.offset)[rows]
+    with np.errstate(all="ignore"):
+        hazard[known] = np.exp(log_risk + np.log(baseline.cumulative[slots]))
+        if with_variance:
+            unscaled = baseline.variance(new, rows, slots, clusters)
+            variance[known] = np.exp(2 * log_risk + np.log(unscaled))
+        if new.theta:
+            # Averaged over a gamma frailty, survival is (1 + theta H)^(-1 / theta).
+            variance /= (1 + new.theta * hazard) ** 2
+            hazard = np.log1p(new.theta * hazard) / new.theta
+    return hazard, variance
+
+
+def event_times(encodings: Encodings) -> tuple[Ints, Floats]:
+    """Pair each row with the event times of its stratum in any fit, or with NaN if it has none."""
+    strata = np.column_stack([np.where(new.complete, new.strata, -1) for _, new in encodings])
+    distinct, kind = np.unique(strata, axis=0, return_inverse=True)
+    grids = []
+    for codes in distinct:
+        found = [np.empty(0)]
+        for (result, _), s in zip(encodings, codes, strict=True):
+            sets = result._fitted.sets
+            if s >= 0:
+                found.append(sets.times[sets.first_slot[s] + 1 : sets.first_slot[s + 1]])
+        grid = np.unique(np.concatenate(found))
+        grids.append(grid if len(grid) else np.full(1, np.nan))
+    of_rows = [grids[k] for k in kind.ravel()]
+    rows = np.repeat(np.arange(len(strata)), [len(grid) for grid in of_rows])
+    return rows, np.concatenate([np.empty(0), *of_rows])
+
+
+def warn_past_follow_up(encodings: Encodings, rows: Ints, times: Floats) -> None:
+    """Say so if a row's stratum was never followed as far as its time."""
+    past = np.ones(len(rows), dtype=bool)
+    for result, new in encodings:
+        strata, stop = result._design.strata, result.model.endog
+        last = np.full(result.n_strata, -np.inf)
+        np.maximum.at(last, np.zeros(len(stop), np.intp) if strata is None else strata.codes, stop)
+        past &= new.complete[rows] & (times > nudged(result, last)[new.strata[rows]])
+    if past.any():
+        warn(
+            f"The time {times[past].min():g} is past the end of follow-up for "
+            f"{first_rows(new.index[np.unique(rows[past])])}. The data say nothing of the hazard "
+            "there, so the curve is held at its last value."
+        )
+
+
+def event_counts(result: RecurrentPHRegResults) -> pd.DataFrame:
+    """Each stratum's event times, with the rows at risk and the events at each."""
+    sets, strata = result._fitted.sets, result._design.strata
+    frame = pd.DataFrame({"time": sets.times, "n_at_risk": sets.n_at_risk, "n_events": sets.n_tied})
+    if strata is not None:
+        frame.insert(0, "stratum", stratum_column(strata.labels, slot_strata(sets)))
+    return frame[sets.n_tied > 0].reset_index(drop=True)
+
+
+def baseline_frame(result: RecurrentPHRegResults) -> pd.DataFrame:
+    """`event_counts`, and the cumulative hazard with all covariates 0."""
+    fitted = result._fitted
+    log_risk = fitted.log_risk(np.zeros((1, len(result.params))), np.zeros(1))
+    with np.errstate(over="ignore"):
+        hazard = np.exp(log_risk + np.log(Baseline(fitted).cumulative[fitted.sets.n_tied > 0]))
+    if not (np.isfinite(hazard) & (hazard > 0)).all():
+        warn(
+            "Covariates of 0 are so far from the data that the baseline hazard is out of range. "
+            "Centre them, or give typical values to predict_cumulative_hazard()."
+        )
+    return event_counts(result).assign(cumulative_hazard=hazard)
+
+
+def by_stratum(frame: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+    """The lines of each stratum, even one that has none, under its label."""
+    if "stratum" not in frame:
+        return {None: frame}
+    found = dict(iter(frame.groupby("stratum", observed=True)))
+    return {label: found.get(label, frame[:0]) for label in frame["stratum"].cat.categories}
+
+
+def row_strata(encodings: Encodings) -> pd.Categorical | None:
+    """Each row's stratum; missing where the fits put the row in different ones."""
+    columns = [
+        stratum_column(strata.labels, new.strata)
+        for fit, new in encodings
+        if (strata := fit._design.strata) is not None
+    ]
+    for other in columns[1:]:
+        columns[0][np.asarray(columns[0]) != np.asarray(other)] = np.nan
+    return columns[0] if columns else None
+
+
+def stratum_column(labels: pd.Index, codes: Ints) -> pd.Categorical:
+    """Labels of strata, as a categorical that keeps their order."""
+    return pd.Categorical.from_codes(codes.astype(np.intp), labels).remove_unused_categories()
+
+
+def step_function(times: Any, values: Any, at: Any) -> Floats:
+    """A right-continuous function that is 0 before its first step."""
+    return np.append(0.0, values)[np.searchsorted(times, at, side="right")]

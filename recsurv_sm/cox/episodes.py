@@ -1,0 +1,222 @@
+"""The expected number of episodes, when the hazard depends on the episodes so far.
+
+E N(t) is the sum over k of P(T_k <= t), where T_k is the time of the k-th episode. Each T_k follows
+from the one before: at a step dH in its hazard, a subject who is waiting has the episode with
+probability 1 - exp(-z dH), as in the survival curve. The frailty z is integrated out last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import count, islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.signal import fftconvolve
+from scipy.special import expit
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError, check_choice, first_rows
+from recsurv_sm.base.jit import kernel
+from recsurv_sm.cox.curves import nudged, step_function
+from recsurv_sm.cox.new_rows import NewRows, read_rows
+from recsurv_sm.formula import Design, Surv, require_column
+
+if TYPE_CHECKING:
+    from recsurv_sm.cox.results import RecurrentPHRegResults
+
+_GRID = 4096
+_MOST_EPISODES = 5000
+_NEGLIGIBLE = 1e-8
+Level = tuple[int, float]
+"""The stratum and the log risk score of one episode."""
+
+
+def overlapping(response: Surv, subjects: Ints) -> Ints:
+    """The rows that begin before the same subject's previous row has ended."""
+    start = np.zeros_like(response.stop) if response.start is None else response.start
+    order = np.lexsort((start, subjects))
+    slack = 1e-8 * np.abs(response.stop).mean()
+    early = start[order[1:]] < response.stop[order[:-1]] - slack
+    return np.sort(order[1:][early & (np.diff(subjects[order]) == 0)])
+
+
+def choose_time_scale(design: Design, time_scale: str | None) -> str:
+    """The clock that was named, or counting-process time if the rows show it."""
+    if time_scale is not None:
+        check_choice("time_scale", time_scale, ("counting", "gap"))
+        return time_scale
+    response, subjects = design.response, design.frailty or design.cluster
+    assert isinstance(response, Surv)
+    if response.start is not None:
+        if subjects is not None and not len(overlapping(response, subjects.codes)):
+            return "counting"
+        # In gap time, every event is followed by a row that starts at 0.
+        if subjects is None and (response.start == 0).sum() < response.status.sum():
+            return "counting"
+    raise DataError(
+        'The rows do not show which clock the model uses. Pass time_scale="gap" if it restarts at '
+        'each episode, or "counting" if it runs on. If the event can happen only once, use '
+        "predict_survival()."
+    )
+
+
+def check_free_of_history(design: Design) -> None:
+    """Refuse to guess that a hazard stays the same after an episode."""
+    subjects, strata = design.frailty or design.cluster, design.strata
+    if subjects is None:
+        changing = [] if strata is None else [strata.name]
+    else:
+        own_row = np.zeros(len(subjects.labels), np.intp)
+        own_row[subjects.codes] = np.arange(len(subjects.codes))
+        columns: dict[str, Any] = {} if strata is None else {strata.name: strata.codes}
+        columns |= dict(zip(design.spec.column_names, design.exog.T, strict=True))
+        changing = [name for name, x in columns.items() if (x != x[own_row][subjects.codes]).any()]
+    if changing:
+        raise DataError(
+            f"{changing[0]} may change from one episode to the next. Name the column that counts "
+            'episodes, as in episode="enum", or pass episode=False to hold each row as it is.'
+        )
+
+
+def expected_episodes(
+    result: RecurrentPHRegResults,
+    new: NewRows,
+    frame: pd.DataFrame | None,
+    times: Floats,
+    episode: str | None,
+    time_scale: str,
+    frailty: Any,
+) -> Floats:
+    """The expected count for each row (down) by each time (across)."""
+    if episode is not None:
+        if frame is None:
+            raise DataError("Give the rows to predict for, each at the episode that it starts in.")
+        column = require_column(frame, episode, "episode")
+        if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_bool_dtype(column):
+            raise DataError(f"{episode} must be a number that rises by 1 with each episode.")
+    frailties, weights = gamma_quadrature(new.theta)
+    chain = (_GapChain if time_scale == "gap" else _Chain)(result, nudged(result, times))
+    expected = np.full((len(new.index), len(times)), np.nan)
+    for i in np.flatnonzero(new.complete):
+        row = None if frame is None else frame.iloc[[i]]
+        levels = _levels(result, _level(result, new, i), row, episode, frailty)
+        if (found := chain.expected(levels, frailties, weights)) is None:
+            raise DataError(
+                f"The count for {first_rows(new.index[[i]])} runs past {_MOST_EPISODES:,} "
+                "episodes. Check its covariates, or ask for an earlier time."
+            )
+        expected[i] = found
+    return expected
+
+
+def gamma_quadrature(theta: float) -> tuple[Floats, Floats]:
+    """Nodes and weights for a gamma of mean 1, by the tanh-sinh rule on its quantiles.
+
+    Gauss-Laguerre's nodes miss the mass near 0 that a large theta has.
+    """
+    if theta == 0:
+        return np.ones(1), np.ones(1)
+    x = np.linspace(-2, 2, 33)
+    tail = expit(np.pi * np.sinh(x))
+    weights = tail * (1 - tail) * np.cosh(x)
+    return stats.gamma.isf(tail, 1 / theta, scale=theta), weights / weights.sum()
+
+
+def _level(result: RecurrentPHRegResults, new: NewRows, i: int) -> Level:
+    return int(new.strata[i]), float(result._fitted.log_risk(new.exog[i], new.offset[i]))
+
+
+def _levels(
+    result: RecurrentPHRegResults, level: Level, row: Any, episode: str | None, frailty: Any
+) -> Iterator[Level]:
+    """A row's episodes in turn. One that the model has not seen keeps the hazard before it."""
+    unseen = 0
+    for k in count(1):
+        yield level
+        # Counts that were seen can have gaps between them, but not long ones.
+        if episode is None or unseen > 20:
+            continue
+        later = row.assign(**{episode: row[episode].tolist()[0] + k})
+        try:
+            new = read_rows(result, later, frailty)
+        except DataError:
+            unseen += 1
+            continue
+        if new.complete[0]:
+            level, unseen = _level(result, new, 0), 0
+
+
+class _Chain:
+    """Episodes in counting-process time, on the grid of all event times."""
+
+    def __init__(self, result: RecurrentPHRegResults, times: Floats) -> None:
+        self.fitted, self.times = result._fitted, times
+        slot_times = self.fitted.sets.times
+        self.event_times = np.unique(slot_times[slot_times <= times.max()])
+        self.grid = self._grid()
+
+    def _grid(self) -> Floats:
+        return np.append(-np.inf, self.event_times)
+
+    def _places(self, event_times: Floats) -> Ints:
+        return np.searchsorted(self.grid, event_times)
+
+    def _next(self, arrivals: Floats, steps: Floats) -> Floats:
+        return _wait(arrivals, -np.expm1(-steps))
+
+    def _steps(self, stratum: int) -> Floats:
+        sets = self.fitted.sets
+        slots = np.arange(sets.first_slot[stratum] + 1, sets.first_slot[stratum + 1])
+        slots = slots[sets.times[slots] <= self.times.max()]
+        places = self._places(sets.times[slots])
+        return np.bincount(places, self.fitted.at.hazard[slots], len(self.grid))
+
+    def expected(self, levels: Iterator[Level], z: Floats, weights: Floats) -> Floats | None:
+        """E N at each of the times; None if there seems to be no end to the episodes."""
+        arrivals, total = np.zeros((len(z), len(self.grid))), np.zeros(len(self.grid))
+        arrivals[:, 0] = weights
+        for stratum, log_risk in islice(levels, _MOST_EPISODES):
+            steps = np.exp(min(log_risk, 600)) * self._steps(stratum)
+            arrivals = self._next(arrivals, np.outer(z, steps))
+            total += arrivals.sum(axis=0)
+            going = arrivals.sum(axis=1) > _NEGLIGIBLE
+            if not going.any():
+                return step_function(self.grid, np.cumsum(total), self.times)
+            arrivals, z = arrivals[going], z[going]
+        return None
+
+
+class _GapChain(_Chain):
+    """Episodes in gap time: the gaps' distributions are convolved on an even grid."""
+
+    def _grid(self) -> Floats:
+        horizon = max(float(self.times.max()), 0.0)
+        whole = (self.event_times == np.round(self.event_times)).all()
+        if horizon == 0 or (whole and horizon <= 4 * _GRID):
+            self.unit = 1.0
+            return np.arange(np.floor(horizon) + 1)
+        # Each point stands for the times nearest to it, and the last of them end at the horizon.
+        self.unit = horizon / (_GRID + 0.5)
+        return np.arange(_GRID + 1) * self.unit
+
+    def _places(self, event_times: Floats) -> Ints:
+        return np.clip(np.round(event_times / self.unit), 0, len(self.grid) - 1).astype(np.intp)
+
+    def _next(self, arrivals: Floats, steps: Floats) -> Floats:
+        gaps = -np.diff(np.exp(-np.cumsum(steps, axis=1)), axis=1, prepend=1.0)
+        return np.maximum(fftconvolve(arrivals, gaps, axes=1)[:, : len(self.grid)], 0)
+
+
+@kernel
+def _wait(arrivals: Floats, chances: Floats) -> Floats:
+    """When those who arrive leave again, given their chance of leaving at each later time."""
+    departures = np.empty_like(arrivals)
+    for node in range(len(arrivals)):
+        waiting = 0.0
+        for j in range(arrivals.shape[1]):
+            departures[node, j] = waiting * chances[node, j]
+            waiting += arrivals[node, j] - departures[node, j]
+    return departures

@@ -1,0 +1,258 @@
+"""Descriptions of a cohort that need no model: Kaplan-Meier, the mean count, and episodes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError, FormulaError, first_rows
+from recsurv_sm.cox import bands
+from recsurv_sm.cox.curves import stratum_column
+from recsurv_sm.cox.episodes import overlapping
+from recsurv_sm.cox.influence import cluster_variance, cumulate, slot_strata
+from recsurv_sm.cox.risk_sets import RiskSets, Timeline
+from recsurv_sm.cox.sweeps import sum_at_risk
+from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env, require_column
+from recsurv_sm.formula.terms import make_plan
+
+
+def kaplan_meier(
+    formula: str,
+    data: Any,
+    *,
+    id: str | None = None,
+    weights: Any = None,
+    alpha: float = 0.05,
+    conf_type: str = "log",
+    missing: str = "drop",
+) -> pd.DataFrame:
+    """The Kaplan-Meier curve of each group, as R's ``survfit`` gives it.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(time, status) ~ treat"``; ``~ 1`` gives one curve.
+    data : table
+    id : str, optional
+        The column of subjects, like ``cluster(id)``. With it, or with weights that are not whole
+        numbers, the errors are robust; otherwise they are Greenwood's.
+    weights : str or array_like, optional
+    alpha : float
+        Pointwise bands have level ``1 - alpha``.
+    conf_type : {"log", "log-log"}
+        The scale on which the limits are symmetric.
+    missing : {"drop", "raise"}
+
+    Returns
+    -------
+    DataFrame
+        A line for each time at which a row ends: ``stratum`` (if there are groups), ``time``,
+        ``n_at_risk``, ``n_events``, ``n_censored``, ``survival``, ``se``, ``lower`` and ``upper``.
+        Once the curve is at 0 it has no band.
+    """
+    bands.check_band(alpha, conf_type)
+    counts = _Counts.build(_design(formula, data, id, weights, missing))
+    sets, clusters = counts.sets, counts.clusters
+    survivors = np.where(counts.all_fail, 0, counts.at_risk - counts.events)
+    with np.errstate(divide="ignore"):
+        hazard = cumulate(sets, np.log1p(counts.events / survivors))
+    per_survivor = np.divide(1, survivors, out=np.zeros_like(survivors), where=survivors > 0)
+    if clusters is None and (counts.weights != np.round(counts.weights)).any():
+        clusters = np.arange(len(sets.rows))
+    if clusters is None:
+        variance = cumulate(sets, per_survivor * counts.events / counts.at_risk)
+    else:
+        variance = counts.robust_variance(clusters, per_survivor)
+    se = np.where(hazard < np.inf, np.sqrt(variance), np.nan)
+    band = bands.hazard_band(hazard, se, bands.quantile(alpha, None), conf_type)
+    return counts.frame(bands.survival_band(hazard, band))
+
+
+def mean_cumulative_function(
+    formula: str,
+    data: Any,
+    *,
+    id: str | None = None,
+    weights: Any = None,
+    alpha: float = 0.05,
+    missing: str = "drop",
+) -> pd.DataFrame:
+    """The mean number of episodes by each time, with bands that are robust by subject.
+
+    It is the Nelson-Aalen estimate, and describes subjects for as long as they stay at risk.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(start, stop, status) ~ treat"``, in counting-process time.
+    data : table
+    id : str
+        The column of subjects, unless the formula has ``cluster(id)``.
+    weights, alpha, missing
+        As for `kaplan_meier`.
+
+    Returns
+    -------
+    DataFrame
+        As for `kaplan_meier`, with ``mcf`` for ``survival``. Limits are symmetric in its log.
+    """
+    bands.check_band(alpha, "log-log")
+    design = _design(formula, data, id, weights, missing)
+    assert isinstance(design.response, Surv)
+    if len(early := overlapping(design.response, _subjects(design))):
+        raise DataError(
+            f"A subject is at risk twice at once ({first_rows(design.index[design.rows[early]])}). "
+            "The mean count needs Surv(start, stop, status) on a clock that does not restart."
+        )
+    counts = _Counts.build(design)
+    assert counts.clusters is not None
+    mean = cumulate(counts.sets, counts.events / counts.at_risk)
+    se = np.sqrt(counts.robust_variance(counts.clusters, 1 / counts.at_risk))
+    band = bands.hazard_band(mean, se, bands.quantile(alpha, None), "log-log")
+    return counts.frame({"mcf": mean, **band})
+
+
+def episode_table(
+    formula: str, data: Any, *, id: str | None = None, missing: str = "drop"
+) -> pd.DataFrame:
+    """Subjects, events and time at risk for each episode, which show where to set a limit.
+
+    Episodes are counted from each subject's events, in order of time. If a subject's rows overlap,
+    as they do in gap time, their order in the data is that order.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(start, stop, status) ~ 1"``. Variables on the right split the table.
+    data : table
+    id : str
+        The column of subjects, unless the formula has ``cluster(id)``.
+    missing : {"drop", "raise"}
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``episode``, from 1: ``earlier_episodes``, ``subjects``, ``events``,
+        ``time_at_risk``, ``rate``, and ``events_from_here``, the events that the last stratum
+        would hold if ``max_episode`` were this line's ``earlier_episodes``.
+    """
+    frame = as_frame(data)
+    design = _design(formula, frame, id, None, missing)
+    response, subjects = design.response, _subjects(design)
+    assert isinstance(response, Surv)
+    start = 0 if response.start is None else response.start
+    rows = pd.DataFrame(
+        {"subject": subjects, "events": response.status.astype(int), "time": response.stop - start}
+    )
+    keys = ["episode"]
+    if design.strata is not None:
+        rows["stratum"] = stratum_column(design.strata.labels, design.strata.codes)
+        keys.insert(0, "stratum")
+    if not len(overlapping(response, subjects)):
+        rows = rows.iloc[np.argsort(response.stop, kind="stable")]
+    rows = rows.assign(episode=rows.groupby("subject")["events"].cumsum() - rows["events"] + 1)
+    table = rows.groupby(keys, observed=True).agg(
+        subjects=("subject", "nunique"), events=("events", "sum"), time_at_risk=("time", "sum")
+    )
+    table.insert(0, "earlier_episodes", table.index.get_level_values("episode") - 1)
+    backward = table["events"].iloc[::-1]
+    if design.strata is not None:
+        backward = backward.groupby("stratum", observed=True)
+    return table.assign(
+        rate=table["events"] / table["time_at_risk"], events_from_here=backward.cumsum()
+    )
+
+
+def _design(formula: str, data: Any, id: str | None, weights: Any, missing: str) -> Design:
+    """The design in which every variable on the right is a stratifier."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
+    frame, plan = as_frame(data), make_plan(formula, ())
+    if plan.response is None:
+        raise FormulaError("The formula needs a response, as in Surv(time, status) ~ 1.")
+    terms = [f"strata({node.text})" for node in plan.special(None)]
+    terms += [
+        n.text for kind in ("strata", "cluster", "frailty", "offset") for n in plan.special(kind)
+    ]
+    if id is not None:
+        if plan.special("cluster"):
+            raise DataError("Subjects are given twice: use id= or cluster(), not both.")
+        require_column(frame, id, "id")
+        terms.append(f"cluster(`{id}`)")
+    design = build_design(
+        f"{plan.response.text} ~ {' + '.join(terms) or 1}",
+        frame,
+        intercept=False,
+        response="surv",
+        missing=missing,
+        env=caller_env(),
+        extras={"weights": weights},
+        specials=("strata", "cluster"),
+    )
+    given = design.extras.get("weights", np.ones(len(design.rows)))
+    if given.min() <= 0:
+        rows = first_rows(design.index[design.rows[given <= 0]])
+        raise DataError(f"Weights must be above 0, and are not in {rows}. Leave those out.")
+    return replace(design, extras={"weights": given})
+
+
+def _subjects(design: Design) -> Ints:
+    if design.cluster is None:
+        raise DataError('Name the column of subjects, as in id="patient".')
+    return design.cluster.codes
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """Weighted counts at every time at which a row ends."""
+
+    design: Design
+    sets: RiskSets
+    weights: Floats
+    observed: Floats
+    clusters: Ints | None
+    at_risk: Floats
+    events: Floats
+    all_fail: Any
+
+    @classmethod
+    def build(cls, design: Design) -> _Counts:
+        response, everyone = design.response, np.ones(len(design.rows))
+        assert isinstance(response, Surv)
+        timeline = Timeline.build(response.start, response.stop, everyone)
+        sets = RiskSets.build(timeline, everyone, design.strata and design.strata.codes)
+        weights, status = design.extras["weights"][sets.rows], response.status[sets.rows]
+        real = sets.n_tied > 0
+        return cls(
+            design,
+            sets,
+            weights,
+            weights * status,
+            None if design.cluster is None else design.cluster.codes[sets.rows],
+            np.where(real, sum_at_risk(sets, weights, careful=True), 1),
+            sets.sum_over_events(weights * status),
+            real & (sets.sum_over_events(status) == sets.n_at_risk),
+        )
+
+    def robust_variance(self, clusters: Ints, per_event: Floats) -> Floats:
+        """The variance of a sum whose steps change by ``per_event`` for each surplus event."""
+        jumps, steps = self.observed * per_event[self.sets.exit], per_event * self.events
+        return cluster_variance(self.sets, clusters, self.weights, jumps, steps / self.at_risk)
+
+    def frame(self, estimates: dict[str, Floats]) -> pd.DataFrame:
+        sets, strata = self.sets, self.design.strata
+        counts = {
+            "n_at_risk": self.at_risk,
+            "n_events": self.events,
+            "n_censored": sets.sum_over_events(self.weights - self.observed),
+        }
+        frame = pd.DataFrame({"time": sets.times, **counts, **estimates})
+        if (self.weights == 1).all():
+            frame = frame.astype(dict.fromkeys(counts, int))
+        if strata is not None:
+            frame.insert(0, "stratum", stratum_column(strata.labels, slot_strata(sets)))
+        return frame[sets.n_tied > 0].reset_index(drop=True)

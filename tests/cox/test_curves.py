@@ -1,0 +1,78 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import recsurv_sm as rs
+
+R = json.loads((Path(__file__).parent / "frozen" / "results.json").read_text())
+DATA = pd.DataFrame(R["data"])
+RESPONSE = "Surv(start, stop, status) ~ "
+
+GAP = "Surv(stop - start, status) ~ "
+
+
+def numbers(frame):
+    return frame.drop(columns="stratum", errors="ignore").to_numpy(float)
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        ("km", RESPONSE + "g", {"data": DATA[DATA["enum"] == 1]}),
+        ("km_whole", GAP + "1", {"weights": "n", "conf_type": "log-log"}),
+        ("km_weighted", GAP + "strata(g)", {"weights": "w"}),
+        ("km_clustered", GAP + "g + cluster(id)", {}),
+    ],
+)
+def test_kaplan_meier_agrees_with_r(name, formula, options):
+    found = numbers(rs.kaplan_meier(formula, **{"data": DATA} | options))
+    wanted = np.array(R["counts"][name], dtype=float)
+    wanted[wanted[:, 4] < 1e-12, 4:] = 0, np.nan, np.nan, np.nan
+    assert_allclose(found, wanted, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "weights"), [("mcf", "g", None), ("mcf_weighted", "1", "w")]
+)
+def test_mean_cumulative_function_agrees_with_r(name, right, weights):
+    found = rs.mean_cumulative_function(RESPONSE + right, DATA, id="id", weights=weights)
+    assert_allclose(numbers(found)[:, :6], R["counts"][name], rtol=1e-6, atol=1e-7)
+
+
+def test_a_cox_model_without_covariates_gives_the_same_mean_count():
+    curve = rs.mean_cumulative_function(RESPONSE + "cluster(id)", DATA)
+    fit = rs.coxph(RESPONSE + "cluster(id)", DATA, ties="breslow")
+    found = fit.predict_episodes(DATA[:1], curve["time"])
+    assert_allclose(found, curve[["time", "mcf", "se", "lower", "upper"]], atol=1e-9)
+
+
+@pytest.mark.parametrize("formula", [RESPONSE + "1", GAP + "1"])
+def test_episode_table(formula):
+    data = DATA if formula.startswith(GAP) else DATA.sample(frac=1, random_state=0)
+    table, groups = rs.episode_table(formula, data, id="id"), DATA.groupby("enum")
+    assert table["subjects"].tolist() == groups.size().tolist()
+    assert table["events"].tolist() == groups["status"].sum().tolist()
+    assert_allclose(table["time_at_risk"], groups["stop"].sum() - groups["start"].sum())
+    assert table.loc[3, "events_from_here"] == DATA.loc[DATA["k"] == 3, "status"].sum()
+
+
+def test_episode_table_counts_episodes_and_not_rows():
+    data = {"id": [1, 1, 1, 2], "a": [0, 2, 5, 0], "b": [2, 5, 9, 4], "d": [0, 1, 1, 1]}
+    table = rs.episode_table("Surv(a, b, d) ~ (id > 1)", data, id="id")
+    columns = ["earlier_episodes", "subjects", "events", "time_at_risk", "events_from_here"]
+    assert table[columns].to_numpy().tolist() == [[0, 1, 1, 5, 2], [1, 1, 1, 4, 1], [0, 1, 1, 4, 1]]
+
+
+def test_bad_input():
+    with pytest.raises(rs.DataError, match="column of subjects"):
+        rs.mean_cumulative_function(RESPONSE + "1", DATA)
+    with pytest.raises(rs.DataError, match="twice at once"):
+        rs.mean_cumulative_function(GAP + "1", DATA, id="id")
+    with pytest.raises(rs.FormulaError, match="frailty"):
+        rs.kaplan_meier(GAP + "frailty(id)", DATA)
+    with pytest.raises(rs.DataError, match="Weights must be above 0"):
+        rs.kaplan_meier(GAP + "1", DATA, weights="v")
