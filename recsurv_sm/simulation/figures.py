@@ -124,10 +124,12 @@ def _draw_panel(
     lines = {}
     for method, line in panel.dropna(subset=measure).groupby("method", sort=False):
         line, position = line.sort_values(x), methods.index(method)
+        value = factor * line[measure].to_numpy()
+        reach = 1.96 * factor * line[f"{measure}_mcse"].fillna(0).to_numpy()
         lines[method] = ax.errorbar(
             line[x],
-            factor * line[measure],
-            1.96 * factor * line[f"{measure}_mcse"].fillna(0),
+            value,
+            np.minimum(reach, [value, 100 - value]) if measure == "coverage" else reach,
             marker=_MARKERS[position % len(_MARKERS)],
             markersize=4,
             elinewidth=0.8,

@@ -189,9 +189,9 @@ class StudyResults:
         reasons = self.problems().groupby(["method", "kind"], sort=False)
         for (method, kind), found in reasons:
             count = self.fits.loc[self.fits["method"] == method, kind].sum()
-            fate = "are left out" if kind == "failed" else "are included"
+            fate = "left out" if kind == "failed" else "included"
             reason = found["reason"].loc[found["count"].idxmax()]
-            notes.append(f"{count:,} fits of {method} {kind} and {fate}. For example: {reason}")
+            notes.append(f"Fits of {method} that {kind} ({count:,}) are {fate}. One said: {reason}")
         return notes
 
     def __repr__(self) -> str:

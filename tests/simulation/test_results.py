@@ -103,6 +103,7 @@ def test_the_figure_goes_on_given_axes(study, pyplot):
     figure, axes = pyplot.subplots(1, 2)
     assert results.plot("coverage", term="x2", ax=axes) is figure
     assert axes[0].get_ylabel() == "Coverage (%), x2"
+    assert all(0 <= ax.dataLim.y0 < ax.dataLim.y1 <= 100 + 1e-9 for ax in axes)
     with pytest.raises(DataError, match="2 panels, but ax has 1"):
         results.plot(ax=axes[0])
     with pytest.raises(DataError, match="paired=True"):
