@@ -124,7 +124,7 @@ def needs_ages(frame: pd.DataFrame, column: str | None, age_dead: Any, age_bands
 def usable_rows(
     frame: pd.DataFrame, survival: Survival | None, cells: Cells, inside: Bools
 ) -> tuple[Bools, list[str]]:
-    """The rows that a modelled case can be like, and warnings about what the models leave out."""
+    """The rows that a modelled case can be like, and notes on what the models leave out."""
     if survival is None:
         return np.ones(len(frame), dtype=bool), []
     gaps, notes = frame[survival.covars].isna(), []
@@ -140,12 +140,11 @@ def usable_rows(
             f"{fault} These cases are counted and add to incidence; modelled cases take their "
             "covariates from the others."
         )
+        warn(notes[0])
     follow_up = survival.follow_up
     if follow_up and (unknown := np.isnan(follow_up.time + follow_up.status)).any():
         rows = first_rows(frame.index[unknown])
         notes.append(f"The survival model leaves out {rows}, with no time or status.")
-    for note in notes:
-        warn(note)
     return usable, notes
 
 

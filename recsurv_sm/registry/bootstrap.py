@@ -124,7 +124,7 @@ def bootstrap(
     """The tallies of the resamples that could be fitted, and for every resample its fault or ''."""
     tallies, faults = [np.empty((0, len(Tallies._fields), analysis.cells.size))], []
     if seeds:
-        size = 50 if analysis.built_in else 10
+        size = 100 if analysis.built_in else 10
         for tally, reasons in run_tasks(
             _tally_chunk,
             analysis,

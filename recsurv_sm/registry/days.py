@@ -128,9 +128,12 @@ def registry_period(entry: Floats, start: Any, end: Any, dayfirst: bool | None) 
 
 def warn_of_stray_entries(entry: Floats, period: Period, labels: pd.Index, column: str) -> None:
     """One mistyped year stretches the period, and so lowers the rate of incidence."""
-    low, high = np.quantile(entry, [0.02, 0.98])
+    low, high = np.quantile(entry, [0.02, 0.98], method="nearest")
     reach = 0.1 * (high - low) + 2 * chance_gap(entry[(entry >= low) & (entry <= high)]) + 31
-    stray = (entry < low - reach) | (entry > high + reach)
+    dates = np.unique(entry)
+    after_gap, before_gap = dates[1:][np.diff(dates) > reach], dates[:-1][np.diff(dates) > reach]
+    stray = entry < after_gap[after_gap <= low].max(initial=-np.inf)
+    stray |= entry > before_gap[before_gap >= high].min(initial=np.inf)
     if len(entry) >= 50 and stray.any():
         warn(
             f"Column {column!r} has dates far from the others in {first_rows(labels[stray])}. They "

@@ -134,10 +134,10 @@ class ExpectedCases:
         every = np.arange(len(rates))
         at_once = _AT_ONCE // (100 * (1 + 4 * self._intensity.season))
         blocks = [every[a:b] for a, b in pairwise([*every[::at_once], len(every)])]
-        self._integrals, points = {}, []
+        self._by_group, self._integrals, points = summing(group, n_groups), {}, []
         for segment, band in product(range(n_segments), range(len(self.cells.bands) - 1)):
             mass = np.concatenate([self._quadrature(b, segment, band)[1].sum(1) for b in blocks])
-            self._integrals[segment, band] = summing(group, n_groups, mass)
+            self._integrals[segment, band] = mass
             if len(rows := spread_over(mass * rates, group)):
                 time, mass = self._quadrature(rows, segment, band)
                 cumulative, share = mass.cumsum(axis=1), (np.arange(len(rows)) + 0.5) * _GOLDEN % 1
@@ -160,7 +160,7 @@ class ExpectedCases:
         """Living cases by resample and cell, and their error of simulation, which is none."""
         rates, cases = self._rates(weights), np.zeros((len(weights), *self.cells.shape))
         for (segment, band), integrals in self._integrals.items():
-            cases[:, segment, :, band] = (integrals @ rates).T
+            cases[:, segment, :, band] = (self._by_group @ (integrals[:, None] * rates)).T
         points = self._points
         ratio = points.ratio(self._values(fits, shapes, points.rows, points.time), self.cells.size)
         return cases.reshape(ratio.shape) * ratio, np.zeros_like(ratio)

@@ -105,7 +105,8 @@ class ParametricSurvival:
         self.data = ModelStandIn(self.endog_names, self.exog_names)
         if tail:
             _check_cure_time(tail.time, self._time)
-        self._age_and_sex = [values[design.rows] for values in _age_and_sex(frame, tail)]
+        age, sex = _age_and_sex(frame, tail)
+        self._age_and_sex = age[design.rows], sex[design.rows]
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> ParametricSurvival:

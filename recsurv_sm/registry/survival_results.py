@@ -52,7 +52,8 @@ class SurvivalResults(LabelledResults):
     @property
     def _title(self) -> str:
         family, tail = self.model._curve.family, self.model._curve.fixed_cure
-        title = f"{family.uncured.title} {family.title}" if self.model.cure else family.title
+        title = family.title
+        title = f"{family.uncured.title} {title}" if isinstance(family, Cure) else title
         return f"{title} survival" + (f", cured at {tail.time:,g} days" if tail else "")
 
     @property
@@ -134,7 +135,8 @@ class SurvivalResults(LabelledResults):
         """
         model = self.model
         grid, rows = plots.survival_grid(model._time.max() if until is None else until, self.nobs)
-        subjects = Subjects(model._regressors, *model._age_and_sex).take(rows)
+        age, sex = model._age_and_sex
+        subjects = Subjects(model._regressors, age, sex).take(rows)
         fitted = [np.nanmean(self._survival(subjects, np.full(len(rows), time))) for time in grid]
         curves = plots.SurvivalCurves(model._time, model._died, np.array(fitted), np.empty((0, 0)))
         return plots.survival(grid, {"all": curves}, model.endog_names, ax)
