@@ -82,7 +82,7 @@ def _clusters(sample: Sample, groups: Any) -> Ints:
         values = values[sample.rows]
     if values.shape != sample.rows.shape:
         raise DataError(
-            f"groups must have one value for each of {len(sample.index):,} rows, not {values.shape}."
+            f"groups needs one value for each of {len(sample.index):,} rows, not {values.shape}."
         )
     codes = pd.factorize(values)[0]
     if (codes < 0).any():

@@ -119,6 +119,16 @@ class COMPoissonDistribution(stats.rv_discrete):
         with np.errstate(divide="ignore", invalid="ignore"):
             return at.mean, at.variance, at.third / at.variance**1.5, at.fourth / at.variance**2 - 3
 
+    def expect(self, *args: Any, **options: Any) -> Any:
+        """The expected value of a function, as in `scipy.stats.rv_discrete.expect`."""
+        # SciPy's defaults stop after 1,000 terms, too few for a wide distribution.
+        limits = {"maxcount": 10**7, "tolerance": 1e-18, "chunksize": 512}
+        return super().expect(*args, **(limits | options))
+
+    def _munp(self, n: int, lam: Floats, nu: Floats) -> Floats:
+        moment = np.vectorize(lambda *shapes: self.expect(lambda k: k ** float(n), shapes), [float])
+        return moment(lam, nu)
+
     def _entropy(self, lam: Floats, nu: Floats) -> Floats:
         # Minus log P(k) is linear in k and log k!, so its mean is its value at the mode less what
         # those two exceed their means by there.

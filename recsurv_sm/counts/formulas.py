@@ -107,7 +107,8 @@ def _right_side(dispersion: Any) -> str:
     text = dispersion.strip().removeprefix("~").strip() if isinstance(dispersion, str) else ""
     if not text or "~" in text:
         raise FormulaError(
-            f'dispersion must be the right side of a formula, such as "1" or "~ sex", not {dispersion!r:.60}.'
+            f'dispersion must be the right side of a formula, such as "1" or "~ sex", '
+            f"not {dispersion!r:.60}."
         )
     return text
 

@@ -98,25 +98,26 @@ def _integrate(slope: float, nu: float, mode: float) -> Sums:
 @kernel
 def _sum_terms(log_lam: float, nu: float, mode: float, logs: Floats, powers: Floats) -> Sums:
     """Sum outward from the mode, by t(k) / t(k - 1) = lambda k^-nu. ``powers`` tabulates k^-nu."""
-    lam, log_b = math.exp(log_lam), _log(mode + 1.0, logs)
+    lam, m = math.exp(log_lam), int(mode)
+    log_b = logs[m + 1] if m + 1 < logs.size else math.log(mode + 1.0)
     s = _NO_SUMS
-    t, d, g = 1.0, 0.0, 0.0
-    while d < 2.0 or t * d * d > _NEGLIGIBLE * s[3]:
+    t, d, g, k = 1.0, 0.0, 0.0, m
+    while (d < 2.0 or t * d * d > _NEGLIGIBLE * s[3]) and d <= _MAX_TERMS:
         d += 1.0
-        if d > _MAX_TERMS:
-            return _integrate(log_lam - nu * log_b, nu, mode)
-        k = mode + d
-        log_k = _log(k, logs)
-        t *= lam * powers[int(k)] if k < powers.size else math.exp(log_lam - nu * log_k)
+        k += 1
+        log_k = logs[k] if k < logs.size else math.log(k)
+        t *= lam * powers[k] if k < powers.size else math.exp(log_lam - nu * log_k)
         g += log_k - log_b
         s = _add(s, t, d, g)
-    t, d, g, k = 1.0, 0.0, 0.0, mode
-    while k > 0.0 and (d > -2.0 or t * d * d > _NEGLIGIBLE * s[3]):
-        log_k = _log(k, logs)
-        t *= 1.0 / (lam * powers[int(k)]) if k < powers.size else math.exp(nu * log_k - log_lam)
+    if d > _MAX_TERMS:
+        return _integrate(log_lam - nu * log_b, nu, mode)
+    t, d, g, k = 1.0, 0.0, 0.0, m
+    while k > 0 and (d > -2.0 or t * d * d > _NEGLIGIBLE * s[3]):
+        log_k = logs[k] if k < logs.size else math.log(k)
+        t *= 1.0 / (lam * powers[k]) if k < powers.size else math.exp(nu * log_k - log_lam)
         g -= log_k - log_b
         d -= 1.0
-        k -= 1.0
+        k -= 1
         s = _add(s, t, d, g)
     return s
 
@@ -160,10 +161,22 @@ def _halley_step(s: Sums, mode: float, target: float) -> tuple[float, float]:
 
 
 @kernel
+def _tilt(s: Sums, step: float) -> Sums:
+    """The sums after a tiny step in log lambda, which multiplies each term by 1 + step d.
+
+    The last three would need further sums, so they keep a relative error of the step's size.
+    """
+    return (
+        s[0] + step * s[1], s[1] + step * s[3], s[2] + step * s[4], s[3] + step * s[6],
+        s[4] + step * s[7], s[5] + step * s[8], s[6] + step * s[9], s[7], s[8], s[9],
+    )  # fmt: skip
+
+
+@kernel
 def fill_moments(
     out: Floats, start: Floats, target: Floats, nus: Floats, y: Floats, logs: Floats, powers: Floats
 ) -> None:
-    """Fill a row of ``out`` for each distribution; leave it alone where the series is too large.
+    """Fill a column of ``out`` for each distribution, but not where the series is too large.
 
     Log lambda is ``start`` if ``target`` is empty. Otherwise it is searched for from there, inside
     a shrinking bracket, until the mean is ``target``.
@@ -187,8 +200,11 @@ def fill_moments(
             if mean == 0.0:
                 break
             step, sd = _halley_step(s, mode, mean)
+            if abs(step) * max(sd, 1.0) < 1e-8:
+                log_lam, s = log_lam + step, _tilt(s, step)
+                break
             resolution = 4e-16 * abs(log_lam)
-            if abs(step) <= max(1e-13 / max(sd, 1.0), resolution) or sd == 0.0 == mode - mean:
+            if abs(step) <= resolution or sd == 0.0 == mode - mean:
                 break
             if s[1] / (1.0 + s[0]) < mean - mode:
                 low = log_lam
@@ -197,7 +213,7 @@ def fill_moments(
             if high - low <= resolution or attempt == 199:
                 break
             log_lam = log_lam + step if low < log_lam + step < high else 0.5 * (low + high)
-        _store(out[i], s, log_lam, nu, mode, y[i])
+        _store(out[:, i], s, log_lam, nu, mode, y[i])
 
 
 @kernel

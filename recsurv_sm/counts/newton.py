@@ -83,7 +83,7 @@ def starting_point(problem: Problem) -> Point:
     y, weights, offset = problem.counts, problem.weights, problem.offset
     average = float(weights @ y) / len(y)
     mean = y + min(0.5, average / 2)
-    for _ in range(4):
+    for _ in range(2):
         coef = problem.regress(np.log(mean) - offset + (y - mean) / mean, mean)
         mean = np.exp(np.clip(problem.exog @ coef + offset, -200, 30))
     direction = problem.constant_nu()

@@ -90,7 +90,7 @@ def gather(
 
 
 def _beyond_reach(fitted: Floats, new: Floats, coef: Floats) -> Bools:
-    """New rows in which the aliased columns do not follow from the others as they did in the fit."""
+    """New rows whose aliased columns do not follow from the others as they did in the fit."""
     aliased = np.isnan(coef)
     if not aliased.any() or np.isneginf(coef).any():
         return np.zeros(len(new), dtype=bool)

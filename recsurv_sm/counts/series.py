@@ -23,7 +23,7 @@ _EMPTY = np.empty(0)
 
 
 class Moments(NamedTuple):
-    """Properties of COM-Poisson distributions; all NaN where the mode is above 6e14 or nu above 1e9.
+    """Properties of COM-Poisson distributions; NaN if the mode is above 6e14 or nu above 1e9.
 
     With e = k - mean, r is what is left of log k! after its regression on k:
     r = log k! - E[log k!] - ``slope`` e. At a fixed mean, the score for nu is -r.
@@ -63,9 +63,9 @@ def _evaluate(
     # Up to nu = 80, neither k^-nu nor lambda leaves the range of floats within the table.
     shared = nu.size > 0 and 0 <= nu[0] <= 80 and (nu == nu[0]).all()
     powers = np.exp(-nu[0] * kernels.LOG_K) if shared else _EMPTY
-    out = np.full((start.size, kernels.N_MOMENTS), np.nan)
+    out = np.full((kernels.N_MOMENTS, start.size), np.nan)
     kernels.fill_moments(out, start, target, nu, y, kernels.LOG_K, powers)
-    return Moments(*np.ascontiguousarray(out.T).reshape(kernels.N_MOMENTS, *shape))
+    return Moments(*out.reshape(kernels.N_MOMENTS, *shape))
 
 
 def moments(log_lambda: ArrayLike, nu: ArrayLike, count: ArrayLike = 0.0) -> Moments:

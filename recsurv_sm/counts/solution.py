@@ -31,6 +31,9 @@ class Solution:
 def solve(problem: Problem, point: Point, maxiter: int) -> Solution:
     """Climb from ``point``, then tell the finite parameters from the others."""
     point, step, n_iter, converged = maximise(problem, point, maxiter)
+    # Where a mean sits on a whole number with no variance, the likelihood has a corner. Newton's
+    # step is then small whether or not this is the top.
+    converged &= not (problem.by_mean and np.any(point.rows.at.variance[problem.counts > 0] < 1e-8))
     running, falling, rising, silent = _limits(
         problem, point, step if converged else np.zeros_like(step)
     )

@@ -51,6 +51,8 @@ def test_poisson_at_nu_1_even_off_the_support(method):
 
 
 def test_a_large_mean():
+    assert compoisson.from_mean(1e4, 0.05).expect() == pytest.approx(1e4, rel=1e-11)
+    assert_allclose(compoisson.moment(5, [2, 1e5], 1), [454, 1.00010000250e25], rtol=1e-10)
     k = 1e5 + np.array([-3000, -100, 0, 500, 4000])
     assert_allclose(compoisson.cdf(k, 1e5, 1), stats.poisson.cdf(k, 1e5), rtol=1e-9)
     assert_allclose(compoisson.sf(k, 1e5, 1), stats.poisson.sf(k, 1e5), rtol=1e-9)

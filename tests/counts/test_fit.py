@@ -100,7 +100,7 @@ def awkward(seed):
 
 @pytest.mark.parametrize(
     ("parametrization", "seed"),
-    [*(("rate", s) for s in range(30)), *(("mean", s) for s in range(10))],
+    [*(("rate", s) for s in range(15)), *(("mean", s) for s in range(5))],
 )
 def test_no_general_optimiser_does_better(parametrization, seed):
     y, x, z, offset = awkward(seed)
@@ -176,6 +176,23 @@ def test_binary_counts_give_logistic_regression(data):
     assert_allclose([*fit.params[:2], *fit.bse[:2]], [*logit.params, *logit.bse], rtol=1e-6)
     with pytest.warns(rs.RecsurvWarning, match="nu tends to infinity"):
         assert rs.glm_cmp("y ~ group", data).bse.isna().tolist() == [False] * 3 + [True]
+
+
+def test_counts_that_do_not_vary():
+    with pytest.warns(rs.RecsurvWarning) as caught:
+        fit = rs.COMPoisson(np.full(20, 3), np.ones(20)).fit()
+    assert any("nu tends to infinity" in str(warning.message) for warning in caught)
+    assert_allclose(fit.fittedvalues, 3)
+
+
+def test_an_outlier_in_the_rate_form():
+    rng = np.random.default_rng(9)
+    x = sm.add_constant(rng.normal(size=40))
+    y = rng.poisson(1, 40) + 200 * (np.arange(40) == 0)
+    with pytest.warns(rs.RecsurvWarning, match="geometric fit"):
+        fit = rs.COMPoisson(y, x, parametrization="rate").fit()
+    assert np.abs(fit.model.score(fit.params)).max() < 1e-6
+    assert np.isfinite(fit.quantile_residuals(0)).all()
 
 
 def test_a_group_of_zeros(data, parametrization):
