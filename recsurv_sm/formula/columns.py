@@ -16,7 +16,7 @@ from recsurv_sm.formula.evaluate import Evaluator, State
 from recsurv_sm.formula.model_frame import ModelFrame
 from recsurv_sm.formula.response import read_response
 from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import parse
+from recsurv_sm.formula.terms import parse, special_kind
 
 
 def _model_frame(frame: pd.DataFrame, env: Mapping[str, Any]) -> ModelFrame:
@@ -41,6 +41,20 @@ def numeric_column(frame: pd.DataFrame, text: Any, role: str, env: Mapping[str, 
         raise DataError(f"{role} must give one number for each row, and {text} does not.")
     model.check_valid(np.ones(len(frame), dtype=bool))
     return values
+
+
+def covariate_columns(formula: str, frame: pd.DataFrame) -> list[Any]:
+    """The columns that the terms, strata and offsets name, other than those of the response."""
+    left, right = parse(formula)
+    grouping = [node for node in right.walk() if special_kind(node) in ("frailty", "cluster")]
+    others = {name for node in [*([left] if left else []), *grouping] for name in _names(node)}
+    named, has_dot = _names(right), any(node.kind == "dot" for node in right.walk())
+    return [c for c in frame.columns if (has_dot or str(c) in named) and str(c) not in others]
+
+
+def _names(root: Node) -> set[str]:
+    quoted = (node.args[0] for node in root.walk() if node.value == "Q" and node.args)
+    return {node.value for node in (*(n for n in root.walk() if n.kind == "name"), *quoted)}
 
 
 def survival_response(formula: str, frame: pd.DataFrame, env: Mapping[str, Any]) -> Surv:

@@ -211,9 +211,9 @@ class Evaluator:
 
     def _check_not_borrowed(self, name: str) -> None:
         if name in self.state.borrowed:
+            remedy = "Fit again with the value as a column" if "." in name else "Define it again"
             raise FormulaError(
-                f"The formula uses your own {name}, which is not saved with the model. "
-                f"Pass it in env, as in env={{{name!r}: {name}}}."
+                f"The formula uses your own {name}, which is not saved with the model. {remedy}."
             )
 
     def _chain(self, node: Node) -> Value:

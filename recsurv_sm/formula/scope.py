@@ -10,10 +10,14 @@ from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = {"numpy", "scipy", "pandas", "patsy", "formulaic", "statsmodels", "recsurv_sm"}
 _LIBRARIES |= {"sklearn", "matplotlib", "statistics"}
+_MODULES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
+# With NumPy's ufuncs, these are found again when a saved formula is loaded.
+_HARMLESS = (np.digitize, np.isin, np.select, np.interp, np.nan_to_num, pd.cut, pd.Categorical)
 NOT_FOUND: Any = object()
 
 
@@ -68,10 +72,10 @@ def look_up(env: Mapping[str, Any], name: str, attributes: bool) -> Any:
     if name in env:
         return env[name]
     head, *path = name.split(".")
-    if head in ("np", "numpy") and len(path) == 1 and env is not DOCUMENTED_ONLY:
-        ufunc = vars(np).get(path[0])
-        if isinstance(ufunc, np.ufunc):
-            return ufunc
+    if head in _MODULES and len(path) == 1 and env is not DOCUMENTED_ONLY:
+        function = vars(_MODULES[head]).get(path[0])
+        if isinstance(function, np.ufunc) or any(function is known for known in _HARMLESS):
+            return function
     if not attributes or head not in env or any(part.startswith("_") for part in path):
         return NOT_FOUND
     found = env[head]

@@ -12,9 +12,14 @@ def frozen():
     return json.loads((Path(__file__).parent / "frozen" / "matrices.json").read_text())
 
 
-@pytest.fixture
-def data(frozen):
+@pytest.fixture(scope="session")
+def frozen_table(frozen):
     return pd.DataFrame(frozen["data"])
+
+
+@pytest.fixture
+def data(frozen_table):
+    return frozen_table.copy()
 
 
 @pytest.fixture

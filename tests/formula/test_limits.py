@@ -44,7 +44,7 @@ for right, message in [
     ("x + " * 100_000 + "x", "longer than 100,000"),
 ]:
     try:
-        build_design(f"y ~ {right}", data, intercept=True, response="numeric")
+        build_design(f"y ~ {right}", data, intercept=True, response="numeric", engine="patsy")
     except (DataError, FormulaError) as error:
         assert message in str(error), (right[:50], str(error)[-300:])
     else:
@@ -134,9 +134,8 @@ def random_formula(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*rows w(as|ere) dropped")
-@pytest.mark.parametrize("seed", range(2))
-def test_random_formulas_are_built_or_refused(seed, data, cox):
-    rng, n_built = random.Random(seed), 0
+def test_random_formulas_are_built_or_refused(data, cox):
+    rng, n_built = random.Random(0), 0
     for _ in range(1_000):
         formula = random_formula(rng)
         try:

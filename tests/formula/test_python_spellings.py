@@ -7,7 +7,7 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats  # noqa: F401 (a formula uses it)
+from scipy import stats
 
 from recsurv_sm.base.errors import DataError, FormulaError
 from recsurv_sm.formula import DesignSpec, build_design
@@ -127,6 +127,19 @@ def test_a_function_of_the_whole_column_does_not_encode_new_rows(right, data):
     assert_allclose(design.spec.encode(data).exog, design.exog)
     with pytest.raises(FormulaError, match="depends on the other rows"):
         design.spec.encode(data[:20])
+
+
+def test_common_library_functions_survive_saving(data):
+    design = linear("pd.cut(age, [0, 40, 99]) + np.digitize(z, [3, 6]) + np.sinh(x)", data, env={})
+    expected = np.c_[data["age"] > 40, np.digitize(data["z"], [3, 6]), np.sinh(data["x"])]
+    encoded = DesignSpec.from_dict(design.spec.to_dict()).encode(data[:3])
+    assert_allclose(encoded.exog[:, 1:], expected[:3])
+
+
+def test_a_saved_formula_does_not_reach_into_modules(data):
+    spec = DesignSpec.from_dict(linear("stats.zscore(z)", data).spec.to_dict())
+    with pytest.raises(FormulaError, match="value as a column"):
+        spec.encode(data, env={"stats": stats})
 
 
 def test_own_functions_cannot_change_the_data(data):
