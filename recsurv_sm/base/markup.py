@@ -76,7 +76,8 @@ def escape_markdown(text: str) -> str:
     return one_line(text).translate(_MARKDOWN)
 
 
-def _spreadsheet_cell(value: Any) -> Any:
+def spreadsheet_cell(value: Any) -> Any:
+    """A cell to write, with an apostrophe before text that would run as a formula."""
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     if pd.api.types.is_number(value):
@@ -92,7 +93,7 @@ def csv_rows(rows: Iterable[Iterable[Any]]) -> str:
     for row in rows:
         # The writer quotes a lone carriage return only if its own line ending has one.
         line = io.StringIO()
-        csv.writer(line).writerow([_spreadsheet_cell(value) for value in row])
+        csv.writer(line).writerow([spreadsheet_cell(value) for value in row])
         lines.append(line.getvalue().removesuffix("\r\n") + "\n")
     return "".join(lines)
 

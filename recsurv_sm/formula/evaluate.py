@@ -36,8 +36,8 @@ from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.terms import special_kind
 from recsurv_sm.formula.values import BadRows, Contrast, Misuse, Value, is_missing, repeat, shape
 
-_CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
-_CONSTANTS |= {"np.inf": np.inf, "np.nan": np.nan, "True": True, "False": False, "None": None}
+CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
+CONSTANTS |= {"np.inf": np.inf, "np.nan": np.nan, "True": True, "False": False, "None": None}
 _METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "map", "notna", "round"}
 _METHODS |= {"max", "mean", "median", "min", "quantile", "std"}
 _TYPES = {"int": int, "float": float, "str": str, "bool": bool}
@@ -182,7 +182,7 @@ class Evaluator:
             return self.state.constants[name]
         found = self._look_up(name)
         if not is_data(found):
-            found = _CONSTANTS.get(name, NOT_FOUND)
+            found = CONSTANTS.get(name, NOT_FOUND)
         if found is NOT_FOUND:
             self._check_not_borrowed(name)
             raise frames.unknown_column(self.frame, name, "named in the formula")

@@ -1,0 +1,109 @@
+"""Parsing, and the options that several commands share.
+
+An option has its Python name, with hyphens. One that is left out is None and is not passed on, so
+its default is Python's.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from recsurv_sm.base.errors import did_you_mean
+from recsurv_sm.cli import terminal
+
+SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+ON_OR_OFF: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "action": "append"}
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+class UsageError(Exception):
+    """The command cannot be run as it was typed."""
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose errors are one message, with the nearest option for one that is unknown."""
+
+    def __init__(self, **settings: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=formatter, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        ending = "" if message.endswith((".", "?")) else "."
+        raise UsageError(f"{message}{ending} See {self.prog} --help.")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
+        parsed, unknown = super().parse_known_args(args, namespace)
+        for word in unknown:
+            if word.startswith("-") and word != "-":
+                name = word.partition("=")[0]
+                self.error(f"There is no option {name}.{self._nearest(name)}")
+        if unknown:
+            self.error(
+                f"Unexpected {unknown[0]!r}. Put quotes around a value that has spaces, and repeat "
+                "an option to give it several names."
+            )
+        return parsed, unknown
+
+    def _nearest(self, name: str) -> str:
+        return did_you_mean(name, self._option_string_actions)
+
+    def print_help(self, file: Any = None) -> None:
+        terminal.show(self.format_help())
+
+
+def number(text: str) -> float:
+    """A finite number, as an integer if it is whole."""
+    value = float(text)
+    if not math.isfinite(value):
+        raise ValueError(text)
+    return int(value) if value.is_integer() else value
+
+
+def probability(text: str) -> float:
+    """A number strictly between 0 and 1."""
+    if not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be between 0 and 1, not {text}")
+    return float(text)
+
+
+def flag(name: str) -> str:
+    """The option for a Python name."""
+    return "--" + name.replace("_", "-")
+
+
+def given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """Those of the options that were typed, as keyword arguments."""
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def refuse(args: argparse.Namespace, names: Sequence[str], reason: str) -> None:
+    """Stop at options that would be ignored; ``reason`` follows "has no effect"."""
+    typed = given(args, names)
+    if flags := [flag(f"no_{name}" if typed[name] is False else name) for name in typed]:
+        verb = "has" if len(flags) == 1 else "have"
+        raise UsageError(f"{', '.join(flags)} {verb} no effect {reason}")
+
+
+def add_running(group: Any) -> None:
+    """The options of work that is random and can be shared out."""
+    group.add_argument("--seed", type=int, metavar="N", help="makes the answer repeatable")
+    group.add_argument(
+        "--n-jobs", type=int, metavar="N", help="workers, or -1 for all cores (default 1)"
+    )
+    group.add_argument(
+        "--progress", **ON_OR_OFF, help="show a progress bar (default: after two seconds)"
+    )
+
+
+def choose_seed(args: argparse.Namespace) -> list[str]:
+    """Draw a seed if none was given, and return the note that lets the user repeat the run."""
+    if args.seed is not None:
+        return []
+    args.seed = int.from_bytes(os.urandom(3), "big")
+    return [f"To repeat this run, give --seed {args.seed}."]
