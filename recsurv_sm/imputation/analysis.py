@@ -14,7 +14,7 @@ from recsurv_sm.cox.fitting import CoxFit
 from recsurv_sm.cox.risk_sets import Timeline
 from recsurv_sm.formula import Design, DesignSpec, Groups
 from recsurv_sm.imputation.cohort import with_columns
-from recsurv_sm.imputation.protocol import Draw
+from recsurv_sm.imputation.sampler import Imputation
 from recsurv_sm.imputation.spec import EpisodeSpec
 
 
@@ -52,14 +52,15 @@ class Analysis:
     start_params: Any
     maxiter: int
 
-    def complete(self, draw: Draw) -> Completion:
+    def complete(self, draw: Imputation) -> Completion:
         """Work out the strata, and anything else that follows from a draw."""
         earlier = draw.prior_counts[self.subject] + self.seen
         exog, offset, own = None, None, None
         if self.design.strata is not None:
             own = self.design.strata.codes
         if self.frame is not None:
-            frame = with_columns(self.frame, {self.spec.count_name: earlier})
+            imputed = {name: v.take(self.subject) for name, v in draw.covariates.items()}
+            frame = with_columns(self.frame, {self.spec.count_name: earlier} | imputed)
             exog, offset, own = self.spec.base.encode(frame)
         if self.spec.max_episode is not None:
             earlier = np.minimum(earlier, self.spec.max_episode)
@@ -71,7 +72,7 @@ class Analysis:
         strata = np.column_stack([found // (2 * width), found // width % 2, found % width])
         return Completion(strata, codes.astype(np.min_scalar_type(len(found))), exog, offset)
 
-    def model(self, draw: Draw, completion: Completion) -> RecurrentPHReg:
+    def model(self, draw: Imputation, completion: Completion) -> RecurrentPHReg:
         """The model of one completed data set."""
         design, spec = self.design, replace(self.spec, strata=completion.strata)
         if completion.exog is not None:
@@ -87,7 +88,7 @@ class Analysis:
         design = replace(design, spec=cast(DesignSpec, spec), strata=strata)
         return RecurrentPHReg._from_design(design, self.ties, self.tolerance)
 
-    def fit(self, draw: Draw) -> tuple[Completion, CoxFit]:
+    def fit(self, draw: Imputation) -> tuple[Completion, CoxFit]:
         """Complete the data and fit them, giving back nothing that the caller already has."""
         completion = self.complete(draw)
         model = self.model(draw, completion)

@@ -131,7 +131,7 @@ class Cohort:
         return self.episodes.seen[self.design.rows].astype(np.int64)
 
     @cached_property
-    def _spells(self) -> tuple[Ints, Ints]:
+    def spells(self) -> tuple[Ints, Ints]:
         """The first and last design row of each run of rows that nothing separates."""
         design, response = self.design, self.design.response
         assert isinstance(response, Surv)
@@ -161,7 +161,7 @@ class Cohort:
     @property
     def tolerance(self) -> float:
         """How close two times must be to tie, which must not depend on how rows were split."""
-        response, (first, last) = self.design.response, self._spells
+        response, (first, last) = self.design.response, self.spells
         assert isinstance(response, Surv)
         starts = [] if response.start is None else [response.start[first]]
         return rounding_tolerance(np.sort(np.concatenate([response.stop[last], *starts])))
@@ -169,7 +169,7 @@ class Cohort:
     def histories(self, max_episode: int | None) -> Histories:
         """What an imputer is given."""
         design, subjects, used = self.design, self.subjects, self.used
-        response, whole, (first, last) = design.response, design.whole_response, self._spells
+        response, whole, (first, last) = design.response, design.whole_response, self.spells
         assert isinstance(response, Surv) and isinstance(whole, Surv)
         zeros, weights = np.zeros(len(first)), design.extras.get("weights")
         gap_start, length = zeros, whole.stop

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, NoReturn
@@ -15,9 +15,20 @@ from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.formula import as_frame, caller_env
-from recsurv_sm.imputation.cohort import Cohort, free_name, whole_numbers, with_columns
-from recsurv_sm.imputation.protocol import Draw, Histories, Imputer
-from recsurv_sm.imputation.sampler import IMPUTER_NAMES, Sampler, child_seed, find_imputer
+from recsurv_sm.imputation.chain import Chain
+from recsurv_sm.imputation.cohort import Cohort, free_name, with_columns
+from recsurv_sm.imputation.covariates import find_incomplete
+from recsurv_sm.imputation.notes import cohort_notes, tally
+from recsurv_sm.imputation.protocol import Histories, Imputer
+from recsurv_sm.imputation.record import Imputations
+from recsurv_sm.imputation.sampler import (
+    IMPUTER_NAMES,
+    Imputation,
+    Sampler,
+    child_seed,
+    find_imputer,
+    imputer_name,
+)
 from recsurv_sm.imputation.subjects import Columns, read_subjects
 
 
@@ -30,7 +41,9 @@ class EpisodeMICEData(MICEData):
         Such as ``"Surv(start, stop, status) ~ x"``. The imputer learns from its response and terms.
     data : table
         A row for each interval at risk. It is not changed.
-    id, old_ind, risk_bef, prev_ep, known_prior, imputer, max_episode, time_scale, seed
+    id, old_ind, risk_bef, prev_ep, known_prior
+        The columns, as in `rec_ev_fit`.
+    imputer, max_episode, time_scale, impute_covariates, seed
         As in `rec_ev_fit`.
     weights, missing, engine, env
         As in `RecurrentPHReg.from_formula`.
@@ -60,6 +73,7 @@ class EpisodeMICEData(MICEData):
         imputer: str | Imputer = "cmp",
         max_episode: int | None = None,
         time_scale: str | None = None,
+        impute_covariates: bool | Sequence[str] = False,
         seed: Seed = None,
         weights: Any = None,
         missing: str = "drop",
@@ -82,6 +96,11 @@ class EpisodeMICEData(MICEData):
         self._subjects = read_subjects(self._frame, self._columns, self._env)
         self._prior_name = free_name(self._frame, "prior_episodes")
         self._count_name = free_name(self._frame, "earlier_episodes")
+        self._incomplete = find_incomplete(
+            impute_covariates, formula, self._frame, self._subjects, self._columns, weights
+        )
+        filled = {column.name: column.provisional(self._subjects) for column in self._incomplete}
+        self._filled = with_columns(self._frame, filled)
         self._cohort = self._evaluate(formula, {})
         self._n_drawn = 0
         for message in self._cohort.episodes.warnings:
@@ -90,7 +109,7 @@ class EpisodeMICEData(MICEData):
     def _evaluate(self, formula: str, unusable: Mapping[str, Bools]) -> Cohort:
         return Cohort.build(
             formula,
-            self._frame,
+            self._filled,
             self._columns,
             self._subjects,
             time_scale=self._time_scale,
@@ -117,17 +136,20 @@ class EpisodeMICEData(MICEData):
         return self._cohort.histories(self.max_episode)
 
     @cached_property
-    def _sampler(self) -> Sampler:
-        rng = np.random.default_rng(child_seed(self._root, 0))
+    def _sampler(self) -> Sampler | Chain:
+        seed = child_seed(self._root, 0)
         with one_blas_thread():
-            sampler = Sampler.fit(self._imputer, self.histories, rng)
-        for message in getattr(sampler.fitted, "warnings", ()):
-            warn(message)
-        return sampler
+            if not self._incomplete:
+                return Sampler.fit(self._imputer, self.histories, np.random.default_rng(seed))
+            parts = (self._incomplete, self._filled, self._cohort, self._count_name)
+            return Chain(self._imputer, self.histories, *parts, seed)
 
     @property
     def imputation_model(self) -> Any:
-        """The imputer's fitted model; None if it has none, or if nothing is to be imputed."""
+        """The imputer's fitted model; None if it has none, or if no count is to be imputed.
+
+        With imputed covariates each imputation has its own, and this is one more like them.
+        """
         return getattr(self._sampler.fitted, "model", None)
 
     def set_imputer(
@@ -169,21 +191,41 @@ class EpisodeMICEData(MICEData):
         first, self._n_drawn = self._n_drawn + 1, self._n_drawn + count
         return [child_seed(self._root, first + k) for k in range(count)]
 
-    def _current(self) -> Draw:
-        seed = child_seed(self._root, max(self._n_drawn, 1))
-        return self._sampler.draw(np.random.default_rng(seed))
-
     @property
     def data(self) -> pd.DataFrame:
         """The current completed data set. Before any update, it is the first imputation."""
-        prior = np.full(len(self._subjects.ids) + 1, np.nan)
-        prior[self._cohort.used] = self._current().prior_counts
-        prior = prior[self._subjects.codes]
-        added = {
-            self._prior_name: whole_numbers(prior),
-            self._count_name: whole_numbers(prior + self._cohort.episodes.seen),
-        }
-        return with_columns(self._frame, added).copy()
+        seed = child_seed(self._root, max(self._n_drawn, 1))
+        with one_blas_thread():
+            draw = self._sampler.draw(np.random.default_rng(seed))
+        for message in draw.warnings:
+            warn(message)
+        return self._record([draw], self._cohort).completed(0)
+
+    def _record(self, draws: Sequence[Imputation], cohort: Cohort) -> Imputations:
+        """What a result keeps of some imputations, analysed on the rows of ``cohort``."""
+        position = np.full(len(self._subjects.ids) + 1, -1)
+        position[self._cohort.used] = np.arange(len(self._cohort.used))
+        thetas = [draw.theta for draw in draws if draw.theta is not None]
+        largest = max(int(draw.prior_counts.max()) for draw in draws)
+        compact = np.min_scalar_type(largest)
+        return Imputations(
+            frame=self._frame,
+            subject=position[self._subjects.codes],
+            seen=cohort.episodes.seen,
+            ids=self.histories.ids,
+            imputed=self.histories.unknown,
+            counts=np.array([draw.prior_counts.astype(compact) for draw in draws]).T,
+            covariates=[dict(draw.covariates) for draw in draws],
+            n_subjects=len(cohort.used),
+            imputer=imputer_name(self._imputer),
+            model=self.imputation_model,
+            theta=float(np.mean(thetas)) if thetas else None,
+            notes=(
+                *cohort_notes(cohort, self.histories, self._sampler.fitted),
+                *(column.note(self._cohort.used) for column in self._incomplete),
+                *tally([draw.warnings for draw in draws]),
+            ),
+        )
 
     def update_all(self, n_iter: int = 1) -> None:
         """Move on by ``n_iter`` imputations. They are independent, so none is needed as burn-in."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,13 @@ from recsurv_sm.cox.frailty import MAXITER
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.formula import Groups
 from recsurv_sm.imputation.analysis import Analysis, Completion
+from recsurv_sm.imputation.chain import Chain
 from recsurv_sm.imputation.cohort import Cohort
 from recsurv_sm.imputation.data import EpisodeMICEData
-from recsurv_sm.imputation.notes import cohort_notes, unit_warnings
-from recsurv_sm.imputation.protocol import Draw, Imputer
-from recsurv_sm.imputation.results import EpisodeMICEResults, Imputations
-from recsurv_sm.imputation.sampler import Sampler, imputer_name
+from recsurv_sm.imputation.notes import tally, unit_warnings
+from recsurv_sm.imputation.protocol import Imputer
+from recsurv_sm.imputation.results import EpisodeMICEResults
+from recsurv_sm.imputation.sampler import Imputation, Sampler, imputer_name
 from recsurv_sm.imputation.spec import EpisodeSpec
 
 _DATA_OPTIONS = ("weights", "missing", "engine", "env")
@@ -102,7 +103,7 @@ class EpisodeMICE:
         analysis = self._prepare(cohort, clusters, cov_type, start_params, maxiter)
         sampler, seeds = data._sampler, data._take_seeds(n_imputations)
         # With nothing to impute, every fit is the same.
-        repeats = n_imputations if sampler.fitted is None else 1
+        repeats = n_imputations if sampler.fitted is None and not data._incomplete else 1
         answers = run_tasks(
             _impute_and_fit,
             (sampler, analysis),
@@ -116,13 +117,13 @@ class EpisodeMICE:
             model = analysis.model(draw, completion)
             draws += [draw] * repeats
             fits += [RecurrentPHRegResults(model, fit, analysis.cov_type)] * repeats
-        results = EpisodeMICEResults(fits, self._record(cohort, sampler, draws))
-        problems = Counter(
-            text for f in fits for text in fit_warnings(f._design, f._fit, f.cov_type)
-        )
-        for text, count in problems.items():
-            warn(text if count == len(fits) else f"In {count} of {len(fits)} fits: {text}")
-        for text in (*results._partly_aliased_notes(), *unit_warnings(data.histories)):
+        results = EpisodeMICEResults(fits, data._record(draws, cohort))
+        for text in (
+            *unit_warnings(data.histories),
+            *tally([draw.warnings for draw in draws]),
+            *tally([fit_warnings(fit._design, fit._fit, fit.cov_type) for fit in fits]),
+            *results._partly_aliased_notes(),
+        ):
             warn(text)
         return results
 
@@ -177,41 +178,21 @@ class EpisodeMICE:
         tolerance = cohort.tolerance if self.timefix else 0.0
         model = RecurrentPHReg._from_design(cohort.design, self.ties, tolerance)
         read = [name for name in data._frame.columns if str(name) in design.spec.variables]
-        varies = data._count_name in design.spec.variables
+        imputed = {data._count_name, *(str(column.name) for column in data._incomplete)}
+        varies = not imputed.isdisjoint(design.spec.variables)
         return Analysis(
             design=design,
             spec=spec,
             subject=np.searchsorted(data._cohort.used, cohort.used)[cohort.subject],
             seen=cohort.seen,
             at_risk_before=subjects.at_risk_before[codes],
-            frame=data._frame[read].iloc[design.rows] if varies else None,
+            frame=data._filled[read].iloc[design.rows] if varies else None,
             timeline=model._make_timeline(),
             tolerance=tolerance,
             ties=model.ties,
             cov_type=inputs.choose_cov_type(design, cov_type),
             start_params=start_params,
             maxiter=maxiter,
-        )
-
-    def _record(self, cohort: Cohort, sampler: Sampler, draws: list[Draw]) -> Imputations:
-        data = self.imputed_data
-        position = np.full(len(cohort.subjects.ids) + 1, -1)
-        position[data._cohort.used] = np.arange(len(data._cohort.used))
-        thetas = [draw.theta for draw in draws if draw.theta is not None]
-        largest = max(int(draw.prior_counts.max()) for draw in draws)
-        small = np.result_type(np.int16, np.min_scalar_type(-largest - 1))
-        return Imputations(
-            frame=data._frame,
-            subject=position[cohort.subjects.codes],
-            seen=cohort.episodes.seen,
-            ids=data.histories.ids,
-            imputed=data.histories.unknown,
-            counts=np.array([draw.prior_counts.astype(small) for draw in draws]).T,
-            n_subjects=len(cohort.used),
-            imputer=imputer_name(data._imputer),
-            model=data.imputation_model,
-            theta=float(np.mean(thetas)) if thetas else None,
-            notes=cohort_notes(cohort, data.histories, sampler.fitted),
         )
 
 
@@ -228,8 +209,8 @@ def _check_drawn_frailty(
 
 
 def _impute_and_fit(
-    shared: tuple[Sampler, Analysis], seed: np.random.SeedSequence
-) -> tuple[Draw, Completion, CoxFit]:
+    shared: tuple[Sampler | Chain, Analysis], seed: np.random.SeedSequence
+) -> tuple[Imputation, Completion, CoxFit]:
     sampler, analysis = shared
     draw = sampler.draw(np.random.default_rng(seed))
     return draw, *analysis.fit(draw)
@@ -250,6 +231,7 @@ def rec_ev_fit(
     imputer: str | Imputer = "cmp",
     max_episode: int | None = None,
     time_scale: str | None = None,
+    impute_covariates: bool | Sequence[str] = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **cox_options: Any,
@@ -291,6 +273,9 @@ def rec_ev_fit(
     time_scale : {"counting", "gap"}, optional
         ``"gap"`` restarts the clock at each event; the first gap runs from entry. By default,
         ``"counting"`` for ``Surv(start, stop, status)`` and ``"gap"`` for ``Surv(time, status)``.
+    impute_covariates : bool or list of str
+        Impute the missing values of these covariates, instead of dropping their rows. Each must be
+        constant within a subject. True stands for all such covariates in the formula.
     n_jobs : int, optional
         The number of workers, or -1 for all cores. By default one, or as
         ``joblib.parallel_config`` says. A seeded answer does not depend on it.
@@ -304,8 +289,7 @@ def rec_ev_fit(
     -------
     EpisodeMICEResults
     """
-    own = ("risk_bef", "prev_ep", "known_prior", "frailty", "imputer", "max_episode", "time_scale")
-    known = (*inputs.MODEL_OPTIONS, *inputs.FIT_OPTIONS, *own, "seed", "n_jobs", "progress")
+    known = (*inputs.MODEL_OPTIONS, *inputs.FIT_OPTIONS, *signature(rec_ev_fit).parameters)
     inputs.check_options("rec_ev_fit", cox_options, known)
     for_data = {name: cox_options.pop(name) for name in _DATA_OPTIONS if name in cox_options}
     for_fit = {name: cox_options.pop(name) for name in inputs.FIT_OPTIONS if name in cox_options}
@@ -320,6 +304,7 @@ def rec_ev_fit(
         imputer=imputer,
         max_episode=max_episode,
         time_scale=time_scale,
+        impute_covariates=impute_covariates,
         seed=seed,
         **for_data,
     )

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from recsurv_sm.imputation.cohort import Cohort
 from recsurv_sm.imputation.protocol import FittedImputer, Histories
 
 _SAME_UNIT = "Prior time (old_ind) must be in the same unit as the times in Surv()."
+
+
+def tally(messages: Sequence[Iterable[str]]) -> list[str]:
+    """Each fit's messages, said once, with a count where only some fits had them."""
+    counts = Counter(text for of_fit in messages for text in dict.fromkeys(of_fit))
+    total = len(messages)
+    return [text if n == total else f"In {n} of {total} fits: {text}" for text, n in counts.items()]
 
 
 def unit_warnings(histories: Histories) -> tuple[str, ...]:
@@ -35,8 +45,8 @@ def cohort_notes(
     if cohort.subjects.mixed_signs:
         notes.append("Prior time has both signs. Only its size is used.")
     if fitted is None:
-        notes.append("Every subject's episodes before entry are known, so nothing was imputed.")
+        notes.append("Every subject's episodes before entry are known, so no count was imputed.")
     of_model = getattr(getattr(fitted, "model", None), "notes", ())
     notes += [f"Imputation model: {note}" for note in of_model]
-    notes += [*getattr(fitted, "warnings", ()), *getattr(fitted, "notes", ())]
+    notes += getattr(fitted, "notes", ())
     return tuple(dict.fromkeys(notes))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.numbers import format_number
 from recsurv_sm.base.results import LabelledResults, ModelStandIn
 from recsurv_sm.base.storage import Storable
+from recsurv_sm.imputation.notes import tally
 from recsurv_sm.imputation.rubin import d1_test, rubins_rules
 
 # White, Royston and Wood (2011) ask for a Monte Carlo error within a tenth of the standard error.
@@ -144,12 +144,8 @@ class PooledResults(Storable, LabelledResults):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the fits noted, what could not be pooled, and whether to use more imputations."""
-        return (*self._notes_of_fits(), *self._partly_aliased_notes(), *self._advice_on_m())
-
-    def _notes_of_fits(self) -> list[str]:
-        m = self.n_imputations
-        counts = Counter(note for fit in self.fits for note in dict.fromkeys(_fit_notes(fit)))
-        return [note if n == m else f"In {n} of {m} fits: {note}" for note, n in counts.items()]
+        of_fits = tally([_fit_notes(fit) for fit in self.fits])
+        return (*of_fits, *self._partly_aliased_notes(), *self._advice_on_m())
 
     def _partly_aliased_notes(self) -> list[str]:
         return [

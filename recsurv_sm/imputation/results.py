@@ -3,42 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox import RecurrentPHRegResults
-from recsurv_sm.imputation.cohort import free_name, whole_numbers, with_columns
 from recsurv_sm.imputation.pooled_cox import PooledCoxMethods
 from recsurv_sm.imputation.pooling import PooledResults, _from_outline, _outline
-
-
-@dataclass(frozen=True)
-class Imputations:
-    """The caller's data, and what was imputed."""
-
-    frame: pd.DataFrame
-    subject: Ints
-    """For each row of the frame, its subject's position in ``ids``; -1 if it was left out."""
-    seen: Floats
-    ids: pd.Index
-    imputed: Bools
-    counts: Ints
-    """Episodes before entry: subjects by imputations."""
-    n_subjects: int
-    imputer: str
-    model: Any
-    theta: float | None
-    notes: tuple[str, ...]
-
-    def prior(self, number: int) -> Floats:
-        """Each row's episodes before entry, in one imputation."""
-        return np.append(self.counts[:, number], np.nan)[self.subject]
+from recsurv_sm.imputation.record import Imputations
 
 
 class EpisodeMICEResults(PooledCoxMethods, PooledResults):
@@ -82,28 +57,16 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
     def imputed_data(self) -> pd.DataFrame:
         """The caller's data, then ``earlier_episodes_1`` and so on, a column for each imputation.
 
-        Each counts the episodes before the row's start, both imputed and observed.
+        Each counts the episodes before the row's start, both imputed and observed. An imputed
+        covariate ``x`` adds ``x_1`` and so on.
         """
-        record = self._imputations
-        added = {
-            free_name(record.frame, f"earlier_episodes_{k + 1}"): whole_numbers(
-                record.prior(k) + record.seen
-            )
-            for k in range(self.n_imputations)
-        }
-        return pd.concat([record.frame, pd.DataFrame(added, index=record.frame.index)], axis=1)
+        return self._imputations.side_by_side()
 
     def completed_data(self, imputation: int) -> pd.DataFrame:
         """One completed data set, numbered from 1, laid out as `EpisodeMICEData.data` is."""
         if not pd.api.types.is_integer(imputation) or not 1 <= imputation <= self.n_imputations:
             raise DataError(f"The imputations are numbered 1 to {self.n_imputations}.")
-        record = self._imputations
-        prior = record.prior(imputation - 1)
-        added = {
-            free_name(record.frame, "prior_episodes"): whole_numbers(prior),
-            free_name(record.frame, "earlier_episodes"): whole_numbers(prior + record.seen),
-        }
-        return with_columns(record.frame, added).copy()
+        return self._imputations.completed(imputation - 1)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
@@ -47,6 +48,15 @@ def child_seed(root: np.random.SeedSequence, number: int) -> np.random.SeedSeque
 
 
 @dataclass(frozen=True)
+class Imputation(Draw):
+    """A checked draw, with what the imputer warned of and any covariates that were completed."""
+
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    """Under each column's name, an array with a value for each subject."""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Sampler:
     """A fitted imputer, or None if none is needed, and the counts that are known."""
 
@@ -70,10 +80,10 @@ class Sampler:
         start = getattr(self.fitted, "start", None)
         return self if start is None else Sampler(start(rng), self.known_prior)
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> Imputation:
         """One imputation, with the known counts in place."""
         if self.fitted is None:
-            return Draw(self.known_prior.astype(np.int64))
+            return Imputation(self.known_prior.astype(np.int64))
         draw, size = self.fitted.draw(rng), len(self.known_prior)
         if not isinstance(draw, Draw):
             draw = Draw(draw)
@@ -81,12 +91,13 @@ class Sampler:
         counts = np.where(np.isnan(self.known_prior), counts, self.known_prior)
         if not (np.isfinite(counts).all() and (counts >= 0).all() and (counts % 1 == 0).all()):
             raise DataError("The imputer's prior_counts must be whole numbers from 0 up.")
+        warnings = tuple(getattr(self.fitted, "warnings", ()))
         if draw.log_frailty is None:
-            return Draw(counts.astype(np.int64))
+            return Imputation(counts.astype(np.int64), warnings=warnings)
         log_frailty = _per_subject(draw.log_frailty, size, "log_frailty")
         if not np.isfinite(log_frailty).all():
             raise DataError("The imputer's log_frailty must be finite.")
-        return Draw(counts.astype(np.int64), log_frailty, draw.theta)
+        return Imputation(counts.astype(np.int64), log_frailty, draw.theta, warnings=warnings)
 
 
 def _per_subject(values: Any, size: int, name: str) -> np.ndarray:
