@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -76,7 +77,7 @@ class _Table:
     exog: Floats
     offset: Floats
 
-    def take(self, rows: Ints | Bools, **changes: Floats | Ints | Bools) -> _Table:
+    def take(self, rows: Ints | Bools, **changes: Any) -> _Table:
         return _Table(**{name: column[rows] for name, column in vars(self).items()} | changes)
 
 

@@ -69,7 +69,7 @@ class WorkingFit:
             fall = np.inf if point is None else best.value - point.value
             if fall < 2 * foreseen + 2:
                 return self.penalty.parameters(vector)
-            step *= max(np.sqrt(foreseen / fall), 0.5)
+            step *= max(float(np.sqrt(foreseen / fall)), 0.5)
         return self.parameters
 
 
@@ -123,7 +123,7 @@ def maximise(cohort: Cohort) -> WorkingFit:
         damping = np.zeros_like(point.vector)
         damping[penalty.sigma] = distance / point.vector[penalty.sigma] ** 2
         damping[penalty.shared] = distance / 10
-        step = np.linalg.solve(curvature + np.diag(damping), point.gradient)
+        step = np.linalg.solve(curvature + np.diag(damping), point.gradient).astype(float)
         moved = _line_search(cohort, penalty, point, step)
         if moved is not None:
             near = distance < _NEAR or n_steps >= _BHHH_STEPS

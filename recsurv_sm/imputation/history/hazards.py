@@ -22,6 +22,7 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints
 RATE, EARLY, LATE, TREND, DROP_RATE, DROP_SHAPE = range(6)
 N_COLUMNS = 6
 EVENT, DROP = slice(RATE, DROP_RATE), slice(DROP_RATE, N_COLUMNS)
+SHAPES = [EARLY, LATE, DROP_SHAPE]
 SHORTEST_GAP = 1e-9
 
 

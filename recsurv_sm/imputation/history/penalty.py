@@ -18,6 +18,7 @@ from recsurv_sm.imputation.history.hazards import (
     LATE,
     N_COLUMNS,
     RATE,
+    SHAPES,
     TREND,
 )
 from recsurv_sm.imputation.history.likelihood import Parameters
@@ -27,7 +28,7 @@ _SPREADS = {
     RATE: (3.0, 1.0),
     EARLY: (0.7, 0.3),
     LATE: (0.7, 0.3),
-    TREND: (0.3, 0.1),
+    TREND: (0.15, 0.05),
     DROP_RATE: (2.0, 0.7),
     DROP_SHAPE: (0.3, 0.2),
 }
@@ -58,7 +59,7 @@ class Penalty:
         self.start = self._centre.copy()
         self.start[self.sigma] = _FIRST_SIGMA
         self._logged = np.zeros(len(self.start), bool)
-        self._logged[self.table[:, [EARLY, LATE, DROP_SHAPE]]] = self._logged[self.shared] = True
+        self._logged[self.table[:, SHAPES]] = self._logged[self.shared] = True
         contrasts = self._contrasts(len(self.start))
         self._precision = contrasts.T @ contrasts
 
