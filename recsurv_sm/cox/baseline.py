@@ -11,6 +11,7 @@ the inverse of a partitioned matrix they add q_w' inv(I_ww) q_w, and x loses wha
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +62,20 @@ class Fitted:
         """I_bw inv(I_ww): how much of each covariate each frailty absorbs."""
         return profile_frailties(*self.frailty).response
 
+    @cached_property
+    def theta_neighbours(self) -> tuple[list[Fitted], float]:
+        """The fits at a theta just below and just above, and var(theta) over their distance^2."""
+        profile, fits, slopes = self.problem.theta_profile(self.fit), [], []
+        theta = profile.fitted.theta
+        ends = max(0.999 * theta - 1e-5, 0.0), 1.001 * theta + 1e-5
+        for point in map(profile.at, ends):
+            params = self.fit.params.copy()
+            params[self.kept] = point.beta / self.scale
+            fit = replace(self.fit, params=params, log_frailty=point.log_frailty, theta=point.theta)
+            fits.append(Fitted(self.problem, fit))
+            slopes.append(profile.model.marginal.derivatives(point.theta, point.expected)[0])
+        return fits, 1 / abs((slopes[0] - slopes[1]) * (ends[1] - ends[0]))
+
     def net_column(self, k: int) -> Floats:
         """A covariate, less what the frailties absorb."""
         if not self.fit.theta:
@@ -99,8 +114,10 @@ class Baseline:
             found[own] = first[s] + np.searchsorted(event_times, times[own], side="right")
         return found
 
-    def variance(self, new: NewRows, rows: Ints, slots: Ints, clusters: Ints | None) -> Floats:
-        """The variance, over r^2, for pairs of a new row and a slot.
+    def variance(
+        self, new: NewRows, rows: Ints, slots: Ints, cov: Floats, clusters: Ints | None
+    ) -> Floats:
+        """The variance, over r^2, for pairs of a new row and a slot, with theta fixed.
 
         Given each fitted row's cluster, the events of a cluster need not be independent.
         """
@@ -118,7 +135,7 @@ class Baseline:
             if new.subjects is not None:
                 x -= fitted.response.T[new.subjects]
                 variance += self._from_own_frailty(new.subjects[rows], slots)
-        cov = fitted.standardised(fitted.fit.cov)
+        cov = fitted.standardised(cov)
         for first in range(0, len(rows), _BLOCK):
             part = slice(first, first + _BLOCK)
             q = hazard[part, None] * x[rows[part]] - means[slots[part]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import first_rows, warn
-from recsurv_sm.cox.baseline import Baseline
+from recsurv_sm.cox.baseline import Baseline, Fitted
 from recsurv_sm.cox.influence import slot_strata
 from recsurv_sm.cox.new_rows import NewRows
 
@@ -36,23 +37,47 @@ def cumulative_hazard(
     clusters: Ints | None = None,
 ) -> tuple[Floats, Floats]:
     """The cumulative hazard and its variance, for pairs of a new row and a time."""
-    fitted = result._fitted
-    baseline = Baseline(fitted, -np.inf if start is None else float(nudged(result, start)))
+    after = -np.inf if start is None else float(nudged(result, start))
+    baseline = Baseline(result._fitted, after)
     hazard, variance = np.full((2, len(rows)), np.nan)
     known = new.complete[rows] & ~np.isnan(times)
     rows = rows[known]
     slots = baseline.slots(new.strata[rows], nudged(result, times[known]))
-    log_risk = fitted.log_risk(new.exog, new.offset)[rows]
-    with np.errstate(all="ignore"):
-        hazard[known] = np.exp(log_risk + np.log(baseline.cumulative[slots]))
-        if with_variance:
-            unscaled = baseline.variance(new, rows, slots, clusters)
-            variance[known] = np.exp(2 * log_risk + np.log(unscaled))
-        if new.theta:
-            # Averaged over a gamma frailty, survival is (1 + theta H)^(-1 / theta).
-            variance /= (1 + new.theta * hazard) ** 2
-            hazard = np.log1p(new.theta * hazard) / new.theta
+    hazard[known], log_slope = _evaluate(baseline, new, rows, slots)
+    if with_variance:
+        cov = result._fit.naive_cov if result.cov_type == "estimated_theta" else result._fit.cov
+        with np.errstate(all="ignore"):
+            unscaled = baseline.variance(new, rows, slots, cov, clusters)
+            variance[known] = np.exp(2 * log_slope + np.log(unscaled))
+        if result._estimates_theta and result.theta:
+            # The delta method, through all that changes with theta: beta, the frailties and H.
+            neighbours, scale = result._fitted.theta_neighbours
+            below, above = (
+                _evaluate(Baseline(other, after), _moved(new, result._fitted, other), rows, slots)
+                for other in neighbours
+            )
+            variance[known] += scale * (above[0] - below[0]) ** 2
     return hazard, variance
+
+
+def _evaluate(baseline: Baseline, new: NewRows, rows: Ints, slots: Ints) -> tuple[Floats, Floats]:
+    """The cumulative hazard, and the log of its derivative in the baseline's."""
+    log_risk = baseline.fitted.log_risk(new.exog, new.offset)[rows]
+    with np.errstate(divide="ignore", over="ignore"):
+        hazard = np.exp(log_risk + np.log(baseline.cumulative[slots]))
+    if not new.theta:
+        return hazard, log_risk
+    # Averaged over a gamma frailty, survival is (1 + theta H)^(-1 / theta).
+    log_base = np.log1p(new.theta * hazard)
+    return log_base / new.theta, log_risk - log_base
+
+
+def _moved(new: NewRows, own: Fitted, other: Fitted) -> NewRows:
+    """The rows with another fit's theta or frailties, where they use them."""
+    if new.subjects is not None:
+        change = np.asarray(other.fit.log_frailty) - np.asarray(own.fit.log_frailty)
+        return replace(new, offset=new.offset + change[new.subjects])
+    return replace(new, theta=other.fit.theta or 0.0) if new.theta else new
 
 
 def event_times(encodings: Encodings) -> tuple[Ints, Floats]:

@@ -148,7 +148,7 @@ class Diagnostics:
         terms : bool
             Test the coefficients of a term together; otherwise one by one.
         refit_frailties : bool
-            Allow for the frailties being estimated. R holds them fixed, which is conservative.
+            Allow for the frailties being estimated. R holds them fixed, for a smaller statistic.
 
         Returns
         -------

@@ -194,10 +194,13 @@ class _GapChain(_Chain):
 
     def _grid(self) -> Floats:
         horizon = max(float(self.times.max()), 0.0)
-        whole = (self.event_times == np.round(self.event_times)).all()
-        if horizon == 0 or (whole and horizon <= 4 * _GRID):
-            self.unit = 1.0
-            return np.arange(np.floor(horizon) + 1)
+        # Times that are whole days, in whatever unit, lie on a grid of their own. That is exact.
+        nearest = np.diff(np.union1d(self.event_times, [0])).min(initial=horizon or 1.0)
+        for unit in nearest / np.arange(1, 31):
+            counts = self.event_times / unit
+            if horizon <= 4 * _GRID * unit and np.abs(counts - counts.round()).sum() < 1e-3:
+                self.unit = unit
+                return (np.arange(horizon // unit + 2) - 1e-6) * unit
         # Each point stands for the times nearest to it, and the last of them end at the horizon.
         self.unit = horizon / (_GRID + 0.5)
         return np.arange(_GRID + 1) * self.unit

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class NewRows:
-    """Rows as a model's arrays. ``exog`` or ``offset`` is NaN, or a code -1, where one is missing."""
+    """Rows as a model's arrays. A missing value is NaN, or the code -1."""
 
     index: pd.Index
     exog: Floats

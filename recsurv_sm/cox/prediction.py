@@ -47,6 +47,18 @@ class Predictions:
     def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
         return [(fit, read_rows(fit, frame, frailty, strata)) for fit in self._members()]
 
+    def _hazards(
+        self, encodings: Any, rows: Ints, at: Floats, start: Any, alpha: Any, robust: bool
+    ) -> Combined:
+        first = encodings[0][0]
+        if robust and not _can_be_robust(first):
+            raise DataError("robust=True needs a fit with cluster(id) and without a frailty.")
+        clusters = sandwich_clusters(first._design, first.cov_type) if robust else None
+        options = {"start": start, "with_variance": bool(alpha), "clusters": clusters}
+        return self._combine(
+            [curves.cumulative_hazard(fit, new, rows, at, **options) for fit, new in encodings]
+        )
+
     @property
     def baseline_cumulative_hazard(self) -> pd.DataFrame:
         """The cumulative hazard with covariates and offset 0 and frailty 1, in each stratum.
@@ -170,6 +182,7 @@ class Predictions:
         start: float | None = None,
         alpha: float | None = 0.05,
         conf_type: str = "log",
+        robust: bool = False,
         strata: Any = None,
         offset: Any = None,
     ) -> pd.DataFrame:
@@ -187,12 +200,7 @@ class Predictions:
             if start is not None and (at < start).any():
                 raise DataError(f"The time {at.min():g} is before start, {start:g}.")
             curves.warn_past_follow_up(encodings, rows, at)
-        hazard, variance, df = self._combine(
-            [
-                curves.cumulative_hazard(*pair, rows, at, start=start, with_variance=bool(alpha))
-                for pair in encodings
-            ]
-        )
+        hazard, variance, df = self._hazards(encodings, rows, at, start, alpha, robust)
         columns = {"time": at, "cumulative_hazard": hazard}
         if alpha is not None:
             z = bands.quantile(alpha, df)
@@ -211,6 +219,7 @@ class Predictions:
         start: float | None = None,
         alpha: float | None = 0.05,
         conf_type: str = "log",
+        robust: bool = False,
         strata: Any = None,
         offset: Any = None,
     ) -> pd.DataFrame:
@@ -230,6 +239,9 @@ class Predictions:
             Pointwise bands have level ``1 - alpha``. None leaves them out, which is faster.
         conf_type : {"log", "log-log"}
             The scale on which the survival's limits are symmetric.
+        robust : bool
+            Make the baseline hazard's error robust too. In R only the coefficients' is, which
+            makes bands too narrow when the events of a cluster are dependent.
         strata, offset : array_like, optional
             For a model that was made from arrays.
 
@@ -239,9 +251,9 @@ class Predictions:
             A line for each row and time, in the order given, under the row's own label:
             ``stratum`` (if any), ``time``, ``survival``, ``se``, ``lower`` and ``upper``.
         """
-        options: dict[str, Any] = {"alpha": alpha, "conf_type": conf_type, "start": start}
+        options: dict[str, Any] = {"alpha": alpha, "conf_type": conf_type, "robust": robust}
         frame = self.predict_cumulative_hazard(
-            new_data, times, frailty=frailty, strata=strata, offset=offset, **options
+            new_data, times, frailty=frailty, start=start, strata=strata, offset=offset, **options
         )
         hazard = frame.pop("cumulative_hazard").to_numpy()
         band = {name: frame.pop(name).to_numpy() for name in ("se", "lower", "upper") if alpha}
@@ -297,13 +309,8 @@ class Predictions:
         rows, at = _every_pair(len(index), times)
         if time_scale == "counting" and not episode:
             curves.warn_past_follow_up(encodings, rows, at)
-            each = [
-                curves.cumulative_hazard(
-                    fit, new, rows, at, with_variance=bool(alpha), clusters=_clusters(fit)
-                )
-                for fit, new in _with_mean_frailty(encodings)
-            ]
-            mean, variance, df = self._combine(each)
+            encodings, robust = _with_mean_frailty(encodings), _can_be_robust(first)
+            mean, variance, df = self._hazards(encodings, rows, at, None, alpha, robust)
             columns = {"time": at, "episodes": mean}
             if alpha is not None:
                 z = bands.quantile(alpha, df)
@@ -330,6 +337,5 @@ def _with_mean_frailty(encodings: curves.Encodings) -> curves.Encodings:
     return [(fit, replace(new, theta=0.0)) for fit, new in encodings]
 
 
-def _clusters(fit: RecurrentPHRegResults) -> Ints | None:
-    """Without a frailty to account for dependence within subjects, a robust fit's clusters do."""
-    return sandwich_clusters(fit._design, fit.cov_type) if fit.theta is None else None
+def _can_be_robust(fit: RecurrentPHRegResults) -> bool:
+    return fit.theta is None and fit.cov_type in ("cluster", "HC0")

@@ -16,7 +16,7 @@ from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 from recsurv_sm.cox.baseline import Fitted
 from recsurv_sm.cox.likelihood import Evaluation
 from recsurv_sm.cox.newton import invert
-from recsurv_sm.cox.risk_sets import RiskSets
+from recsurv_sm.cox.risk_sets import RiskSets, Timeline
 
 if TYPE_CHECKING:
     from recsurv_sm.cox.model import RecurrentPHReg
@@ -37,7 +37,9 @@ def transformed_times(model: RecurrentPHReg, transform: Transform) -> Floats:
             survival = np.cumprod(1 - whole.n_tied / np.maximum(whole.n_at_risk, 1))
             values = 1 - survival[np.searchsorted(whole.times[1:], times)]
         elif transform == "rank":
-            stops = RiskSets.build(model._make_timeline(), np.ones(model.nobs), None)
+            everyone = np.ones(model.nobs)
+            timeline = Timeline.build(model.entry, model.endog, everyone, model._tolerance)
+            stops = RiskSets.build(timeline, everyone, None)
             ranks = np.cumsum(stops.n_tied) - (stops.n_tied - 1) / 2
             values = ranks[1 + np.searchsorted(stops.times[1:], times)]
         else:
@@ -84,7 +86,7 @@ def score_tests(
     table = chi2_table(dict(zip(terms, tests, strict=True))).rename_axis("term")
     if len(short := table.index[table["df"] < [len(own) for own in terms.values()]]):
         warn(
-            f"The events say nothing of a trend in some coefficient of {first_rows(short, 'term')}, "
+            f"The events cannot show a trend in some coefficient of {first_rows(short, 'term')}, "
             "as when they fall at one time. Those tests have fewer degrees of freedom."
         )
     return table

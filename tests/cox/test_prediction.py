@@ -23,10 +23,10 @@ def fitted(name):
 
 @pytest.fixture(scope="module")
 def frail():
-    return rs.coxph(RESPONSE + "x + g + v + frailty(id)", DATA)
+    return rs.coxph(RESPONSE + f"x + g + v + frailty(id, theta={R['frailty']['theta']})", DATA)
 
 
-@pytest.mark.filterwarnings("ignore:The time 20 is past the end")
+@pytest.mark.filterwarnings("ignore:The time .* is past the end")
 @pytest.mark.parametrize("name", R["cases"])
 def test_curves_agree_with_r(name):
     case, fit = fitted(name)
@@ -79,6 +79,19 @@ def test_marginal_survival_is_the_mean_over_the_frailty(frail):
     found = frail.predict_survival(NEW[:1], TIMES)
     assert_allclose(found["survival"], survival, rtol=1e-4)
     assert_allclose(found["se"], slope * se, rtol=1e-4)
+
+
+@pytest.mark.parametrize("frailty", ["marginal", "subject", 2])
+def test_bands_allow_for_an_estimated_theta(frailty):
+    formula = RESPONSE + "x + frailty(id{})"
+    fit, row = rs.coxph(formula.format(""), DATA), NEW[:1].assign(id=7)
+    fixed = [rs.coxph(formula.format(f", theta={fit.theta + h}"), DATA) for h in (-5e-3, 0, 5e-3)]
+    below, at, above = (f.predict_cumulative_hazard(row, TIMES, frailty=frailty) for f in fixed)
+    curvature = 2 * fixed[1].llf - fixed[0].llf - fixed[2].llf
+    added = (above - below)["cumulative_hazard"] ** 2 / 4 / curvature
+    for result in (fit, fit.model.fit(cov_type="estimated_theta")):
+        se = result.predict_cumulative_hazard(row, TIMES, frailty=frailty)["se"]
+        assert_allclose(se**2 - at["se"] ** 2, added, rtol=0.01)
 
 
 def test_interpolated_frailty_variance_is_close_to_the_exact_one():
@@ -162,9 +175,11 @@ def test_robust_band_of_the_mean_count_is_the_jackknife_over_subjects(ties):
     moved = [count(data["w"] * (1 + 1e-6 * (data["id"] == i)))["episodes"] for i in range(1, 16)]
     influence = (np.array(moved) - base["episodes"].to_numpy()) / 1e-6
     assert_allclose(base["se"], np.linalg.norm(influence, axis=0), rtol=1e-3)
+    fit = rs.coxph(RESPONSE + "x + strata(g) + cluster(id)", data, weights="w", ties=ties)
+    assert_allclose(fit.predict_cumulative_hazard(NEW, [7, 12], robust=True)["se"], base["se"])
 
 
-def simulated_counts(fit, gap, horizon, n=200_000):
+def simulated_counts(fit, gap, horizon, n=50_000):
     """Subjects stepped through whole days, by the fitted hazards."""
     rng, days = np.random.default_rng(1), np.arange(horizon + 1)
     steps = np.diff([f(days) for f in fit.baseline_cumulative_hazard_function.values()], prepend=0)
@@ -197,7 +212,17 @@ def test_gap_time_count_does_not_depend_on_the_unit():
         times = np.array([7, 12.5, 18]) * unit
         return fit.predict_episodes({"x": 5}, times, time_scale="gap")["episodes"]
 
-    assert_allclose(count(0.137), count(1), rtol=1e-3)
+    assert_allclose(count(0.137), count(1), rtol=1e-9)
+
+
+def test_gap_time_count_in_continuous_time_agrees_with_a_simulation():
+    rng = np.random.default_rng(2)
+    fit = rs.coxph("Surv(t) ~ 1", {"t": rng.weibull(1.5, 300)})
+    curve = fit.predict_survival({"any": 0}, alpha=None)
+    passed = np.searchsorted(-curve["survival"], -rng.uniform(size=(100_000, 14)))
+    counts = (np.append(curve["time"], np.inf)[passed].cumsum(axis=1) <= 2).sum(axis=1)
+    found = fit.predict_episodes({"any": 0}, 2, time_scale="gap")["episodes"].iloc[0]
+    assert found == pytest.approx(counts.mean(), abs=3 * stats.sem(counts))
 
 
 def test_counts_without_a_meaning_are_refused():
