@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +121,7 @@ def _basis(matrix: Floats, weights: Floats) -> tuple[Floats, Bools]:
     aliased = np.zeros(p, dtype=bool)
     if p == 0:
         return np.zeros((0, 0)), aliased
-    whole = np.linalg.qr(matrix * np.sqrt(weights / len(weights))[:, None], mode="r")
+    whole: Any = np.linalg.qr(matrix * np.sqrt(weights / len(weights))[:, None], mode="r")
     lengths = np.linalg.norm(whole, axis=0)
     root = whole
     while True:
@@ -142,7 +143,7 @@ def _start(problem: Problem, to_params: Floats, start: Floats | None) -> Point:
         point = starting_point(problem)
     else:
         kept = to_params.any(axis=1)
-        point = problem.at(np.linalg.solve(to_params[kept], start[kept]))
+        point = problem.at(np.linalg.solve(to_params[kept], start[kept]).astype(float))
     if point.llf == -np.inf:
         advice = "Check the offset and the size of the counts" if start is None else "Give others"
         raise DataError(f"The likelihood is 0 at the starting values. {advice}.")

@@ -65,7 +65,7 @@ def gather(
         named = {role: name for role, name in sample.columns.items() if role != "weights"}
         x, z, base, given, index = encode_new(model._specs, data, named | given)
     labelled = data is None or isinstance(data, pd.DataFrame)
-    extras = {}
+    extras: dict[str, Floats] = {}
     for role in ("offset", "exposure"):
         if role in given:
             values = on_index(given[role], index, role) if labelled else given[role]

@@ -57,6 +57,7 @@ class COMPoissonResults(Storable, LabelledResults):
         Dropped rows, aliased terms, and whatever was warned about.
     """
 
+    model: COMPoisson
     _title = "COM-Poisson regression"
 
     def __init__(self, model: COMPoisson, fit: CountFit, covariance: Covariance) -> None:

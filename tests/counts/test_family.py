@@ -50,7 +50,7 @@ def test_glm_is_poisson_at_1_and_geometric_at_0(data, nu, family, method):
 def test_glm_at_the_estimated_nu_is_the_full_fit(data):
     full = rs.glm_cmp("y ~ x", data, exposure="t")
     family = rs.CMPGLM(full.nu)
-    glm = sm.GLM(data.y, sm.add_constant(data.x), family, exposure=data.t).fit(tol=1e-12)
+    glm = sm.GLM(data.y, sm.add_constant(data.x), family, exposure=data.t.values).fit(tol=1e-12)
     assert glm.scale == 1
     assert_allclose(glm.params, full.params[:2], rtol=1e-7)
     assert_allclose(glm.llf, full.llf, rtol=1e-12)
