@@ -7,7 +7,7 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -113,10 +113,12 @@ def write_text(text: str, path: str) -> None:
         scratch.write_bytes(text.encode("utf-8", "backslashreplace"))
 
 
-def write_figure(figure: Any, path: str) -> None:
-    """Write a figure in the format of the name's ending, and close it."""
+def write_figure(draw: Callable[[], Any], path: str) -> None:
+    """Draw a figure, and write it in the format of the name's ending."""
     from matplotlib import pyplot
 
+    pyplot.switch_backend("agg")  # no window, so no need of a display
+    figure = draw()
     with writing(path) as scratch:
         figure.savefig(scratch, format=suffix(path)[1:], dpi=200)
     pyplot.close(figure)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import recsurv_sm as rs
 from recsurv_sm.cli import files, fit_outputs, inputs, options, terminal
 from recsurv_sm.cli.options import COLUMN, ON_OR_OFF, SEVERAL, SWITCH, UsageError
+from recsurv_sm.cli.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +34,7 @@ _COX = (
 )
 _IMPUTATION = (
     *("id", "old_ind", "risk_bef", "prev_ep", "known_prior", "frailty", "m", "imputer"),
-    *("max_episode", "time_scale", "seed", "n_jobs", "progress"),
+    *("impute_covariates", "max_episode", "time_scale", "seed", "n_jobs", "progress"),
 )
 
 
@@ -71,6 +72,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "(default: no limit; 3 for history and joint)",
     )
     add("--time-scale", choices=["counting", "gap"], help="gap restarts the clock at each event")
+    add(
+        "--impute-covariates",
+        nargs="*",
+        action="extend",
+        **COLUMN,
+        help="impute the missing values of these subject-level covariates, or of all",
+    )
     options.add_running(group)
 
     add = parser.add_argument_group("the Cox model").add_argument
@@ -103,6 +111,13 @@ def run(args: argparse.Namespace) -> None:
     imputing = args.old_ind is not None
     notes = options.choose_seed(args) if imputing else []
     chosen = options.given(args, (*_COX, *_IMPUTATION))
+    if args.impute_covariates == []:
+        chosen["impute_covariates"] = True
+    elif args.impute_covariates is not None:
+        from recsurv_sm.data.table import find_column
+
+        names = list(data)
+        chosen["impute_covariates"] = [names[find_column(n, names)] for n in args.impute_covariates]
     with terminal.compile_notice():
         fitter = rs.rec_ev_fit if imputing else rs.coxph
         result = fitter(args.formula, data, env=DOCUMENTED_ONLY, **chosen)
@@ -126,7 +141,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _read(args: argparse.Namespace) -> pd.DataFrame:
-    wanted = inputs.Wanted()
+    wanted = Wanted()
     wanted.add([args.id, args.groups], "id")
     wanted.add_formula(args.formula)
     wanted.add([args.weights])

@@ -20,6 +20,7 @@ ON_OR_OFF: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "action": "append"}
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+SEED_NOTE = "To repeat this run, give --seed {}."
 
 
 class UsageError(Exception):
@@ -72,6 +73,11 @@ def probability(text: str) -> float:
     return float(text)
 
 
+def output(path: str) -> str | None:
+    """A file's name, or None for ``-``, which is standard output."""
+    return None if path == "-" else path
+
+
 def flag(name: str) -> str:
     """The option for a Python name."""
     return "--" + name.replace("_", "-")
@@ -106,4 +112,4 @@ def choose_seed(args: argparse.Namespace) -> list[str]:
     if args.seed is not None:
         return []
     args.seed = int.from_bytes(os.urandom(3), "big")
-    return [f"To repeat this run, give --seed {args.seed}."]
+    return [SEED_NOTE.format(args.seed)]

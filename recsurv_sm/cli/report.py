@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from recsurv_sm import __version__
 from recsurv_sm.cli import files, terminal
-from recsurv_sm.cli.options import UsageError
+from recsurv_sm.cli.options import UsageError, output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +40,7 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "-o",
         "--output",
-        type=lambda path: None if path == "-" else path,
+        type=output,
         metavar="FILE",
         help="write the result here: .txt, .csv, .json, .md, .tex, .html, .tsv, .xlsx or .parquet",
     )

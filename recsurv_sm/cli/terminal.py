@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_VALUE = r"""(True|False|'[^']*'|"[^"]*"|-?\d+(?:\.\d+)?)"""
+_VALUE = r"""(True|False|None|'[^']*'|"[^"]*"|-?\d+(?:\.\d+)?)"""
 _BOTH_SPELLINGS = re.compile(rf"""\b\w+={_VALUE} \((--(?:'[^']*'|"'"|[^')])*)\)""")
 _KEYWORD = re.compile(rf"(?<![\w(])(\w+)={_VALUE}(?![\w)])")
 _said: set[str] = set()
