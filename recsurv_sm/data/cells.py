@@ -40,7 +40,7 @@ def fold(cell: Any) -> str:
     """What two spellings of one word share, whatever their case, width or closing full stop."""
     text = as_text(cell)
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text)
+        text = unicodedata.normalize("NFKC", text).replace("\u2019", "'")
     text = text.casefold()
     return text[:-1] if text.endswith(".") and text[-2:-1].isalpha() else text
 

@@ -69,7 +69,7 @@ class ColumnReader:
             return self._numbers(self._without_placeholders(_without_unit(cells)))
         if role == "status":
             return self._status(self._without_placeholders(cells), labels)
-        if role == "id" or _ID_HEADER.fullmatch(fold(name)):
+        if role == "id" or is_id_header(name):
             return self._ids(cells)
         if (status := self._evident_status(cells, labels)) is not None:
             return whole_as_integers(status)
@@ -136,7 +136,8 @@ class ColumnReader:
             return levels.to_levels(cells)
         if _most(filled, numeric) and not _holds_categories(filled, numeric):
             return self._numbers(self._without_placeholders(cells), readings)
-        if len(filled.values) > _FEW_NUMBERS and (bare := _without_unit(cells)) is not cells:
+        varied = len(filled.values) > min(_FEW_NUMBERS, len(filled.rows) / 2)
+        if varied and (bare := _without_unit(cells)) is not cells:
             return self._numbers(self._without_placeholders(bare))
         return levels.to_levels(cells)
 
@@ -209,6 +210,11 @@ class ColumnReader:
 def is_status_header(name: str) -> bool:
     """Whether a header is one that people give to the event indicator."""
     return _STATUS_HEADER.fullmatch(fold(name)) is not None
+
+
+def is_id_header(name: str) -> bool:
+    """Whether a header is one that people give to an identifier."""
+    return _ID_HEADER.fullmatch(fold(name)) is not None
 
 
 def _advice(cells: Cells, stray: Any) -> str:

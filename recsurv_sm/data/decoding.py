@@ -63,7 +63,7 @@ def unpack(data: bytes) -> bytes:
     elif re.match(rb"BZh\d1AY&SY", data):
         stream = bz2.BZ2File(io.BytesIO(data))
     elif data.startswith(b"\xfd7zXZ\0"):
-        stream = lzma.LZMAFile(io.BytesIO(data))
+        stream = lzma.LZMAFile(io.BytesIO(data))  # noqa: SIM115 (closed below)
     elif data.startswith(b"PK\3\4"):
         archive = zipfile.ZipFile(io.BytesIO(data))
         names = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]

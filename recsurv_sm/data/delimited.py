@@ -1,33 +1,28 @@
-"""CSV and other delimited text.
-
-Python's csv module defines what a file means. A long file whose rows are all alike goes through
-pandas instead, and any column that pandas could have misread is read again as text.
-"""
+"""CSV and other delimited text. Python's csv module defines what a file means."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.data import layout
+from recsurv_sm.data.bulk import read_bulk
 from recsurv_sm.data.cells import is_blank, tidy
 from recsurv_sm.data.decoding import to_utf8
 from recsurv_sm.data.layout import HEAD_ROWS, Header, Row
-from recsurv_sm.data.numerals import LARGEST_EXACT, marks_shown
+from recsurv_sm.data.numerals import marks_shown
 from recsurv_sm.data.options import ReadOptions, check_size, option
 from recsurv_sm.data.table import RawTable
 
-LONG_FILE = 2000
 _SEPARATORS = ("\t", ";", ",", "|")
 _SEP_LINE = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
 _MARKUP = re.compile(rb'\s*(?:<(?:\?xml|!doctype|html|table)|\[\s*\{|\{\s*")', re.IGNORECASE)
@@ -49,17 +44,11 @@ def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
     header = layout.find_header(head, options)
     layout.report_title(head, header, options)
     marks = set[str]().union(*map(marks_shown, _head_columns(head, header)))
-    body = _read_regular(data, sep, header, options, marks)
-    if body is not None:
-        table = layout.named_table(layout.data_rows(body, header, options), header.cells)
-        table.marks_seen = marks
-    else:
-        body, lengths = _read_rows(data, sep, header, options)
-        body = layout.data_rows(body, header, options)
-        names = _aligned_names(body, lengths.loc[body.index], header, sep, data)
-        table = layout.named_table(body, names)
-    table.sep = sep
-    return table
+    bulk = read_bulk(data, sep, header, options, marks)
+    body, lengths = bulk or _read_rows(data, sep, header, options)
+    body = layout.data_rows(body, header, options)
+    names = _aligned_names(body, lengths.loc[body.index], header, sep, data)
+    return replace(layout.named_table(body, names), sep=sep, marks_seen=marks)
 
 
 def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
@@ -134,8 +123,7 @@ def _read_rows(
     width = len(header.cells)
     while chunk := list(islice(rows, _CHUNK_ROWS)):
         lengths += [len(cells) for _, cells in chunk]
-        row, longest = max(chunk, key=lambda row: len(row[1]))
-        width = max(width, len(longest))
+        width = max(width, *lengths[-len(chunk) :])
         # Padding short rows must not turn a small file into a huge grid.
         if len(lengths) * width > 10**6 + 10 * len(data):
             raise DataError(f"The rows differ in length: one has {width:,} fields, most far fewer.")
@@ -205,97 +193,3 @@ def _aligned_names(
             f"{sep!r} is not the separator."
         )
     return header.cells
-
-
-def _read_regular(
-    data: bytes, sep: str, header: Header, options: ReadOptions, marks: set[str]
-) -> pd.DataFrame | None:
-    """The rows below the header by pandas, if each is one line with the header's fields."""
-    if not sep.isascii() or sep == " " or options.skip_rows or options.keep_words:
-        return None
-    above = list(islice(io.BytesIO(data), header.row))
-    start, end = sum(map(len, above)), len(data)
-    while end > start and data[end - 1] == ord("\n"):
-        end -= 1
-    n_rows, width = data.count(b"\n", start, end) + 1, len(header.cells)
-    if n_rows < LONG_FILE or any(line.count(b'"') % 2 for line in above):
-        return None
-    spare = data.count(sep.encode(), start) - n_rows * (width - 1)
-    if spare < 0:
-        return None
-    check_size(n_rows, width)
-    decimal = options.decimal or (min(marks) if len(marks) == 1 else None)
-    if decimal == sep:
-        return None
-    text = [j for j in range(width) if j not in header.measured]
-    body = _parse(
-        data, start, sep, n_rows, decimal=decimal or ".", dtype=dict.fromkeys(text, object)
-    )
-    if body is None or body.shape != (n_rows, width):
-        return None
-    padded = _has_leading_zeros(data, start)
-    if again := [j for j in body if j not in text and _is_doubtful(body[j], decimal, padded)]:
-        as_text = _parse(data, start, sep, n_rows, usecols=again, dtype=object)
-        if as_text is None:
-            return None
-        body[again] = as_text
-    # pandas pads short rows, so the separators must add up.
-    if spare != (_separators_in_cells(body, sep) if spare else 0):
-        return None
-    return body.set_axis(pd.RangeIndex(header.row + 1, header.row + 1 + n_rows))
-
-
-def _parse(data: bytes, start: int, sep: str, n_rows: int, **settings: Any) -> pd.DataFrame | None:
-    stream = io.BytesIO(data)
-    stream.seek(start)
-    with warnings.catch_warnings():
-        # Columns of mixed types are read again as text.
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        try:
-            return pd.read_csv(
-                stream,
-                sep=sep,
-                header=None,
-                nrows=n_rows,
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                na_values=["", "NA", ".", "NaN"],
-                float_precision="round_trip",
-                **settings,
-            )
-        except (ValueError, OverflowError):
-            return None
-
-
-def _is_doubtful(column: pd.Series, decimal: str | None, padded: bool) -> bool:
-    """Whether pandas' reading of a column could differ from a reading of its text."""
-    kind = column.dtype.kind
-    if kind == "i":
-        return padded
-    if kind != "f":
-        return pd.api.types.infer_dtype(column) != "string"
-    values = column.dropna().to_numpy()
-    if decimal is None:
-        return True
-    return bool((values == np.rint(values)).all()) and (
-        padded or bool((np.abs(values) >= LARGEST_EXACT).any())
-    )
-
-
-def _has_leading_zeros(data: bytes, start: int) -> bool:
-    """Whether a field begins with a zero and another digit."""
-    codes = np.frombuffer(data, dtype=np.uint8)
-    inside = np.zeros(256, dtype=bool)
-    inside[list(b"0123456789.-+/:T")] = True
-    for at in range(start - 1, len(codes), _BLOCK):
-        block = codes[at : at + _BLOCK + 2]
-        zeros = np.flatnonzero((block[1:-1] == ord("0")) & (block[2:] - ord("0") < 10))
-        if not inside[block[zeros]].all():
-            return True
-    return False
-
-
-def _separators_in_cells(body: pd.DataFrame, sep: str) -> int:
-    counts = (body[j].value_counts().items() for j in body if body[j].dtype.kind == "O")
-    return sum(cell.count(sep) * count for cell, count in chain.from_iterable(counts))

@@ -110,9 +110,8 @@ def make_episodes(
     --------
     >>> staff = {"id": [1], "hired": ["2019-12-01"]}
     >>> leaves = {"id": [1], "onset": ["2020-01-11"], "end": ["2020-01-15"]}
-    >>> table = make_episodes(
-    ...     staff, leaves, end="end", entry="hired", study_start="2020-01-01", study_end="2020-02-01"
-    ... )
+    >>> study = {"study_start": "2020-01-01", "study_end": "2020-02-01"}
+    >>> table = make_episodes(staff, leaves, end="end", entry="hired", **study)
     >>> table[["start", "stop", "status", "episode", "prior_time"]]
        start  stop  status  episode  prior_time
     0    0.0  10.0       1        1        31.0

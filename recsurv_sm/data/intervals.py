@@ -59,7 +59,7 @@ def join_episodes(onset: Ints, end: Ints) -> Spells:
 
 @dataclass(frozen=True)
 class Rows:
-    """The intervals at risk, in order. ``gap_origin`` is when the subject last came to be at risk."""
+    """The intervals at risk, in order. ``gap_origin`` is the last return to risk."""
 
     subject: Ints
     start: Ints
@@ -71,12 +71,12 @@ class Rows:
 
 def cut_rows(timeline: Timeline, entry: Ints, exit: Ints, spells: Spells, cuts: Ints) -> Rows:
     """Each subject's (entry, exit], less the spells, split at the cuts."""
-    edges = np.unique(np.concatenate([entry, exit, spells.onset, spells.end, cuts]))
+    edges = np.sort(np.concatenate([entry, exit, spells.onset, spells.end, cuts]))
     start, stop = edges[:-1], edges[1:]
     subject = timeline.subject(start)
     begun = np.searchsorted(spells.onset, start, side="right")
     gap_origin = np.maximum(entry[subject], np.append(-1, spells.end)[begun])
     status = np.append(spells.onset, -1)[begun] == stop
     earlier_events = begun - np.searchsorted(spells.onset, entry, side="right")[subject]
-    at_risk = (start >= gap_origin) & (stop <= exit[subject])
+    at_risk = (gap_origin <= start) & (start < stop) & (stop <= exit[subject])
     return Rows(*(a[at_risk] for a in (subject, start, stop, gap_origin, status, earlier_events)))

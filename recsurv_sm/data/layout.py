@@ -105,7 +105,7 @@ def as_grid(rows: Sequence[Row], width: int) -> pd.DataFrame:
         line[: len(cells)] = cells
     for j in range(width):
         codes, distinct = pd.factorize(grid[:, j])
-        grid[:, j] = np.append(distinct, None)[codes]  # type: ignore[arg-type]
+        grid[:, j] = np.append(distinct, np.array([None]))[codes]
     return pd.DataFrame(grid, index=np.array([row for row, _ in rows], dtype=int), dtype=object)
 
 

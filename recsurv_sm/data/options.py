@@ -23,6 +23,8 @@ class ReadOptions:
     """The arguments of `read_table` that the readers share, checked and in one form."""
 
     columns: tuple[str, ...] = ()
+    ids: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
     sheet: str | int | None = None
     header: int | None = None
     skip_rows: tuple[int, ...] = ()

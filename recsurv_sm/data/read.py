@@ -145,6 +145,8 @@ def read_table(
     roles = [(name, role) for role, names in given.items() for name in as_words(names)]
     options = ReadOptions(
         columns=as_words([*as_words(columns), *(name for name, _ in roles)]),
+        ids=as_words(id),
+        text=as_words(text),
         sheet=sheet,
         header=next(iter(checks.as_row_numbers("header", header)), None),
         skip_rows=checks.as_row_numbers("skip_rows", skip_rows),

@@ -150,6 +150,6 @@ def _moments(seconds: pd.Series) -> pd.Series:
 def _value_labels(item: Classed) -> dict[Any, str]:
     """The labels of a column that haven read from Stata or SPSS."""
     labels = item.attributes.get("labels")
-    if not hasattr(labels, "coords"):
+    if labels is None or not hasattr(labels, "coords"):
         return {}
     return dict(zip(labels.values.tolist(), labels.coords[labels.dims[0]].values, strict=True))
