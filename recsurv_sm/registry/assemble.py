@@ -16,11 +16,8 @@ from recsurv_sm.formula import require_column
 from recsurv_sm.registry.cells import Cells, Timeline
 from recsurv_sm.registry.days import Period, date_text
 from recsurv_sm.registry.groups import Grouping
-from recsurv_sm.registry.incidence import (
-    IncidenceOptions,
-    IncidenceResults,
-    parse_incidence_formula,
-)
+from recsurv_sm.registry.incidence import IncidenceOptions, parse_incidence_formula
+from recsurv_sm.registry.incidence_results import IncidenceResults
 from recsurv_sm.registry.inference import Inference
 from recsurv_sm.registry.protocols import INCIDENCE_METHODS, require_methods
 from recsurv_sm.registry.refitting import BuiltInSurvival, Survival, as_survival
@@ -30,7 +27,7 @@ from recsurv_sm.registry.survival_results import SurvivalResults
 from recsurv_sm.registry.vital import Deaths, VitalStatus
 
 _MOST_GROUPS = 1000
-_UNEVEN_INCIDENCE = 0.01
+_WORTH_A_NOTE = 0.01
 
 
 def incidence_options(
@@ -191,11 +188,16 @@ def method_notes(inference: Inference, period: Period, lost: str) -> list[str]:
         )
     if cases is not None and isinstance(cases.model, IncidenceResults) and cases.model.glm is None:
         pvalue = cases.model.test_homogeneity().pvalue
-        if pvalue < _UNEVEN_INCIDENCE:
+        if pvalue < _WORTH_A_NOTE:
             notes.append(
                 f"Yearly incidence is not constant (p = {pvalue:.1g}). Look at inc_model.plot(), "
                 "and consider inc_model=fit_incidence(..., trend=True)."
             )
+    if (test := inference.fit_test()) and test.bootstrap_pvalue < _WORTH_A_NOTE:
+        notes.append(
+            "The models predict a different number alive from the registry's own. Look at "
+            "plot_survival() and inc_model.plot() before trusting the simulated cases."
+        )
     if cases is not None and isinstance(cases.survival.model, SurvivalResults):
         notes += cases.survival.model._troubles
     return notes

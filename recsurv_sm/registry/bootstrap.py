@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -60,9 +60,8 @@ class Analysis:
 
     @property
     def models(self) -> ExpectedCases | DrawnCases:
-        if self.cases is None:
-            raise DataError("This prevalence was only counted. Give surv_formula or surv_model.")
-        return self.cases
+        """`cases`, for the steps that are taken only when there are models."""
+        return cast("ExpectedCases | DrawnCases", self.cases)
 
     @property
     def built_in(self) -> bool:

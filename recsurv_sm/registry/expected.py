@@ -20,7 +20,8 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.registry.cells import Cells
 from recsurv_sm.registry.days import YEAR
-from recsurv_sm.registry.incidence import IncidenceResults, draw_arrivals
+from recsurv_sm.registry.incidence_results import IncidenceResults
+from recsurv_sm.registry.intensity import draw_arrivals
 from recsurv_sm.registry.refitting import Refits, Survival
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)

@@ -71,3 +71,19 @@ class Intensity:
             )
 
         return maximise(evaluate, start[None], n, tolerance=1e-3)
+
+
+def draw_arrivals(
+    intensity: Intensity,
+    params: Floats,
+    rate: Floats,
+    origin: float,
+    timeframe: float,
+    rng: np.random.Generator,
+) -> tuple[Ints, Floats]:
+    """Rows and sorted times of new cases, where each row recurs at its own mean ``rate`` a day."""
+    edges = np.r_[np.arange(0, timeframe), timeframe]
+    relative = intensity.relative(params[None], origin + edges[:-1])[0]
+    cumulative = np.r_[0, (relative * np.diff(edges)).cumsum()]
+    rows = rng.permutation(np.repeat(np.arange(len(rate)), rng.poisson(rate * cumulative[-1])))
+    return rows, np.interp(np.sort(rng.uniform(0, cumulative[-1], len(rows))), cumulative, edges)

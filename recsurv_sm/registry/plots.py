@@ -25,9 +25,13 @@ _PARTS = {
 def incidence(yearly: pd.DataFrame, fitted: pd.Series, ax: Any) -> Any:
     """Yearly rates with their intervals, and the fitted rate by date."""
     figure, ax = axes_for(ax)
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
     middle = yearly.index + pd.to_timedelta(yearly["days"].to_numpy() // 2, unit="D")
     ax.plot(fitted.index, fitted.to_numpy(), color=PALETTE[1], label="Fitted rate")
     _intervals(ax, middle, yearly, "rate", PALETTE[0], "Observed, with 95% interval")
+    ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     ax.set(xlabel="Date of entry", ylabel="Cases a year", ylim=(0, None))
     ax.legend(frameon=False, loc="lower right")
     return figure
@@ -53,6 +57,8 @@ def prevalence(estimates: pd.DataFrame, interval: str, ax: Any) -> Any:
     _intervals(ax, years, estimates, "prevalence", "black", interval)
     if len(years) <= 12:
         ax.set_xticks(years, [f"{year:g}" for year in years])
+    else:
+        ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="Years of incidence before the index date", ylabel="Cases alive", ylim=(0, None))
     ax.legend(frameon=False, loc="upper left")
     return figure

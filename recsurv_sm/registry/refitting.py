@@ -87,8 +87,6 @@ class UsersSurvival:
             frame[self.covars].notna().all(axis=1).to_numpy(),
         )
         self.model = self._refit(np.ones(len(frame)))
-        self.fit = np.empty(1, object)
-        self.fit[0] = self.model
         self.kinks: list[float] = []
         protocols.check_curves(self.model, frame[self.covars][self._complete][:100], 10 * YEAR)
         self.follow_up = None
@@ -98,6 +96,13 @@ class UsersSurvival:
             self.follow_up = FollowUp(
                 model.time_column, time, status.to_numpy(float, na_value=np.nan)
             )
+
+    @property
+    def fit(self) -> np.ndarray:
+        # Made on demand: joblib cannot send a notebook's own classes inside an array.
+        fits = np.empty(1, object)
+        fits[0] = self.model
+        return fits
 
     def subjects(self, frame: pd.DataFrame) -> Any:
         return frame[self.covars]

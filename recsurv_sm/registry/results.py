@@ -21,6 +21,7 @@ from recsurv_sm.registry.days import Period, as_date, date_text
 from recsurv_sm.registry.groups import MISSING
 from recsurv_sm.registry.inference import Inference, with_rates
 
+_ENDS = ("lower", "upper")
 _MOST_SIMULATED_ROWS = 50_000_000
 
 
@@ -100,16 +101,16 @@ class PrevalenceResults:
     @cached_property
     def simulated(self) -> pd.DataFrame:
         """`simulate` for every resample. It is built when first read, and then kept."""
-        if self._analysis.n_rows * self._simulated_share * len(self._seeds) > _MOST_SIMULATED_ROWS:
+        a_day = self._analysis.n_rows / (self._period.end - self._period.start + 1)
+        if (
+            a_day * self._analysis.cells.timeline.edges[-1] * len(self._seeds)
+            > _MOST_SIMULATED_ROWS
+        ):
             raise DataError(
                 f"The simulated cases would take over {_MOST_SIMULATED_ROWS:,} rows. Draw fewer "
                 "resamples' cases with simulate(n)."
             )
         return self.simulate(max(len(self._seeds), 1))
-
-    @property
-    def _simulated_share(self) -> float:
-        return self._analysis.cells.timeline.edges[-1] / (self._period.end - self._period.start + 1)
 
     def simulate(self, n: int) -> pd.DataFrame:
         """Draw the incident cases of the first ``n`` resamples, and whether each is alive.
@@ -123,22 +124,25 @@ class PrevalenceResults:
             ``incident_date``, a column such as ``prev_5yr`` for each span, and ``prev_registry``:
             whether it is alive and entered in the registry's period.
         """
-        if not (self._analysis.models and isinstance(n, int | np.integer)) or not (
-            0 < n <= len(self._seeds)
-        ):
-            raise DataError(f"n must be from 1 to the {len(self._seeds)} resamples, not {n!r}.")
+        if not (isinstance(n, int | np.integer) and 0 < n <= len(self._seeds)):
+            raise DataError(
+                f"Cannot draw the cases of {n!r} resamples: the models were fitted to "
+                f"{len(self._seeds)}. See n_boot and surv_formula."
+            )
         return simulated_cases(self._analysis, dict(list(self._seeds.items())[:n]))
 
-    def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
-        level, per = format_percent(self._inference.level), f"per {self._proportion:,.10g}"
-        names = {"lower": f"{level} lower", "upper": f"{level} upper", "rate": per}
-        names |= {"rate_lower": f"{level} lower", "rate_upper": f"{level} upper"}
-        shown = table.drop(columns=[] if table["projected"].any() else "projected")
-        for name in shown.columns.drop("counted"):
-            typical = shown[name].max() if name.startswith("rate") else 100
-            decimals = 1 if not 0 < typical < 10 else 2 - int(np.floor(np.log10(typical)))
-            shown[name] = shown[name].map(f"{{:,.{decimals}f}}".format)
-        return shown.rename(columns=names)
+    def _tables(self, table: pd.DataFrame, title: str) -> list[tuple[str, pd.DataFrame]]:
+        """Cases to one decimal, and rates to three digits in a table of their own."""
+        level = format_percent(self._inference.level)
+        names = {f"{kind}{end}": f"{level} {end}" for kind in ("", "rate_") for end in _ENDS}
+        rates = table.filter(like="rate")
+        cases = table.drop(columns=[*rates, *([] if table["projected"].any() else ["projected"])])
+        tables = [(title, cases.map("{:,.1f}".format).assign(counted=cases["counted"]))]
+        if rates.shape[1]:
+            decimals = max(2 - int(np.floor(np.log10(rates["rate"].max() or 1))), 1)
+            per = f"{title or 'Rates'}, per {self._proportion:,.10g} people"
+            tables.append((per, rates.map(f"{{:,.{decimals}f}}".format)))
+        return [(heading, shown.rename(columns=names)) for heading, shown in tables]
 
     def _facts(self) -> list[tuple[str, str]]:
         cases, test = self._analysis.cases, self.fit_test
@@ -160,9 +164,9 @@ class PrevalenceResults:
 
     def summary(self) -> Summary:
         """The models, the test of counted against predicted cases, the estimates and notes."""
-        tables = [("", self._shown(self.estimates))]
+        tables = self._tables(self.estimates, "")
         if self.by_group is not None:
-            tables.append(("By group", self._shown(self.by_group)))
+            tables += self._tables(self.by_group, "By group")
         title = f"Prevalence on {date_text(self._analysis.cells.timeline.index)}"
         return build_summary(title, self._facts(), tables, self.notes)
 
@@ -197,8 +201,9 @@ class PrevalenceResults:
         Figure
         """
         analysis, observed = self._analysis, self._observed
+        if observed is None:
+            raise DataError("This prevalence was only counted. Give surv_formula or surv_model.")
         survival = analysis.models.survival
-        assert observed is not None
         names = list(analysis.cells.grouping.texts)
         if newdata is not None:
             rows = as_frame(newdata)
@@ -215,14 +220,8 @@ class PrevalenceResults:
             members = np.flatnonzero(observed.group == group)
             grid, some = plots.survival_grid(until, len(members))
             rows, time = np.tile(members[some], len(grid)), np.repeat(grid, len(some))
-            means = np.array(
-                [
-                    survival.probability(fits[j : j + 1], subjects, rows, time)
-                    .reshape(len(grid), -1)
-                    .mean(axis=1)
-                    for j in range(len(fits))
-                ]
-            )
+            each = (survival.probability(fit, subjects, rows, time) for fit in fits[:, None])
+            means = np.array([alive.reshape(len(grid), -1).mean(axis=1) for alive in each])
             seen = members[np.isfinite(observed.time[members])]
             follow_up = observed.time[seen], observed.died[seen]
             curves[names[group]] = plots.SurvivalCurves(*follow_up, means[0], means[1:])

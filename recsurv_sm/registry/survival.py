@@ -9,20 +9,23 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
+from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.results import ModelStandIn
-from recsurv_sm.formula import as_frame, build_design, caller_env, require_column
-from recsurv_sm.formula.design import Design, Surv
-from recsurv_sm.registry.cure import CURES, LINKS
-from recsurv_sm.registry.curve import Curve, FixedCure, Subjects
-from recsurv_sm.registry.days import ages_in_years
-from recsurv_sm.registry.families import FAMILIES, FLEXSURV_NAMES, Family, RoystonParmar
-from recsurv_sm.registry.life_table import as_life_table
+from recsurv_sm.formula import as_frame, caller_env
+from recsurv_sm.registry.curve import Curve, Subjects
 from recsurv_sm.registry.likelihood import (
     Likelihood,
     Regressors,
     fit_survival,
     independent_columns,
+)
+from recsurv_sm.registry.survival_inputs import (
+    age_and_sex,
+    build_designs,
+    check_cure_time,
+    choose_family,
+    choose_fixed_cure,
+    read_follow_up,
 )
 from recsurv_sm.registry.survival_results import SurvivalResults
 
@@ -83,8 +86,8 @@ class ParametricSurvival:
         engine: str | None = None,
         env: Mapping[str, Any] | None = None,
     ) -> None:
-        frame, family = as_frame(data), _family(dist, df, knots, cure, link, latency)
-        tail = _fixed_cure(frame, cure_time, life_table, age_column, sex_column)
+        frame, family = as_frame(data), choose_family(dist, df, knots, cure, link, latency)
+        tail = choose_fixed_cure(frame, cure_time, life_table, age_column, sex_column)
         self.formula, self.dist, self.cure = formula, dist, cure
         self._options: dict[str, Any] = {"dist": dist, "df": df, "knots": knots, "cure": cure}
         self._options |= {"link": link, "latency": latency, "zero_time": zero_time}
@@ -92,10 +95,10 @@ class ParametricSurvival:
         self._options |= {"cure_time": cure_time, "life_table": tail.life_table if tail else None}
         self._options |= {"age_column": age_column, "sex_column": sex_column}
         env = caller_env() if env is None else env
-        design, main, uncured = _designs(formula, latency, frame, missing, engine, env)
+        design, main, uncured = build_designs(formula, latency, frame, missing, engine, env)
         self._spec, self._latency_spec = main.spec, uncured.spec if uncured else None
         self._rows, self._dropped = design.rows, len(frame) - len(design.rows)
-        self._time, self._died = _follow_up(design, zero_time)
+        self._time, self._died = read_follow_up(design, zero_time)
         self._curve = Curve(family.adapted(self._time, self._died), tail)
         exog, cure_exog = self._arrange(main.exog, uncured.exog if uncured else None)
         self._keep = tuple(independent_columns(x[self._time > 0]) for x in (exog, cure_exog))
@@ -104,8 +107,8 @@ class ParametricSurvival:
         self.exog_names = self._names()
         self.data = ModelStandIn(self.endog_names, self.exog_names)
         if tail:
-            _check_cure_time(tail.time, self._time)
-        age, sex = _age_and_sex(frame, tail)
+            check_cure_time(tail.time, self._time)
+        age, sex = age_and_sex(frame, tail)
         self._age_and_sex = age[design.rows], sex[design.rows]
 
     @classmethod
@@ -151,7 +154,7 @@ class ParametricSurvival:
         latency = self._latency_spec.encode(frame, env=env).exog if self._latency_spec else None
         exog, cure = self._arrange(self._spec.encode(frame, env=env).exog, latency)
         regressors = Regressors(exog[:, self._keep[0]], cure[:, self._keep[1]])
-        return Subjects(regressors, *_age_and_sex(frame, self._curve.fixed_cure))
+        return Subjects(regressors, *age_and_sex(frame, self._curve.fixed_cure))
 
     def _derivatives(self, params: Any) -> tuple[float, Floats, Floats]:
         """With NaN for aliased parameters, whose values are ignored."""
@@ -197,107 +200,6 @@ class ParametricSurvival:
         for trouble in troubles:
             warn(trouble)
         return SurvivalResults(self, fit, troubles)
-
-
-def _family(
-    dist: str, df: int | None, knots: Any, cure: str | None, link: str, latency: str
-) -> Family:
-    name = FLEXSURV_NAMES.get(dist, dist)
-    check_choice("dist", name, FAMILIES)
-    check_choice("cure", cure, [None, *CURES])
-    check_choice("link", link, LINKS)
-    if name != "spline" and (df is not None or knots is not None):
-        raise DataError("df and knots belong to dist='spline'.")
-    if cure is None and (latency != "1" or link != "logistic"):
-        raise DataError("latency and link belong to cure='mixture' or cure='nonmixture'.")
-    family = _spline(df, knots) if name == "spline" else FAMILIES[name]()
-    return family if cure is None else CURES[cure](family, link)
-
-
-def _spline(df: int | None, knots: Any) -> Family:
-    if knots is None:
-        check_choice("df", df, [None, *range(1, 11)])
-        return RoystonParmar(int(df or 3))
-    times = np.atleast_1d(np.asarray(knots, float))
-    if df is not None or len(times) < 2 or not np.all(np.diff(times, prepend=0) > 0):
-        raise DataError("knots are two or more increasing times over 0, and take the place of df.")
-    return RoystonParmar(len(times) - 1, tuple(np.log(times).tolist()))
-
-
-def _designs(
-    formula: str, latency: str, frame: pd.DataFrame, missing: Any, engine: Any, env: Any
-) -> tuple[Design, Design, Design | None]:
-    """The design that chooses the rows, then those of the formula and the latency on them."""
-    options = {"intercept": True, "engine": engine, "missing": missing, "env": env, "specials": ()}
-    latency = latency.strip().removeprefix("~").strip()
-    whole = formula if latency == "1" else f"{formula} + {latency}"
-    design = build_design(whole, frame, response="surv", **options)
-    if latency == "1":
-        return design, design, None
-    used = frame.iloc[design.rows]
-    uncured = build_design(f"{formula.split('~')[0]}~ {latency}", used, response="surv", **options)
-    return design, build_design(formula, used, response="surv", **options), uncured
-
-
-def _follow_up(design: Design, zero_time: float | None) -> tuple[Floats, Bools]:
-    response, labels = design.response, design.index[design.rows]
-    if not isinstance(response, Surv) or response.start is not None:
-        raise FormulaError("A parametric model takes Surv(time, status), without a start time.")
-    time, died, name = response.stop, response.status == 1, design.spec.response_names[0]
-    if (time < 0).any():
-        raise DataError(
-            f"{name!r} is negative in {first_rows(labels[time < 0])}: death or last follow-up "
-            "comes before entry. Correct those rows."
-        )
-    if (instant := died & (time == 0)).any():
-        fault = f"{name!r} is 0 for the deaths in {first_rows(labels[instant])}"
-        if zero_time is None or not zero_time > 0:
-            raise DataError(f"{fault}. Give them a short time, as with zero_time=0.5.")
-        warn(f"{fault}; the survival model takes it as {zero_time:g}.")
-        time = np.where(instant, zero_time, time)
-    if not died.any():
-        raise DataError(f"{design.spec.response_names[-1]!r} has no deaths to fit a model to.")
-    return time, died
-
-
-def _fixed_cure(
-    frame: pd.DataFrame, time: Any, life_table: Any, age_column: str, sex_column: str | None
-) -> FixedCure | None:
-    if time is None:
-        if life_table is not None:
-            raise DataError("life_table is used only after a cure_time. Give that too.")
-        return None
-    if not (pd.api.types.is_number(time) and time > 0):
-        raise DataError(f"cure_time must be a number of days over 0, not {time!r}.")
-    table = as_life_table(life_table)
-    if list(table.curves) == ["overall"]:
-        sex_column = None
-    elif sex_column == "sex" and "sex" not in frame.columns:
-        table.codes(None)
-        warn(
-            "There is no column 'sex', so the cured have the mortality of both sexes together. "
-            "Name the column with sex_column, or pass sex_column=None."
-        )
-        sex_column = None
-    return FixedCure(float(time), table, age_column, sex_column)
-
-
-def _check_cure_time(cure_time: float, time: Floats) -> None:
-    if min(cure_time, time.max()) < 28:
-        warn(
-            f"cure_time ({cure_time:g}) and the survival times (up to {time.max():g}) are both "
-            "taken as days. If either is in years, multiply it by 365.25."
-        )
-
-
-def _age_and_sex(frame: pd.DataFrame, tail: FixedCure | None) -> tuple[Floats, Any]:
-    if tail is None:
-        return np.zeros(len(frame)), np.zeros(len(frame), dtype=np.int8)
-    age = ages_in_years(frame, tail.age_column)
-    if tail.sex_column is None:
-        return age, np.repeat(tail.life_table.codes(None), len(frame))
-    sex = require_column(frame, tail.sex_column, "sex_column")
-    return age, tail.life_table.codes(sex, tail.sex_column)
 
 
 def survreg(formula: str, data: Any, dist: str = "weibull", **options: Any) -> SurvivalResults:

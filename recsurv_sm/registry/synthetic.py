@@ -10,8 +10,7 @@ import pandas as pd
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.registry.days import YEAR, Period, as_dates, day_of
-from recsurv_sm.registry.incidence import draw_arrivals
-from recsurv_sm.registry.intensity import Intensity
+from recsurv_sm.registry.intensity import Intensity, draw_arrivals
 
 
 def simulate_registry(

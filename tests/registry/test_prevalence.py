@@ -159,7 +159,8 @@ def test_a_realised_count_is_certain(estimate):
 
 
 def test_counted_against_predicted(registry, estimate):
-    good = estimate(n_boot=100)
+    registry = registry[::5]
+    good = estimate(data=registry, n_boot=100)
     predicted = day_by_day(good, registry, registry["entrydate"].min(), INDEX)
     assert good.fit_test.predicted == pytest.approx(predicted, rel=1e-4)
     total = good.counted + round(predicted)
@@ -220,8 +221,9 @@ def test_rows_with_gaps_still_count(registry, estimate):
 
 
 def test_a_later_start_date(registry, estimate):
+    registry = registry[::5]
     with pytest.warns(rs.RecsurvWarning, match="outside the registry's period"):
-        result = estimate(registry_start_date="2013-01-01")
+        result = estimate(data=registry, registry_start_date="2013-01-01")
     later = registry[registry["entrydate"] >= "2013-01-01"]
     assert result.counted == alive_on(later, INDEX).sum()
     assert (result.inc_model.nobs, result.surv_model.nobs) == (len(later), len(registry))
