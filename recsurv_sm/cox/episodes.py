@@ -7,6 +7,7 @@ probability 1 - exp(-z dH), as in the survival curve. The frailty z is integrate
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from itertools import count, islice
 from typing import TYPE_CHECKING, Any
@@ -43,27 +44,49 @@ def overlapping(response: Surv, subjects: Ints) -> Ints:
     return np.sort(order[1:][early & (np.diff(subjects[order]) == 0)])
 
 
-def choose_time_scale(design: Design, time_scale: str | None) -> str:
+def read_process(design: Design, episode: Any, time_scale: str | None) -> tuple[str | None, str]:
+    """The column that counts episodes, if the hazard depends on one, and the model's clock."""
+    # The fit of a completed data set knows both.
+    counter = getattr(design.spec, "count_name", None)
+    episode = counter if episode is None else episode
+    time_scale = _time_scale(design, time_scale or getattr(design.spec, "time_scale", None))
+    if episode is None:
+        _check_free_of_history(design)
+    elif episode is not False:
+        if not isinstance(episode, str):
+            raise DataError(f"episode must be the name of a column, or False, not {episode!r}.")
+        right = design.spec.formula.partition("~")[2]
+        if episode != counter and not re.search(rf"(?<![\w.]){re.escape(episode)}(?!\w)", right):
+            raise DataError(
+                f"The formula does not use {episode}. episode names the column that its strata or "
+                "terms take the episode from."
+            )
+    return episode or None, time_scale
+
+
+def _time_scale(design: Design, named: str | None) -> str:
     """The clock that was named, or counting-process time if the rows show it."""
-    if time_scale is not None:
-        check_choice("time_scale", time_scale, ("counting", "gap"))
-        return time_scale
     response, subjects = design.response, design.frailty or design.cluster
     assert isinstance(response, Surv)
-    if response.start is not None:
-        if subjects is not None and not len(overlapping(response, subjects.codes)):
-            return "counting"
-        # In gap time, every event is followed by a row that starts at 0.
-        if subjects is None and (response.start == 0).sum() < response.status.sum():
-            return "counting"
-    raise DataError(
-        'The rows do not show which clock the model uses. Pass time_scale="gap" if it restarts at '
-        'each episode, or "counting" if it runs on. If the event can happen only once, use '
-        "predict_survival()."
+    runs_on = response.start is not None and bool(
+        # In gap time, each event ends an episode that began at 0.
+        (response.start == 0).sum() < response.status.sum()
+        if subjects is None
+        else not len(overlapping(response, subjects.codes))
     )
+    if named is None and not runs_on:
+        raise DataError(
+            'The rows do not show which clock the model uses. Pass time_scale="gap" if it restarts '
+            'at each episode, or "counting" if it runs on. If the event can happen only once, use '
+            "predict_survival()."
+        )
+    check_choice("time_scale", named, ("counting", "gap", None))
+    if named == "gap" and runs_on and subjects and len(subjects.labels) < response.status.sum():
+        raise DataError("The model is not in gap time: its clock runs on after each episode.")
+    return named or "counting"
 
 
-def check_free_of_history(design: Design) -> None:
+def _check_free_of_history(design: Design) -> None:
     """Refuse to guess that a hazard stays the same after an episode."""
     subjects, strata = design.frailty or design.cluster, design.strata
     if subjects is None:
@@ -100,7 +123,7 @@ def expected_episodes(
     frailties, weights = gamma_quadrature(new.theta)
     chain = (_GapChain if time_scale == "gap" else _Chain)(result, nudged(result, times))
     expected = np.full((len(new.index), len(times)), np.nan)
-    for i in np.flatnonzero(new.complete):
+    for i in np.flatnonzero(new.complete).tolist():
         row = None if frame is None else frame.iloc[[i]]
         levels = _levels(result, _level(result, new, i), row, episode, frailty)
         if (found := chain.expected(levels, frailties, weights)) is None:
@@ -172,7 +195,7 @@ class _Chain:
         slots = np.arange(sets.first_slot[stratum] + 1, sets.first_slot[stratum + 1])
         slots = slots[sets.times[slots] <= self.times.max()]
         places = self._places(sets.times[slots])
-        return np.bincount(places, self.fitted.at.hazard[slots], len(self.grid))
+        return np.bincount(places, self.fitted.at.hazard[slots], len(self.grid)).astype(float)
 
     def expected(self, levels: Iterator[Level], z: Floats, weights: Floats) -> Floats | None:
         """E N at each of the times; None if there seems to be no end to the episodes."""

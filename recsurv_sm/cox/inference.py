@@ -13,17 +13,14 @@ from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.results import check_alpha
 from recsurv_sm.cox import covariance, newton
-from recsurv_sm.cox.baseline import Fitted
-from recsurv_sm.cox.fitting import CoxFit
+from recsurv_sm.cox.diagnostics import Diagnostics
 from recsurv_sm.cox.frailty import MAXITER
 from recsurv_sm.cox.inputs import sandwich_clusters
 from recsurv_sm.cox.nesting import check_nested
 from recsurv_sm.cox.profile import ThetaProfile
 from recsurv_sm.cox.proportional import chi2_table
-from recsurv_sm.formula import Design
 
 if TYPE_CHECKING:
-    from recsurv_sm.cox.model import RecurrentPHReg
     from recsurv_sm.cox.results import RecurrentPHRegResults
 
 
@@ -35,17 +32,13 @@ class LikelihoodRatio(NamedTuple):
     df: int
 
 
-class Inference:
+class Inference(Diagnostics):
     """Inference beyond Wald's on single coefficients."""
 
-    model: RecurrentPHReg
     llf: Any
     theta: Any
     cov_type: str
     df_model: int
-    _design: Design
-    _fit: CoxFit
-    _fitted: Fitted
 
     @cached_property
     def _null(self) -> tuple[float, dict[str, float]]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows
 from recsurv_sm.cox import bands
 from recsurv_sm.cox.curves import stratum_column
@@ -17,7 +17,7 @@ from recsurv_sm.cox.influence import cluster_variance, cumulate, slot_strata
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
 from recsurv_sm.cox.sweeps import sum_at_risk
 from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env, require_column
-from recsurv_sm.formula.terms import make_plan
+from recsurv_sm.formula.terms import make_plan, parse
 
 
 def kaplan_meier(
@@ -171,6 +171,8 @@ def _design(formula: str, data: Any, id: str | None, weights: Any, missing: str)
     """The design in which every variable on the right is a stratifier."""
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
+    if any(node.kind == "dot" for node in parse(formula)[1].walk()):
+        raise FormulaError('Name the variables that make the groups, in place of ".".')
     frame, plan = as_frame(data), make_plan(formula, ())
     if plan.response is None:
         raise FormulaError("The formula needs a response, as in Surv(time, status) ~ 1.")
@@ -217,14 +219,15 @@ class _Counts:
     clusters: Ints | None
     at_risk: Floats
     events: Floats
-    all_fail: Any
+    all_fail: Bools
 
     @classmethod
     def build(cls, design: Design) -> _Counts:
         response, everyone = design.response, np.ones(len(design.rows))
         assert isinstance(response, Surv)
         timeline = Timeline.build(response.start, response.stop, everyone)
-        sets = RiskSets.build(timeline, everyone, design.strata and design.strata.codes)
+        strata = None if design.strata is None else design.strata.codes
+        sets = RiskSets.build(timeline, everyone, strata)
         weights, status = design.extras["weights"][sets.rows], response.status[sets.rows]
         real = sets.n_tied > 0
         return cls(

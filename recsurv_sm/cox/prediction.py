@@ -295,15 +295,7 @@ class Predictions:
         bands.check_band(alpha, "log-log")
         frame, times = self._table(new_data, strata, offset), bands.read_times(times)
         first = self._members()[0]
-        # The fit of a completed data set knows its own clock, and what counts its episodes.
-        spec = first._design.spec
-        time_scale = time_scale or getattr(spec, "time_scale", None)
-        episode = getattr(spec, "count_name", None) if episode is None else episode
-        time_scale = episodes.choose_time_scale(first._design, time_scale)
-        if episode is None:
-            episodes.check_free_of_history(first._design)
-        elif episode is not False and not isinstance(episode, str):
-            raise DataError(f"episode must be the name of a column, or False, not {episode!r}.")
+        episode, time_scale = episodes.read_process(first._design, episode, time_scale)
         encodings = self._encode(frame, frailty)
         index = encodings[0][1].index
         rows, at = _every_pair(len(index), times)
@@ -322,7 +314,7 @@ class Predictions:
                 "hazard beyond that is taken as 0, so the count is too low."
             )
         counts = [
-            episodes.expected_episodes(*pair, frame, times, episode or None, time_scale, frailty)
+            episodes.expected_episodes(*pair, frame, times, episode, time_scale, frailty)
             for pair in encodings
         ]
         return pd.DataFrame({"time": at, "episodes": np.mean(counts, 0).ravel()}, index=index[rows])

@@ -12,7 +12,6 @@ from recsurv_sm.base.numbers import format_number, format_pvalue
 from recsurv_sm.base.results import LabelledResults
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox.curves import event_counts
-from recsurv_sm.cox.diagnostics import Diagnostics
 from recsurv_sm.cox.fitting import CoxFit
 from recsurv_sm.cox.inference import Inference
 from recsurv_sm.cox.inherited import _refusal
@@ -24,10 +23,10 @@ if TYPE_CHECKING:
     from recsurv_sm.cox.model import RecurrentPHReg
 
 
-class RecurrentPHRegResults(
-    Storable, Diagnostics, Inference, Predictions, LabelledResults, PHRegResults
-):
+class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, PHRegResults):
     """A fitted Cox model, as `coxph` and `RecurrentPHReg.fit` return it.
+
+    Its tests, predictions and residuals are those of `Inference`, `Predictions` and `Diagnostics`.
 
     Attributes
     ----------
@@ -48,6 +47,7 @@ class RecurrentPHRegResults(
 
     _ratio_name = "HR"
     scale = 1.0
+    model: RecurrentPHReg
 
     def __init__(self, model: RecurrentPHReg, fit: CoxFit, cov_type: str) -> None:
         design = model._design

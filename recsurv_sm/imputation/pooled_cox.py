@@ -46,6 +46,7 @@ class PooledCoxMethods(Predictions):
     dfbetas = _mean_of("dfbetas")
     concordance = _mean_of("concordance")
     frailties = _mean_of("frailties")
+    _mean_theta = _mean_of("theta")
 
     def _members(self) -> list[Any]:
         return self.fits
@@ -57,7 +58,7 @@ class PooledCoxMethods(Predictions):
     def _theta(self) -> float | None:
         """The pooled result's own, which an imputer that draws the frailties supplies."""
         own = getattr(self, "theta", None)
-        return _mean_of("theta").__get__(self) if own is None else own
+        return self._mean_theta if own is None else own
 
     def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
         encodings, failures = [], []
@@ -91,13 +92,16 @@ class PooledCoxMethods(Predictions):
         frames, rare = [], []
         for label in labels:
             parts = [parts[label] for parts in each if label in parts]
-            events = pd.concat(parts).groupby("time")["n_events"].sum() / len(parts)
+            times, counts = np.concatenate([part[["time", "n_events"]] for part in parts]).T
+            events = pd.Series(counts / len(parts), name="n_events").groupby(times).sum()
             steps = [
                 curves.step_function(part["time"], part["cumulative_hazard"], events.index)
                 for part in parts
             ]
-            frame = events.reset_index().assign(cumulative_hazard=np.mean(steps, axis=0))
-            frames.append(frame.assign(n_imputations=len(parts)))
+            frame = events.rename_axis("time").reset_index()
+            frames.append(
+                frame.assign(cumulative_hazard=np.mean(steps, 0), n_imputations=len(parts))
+            )
             if len(parts) < len(self.fits) and len(frame):
                 rare.append(repr(label))
         if rare:
@@ -106,7 +110,7 @@ class PooledCoxMethods(Predictions):
                 "hazards are means over the others (see n_imputations). max_episode merges sparse "
                 "strata."
             )
-        pooled = pd.concat(frames, ignore_index=True)
+        pooled = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
         if labels != [None]:
             codes = np.repeat(np.arange(len(labels)), [len(frame) for frame in frames])
             pooled.insert(0, "stratum", pd.Categorical.from_codes(codes, labels))

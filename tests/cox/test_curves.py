@@ -79,3 +79,5 @@ def test_bad_input():
         rs.kaplan_meier(GAP + "frailty(id)", DATA)
     with pytest.raises(rs.DataError, match="Weights must be above 0"):
         rs.kaplan_meier(GAP + "1", DATA, weights="v")
+    with pytest.raises(rs.FormulaError, match="Name the variables"):
+        rs.kaplan_meier(GAP + ".", DATA)

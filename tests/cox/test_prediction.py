@@ -235,3 +235,8 @@ def test_counts_without_a_meaning_are_refused():
     }.items():
         with pytest.raises(rs.DataError, match=message):
             rs.coxph(formula, DATA).predict_episodes(NEW, 5)
+    fit = rs.coxph(RESPONSE + "x + strata(k) + cluster(id)", DATA)
+    with pytest.raises(rs.DataError, match="does not use enum"):
+        fit.predict_episodes(NEW.assign(enum=1), 5, episode="enum")
+    with pytest.raises(rs.DataError, match="not in gap time"):
+        fit.predict_episodes(NEW, 5, episode="k", time_scale="gap")
