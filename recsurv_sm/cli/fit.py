@@ -111,13 +111,8 @@ def run(args: argparse.Namespace) -> None:
     imputing = args.old_ind is not None
     notes = options.choose_seed(args) if imputing else []
     chosen = options.given(args, (*_COX, *_IMPUTATION))
-    if args.impute_covariates == []:
-        chosen["impute_covariates"] = True
-    elif args.impute_covariates is not None:
-        from recsurv_sm.data.table import find_column
-
-        names = list(data)
-        chosen["impute_covariates"] = [names[find_column(n, names)] for n in args.impute_covariates]
+    if args.impute_covariates is not None:
+        chosen["impute_covariates"] = [_as_read(n, data) for n in args.impute_covariates] or True
     with terminal.compile_notice():
         fitter = rs.rec_ev_fit if imputing else rs.coxph
         result = fitter(args.formula, data, env=DOCUMENTED_ONLY, **chosen)
@@ -126,7 +121,18 @@ def run(args: argparse.Namespace) -> None:
         fit_outputs.write(args, args.formula, result)
 
 
+def _as_read(covariate: str, data: pd.DataFrame) -> str:
+    """A covariate's name as the formula spells it."""
+    from recsurv_sm.data.table import matching
+
+    if not (found := matching(covariate, list(data))):
+        raise UsageError(f"--impute-covariates names {covariate!r}, which is not in the formula.")
+    return str(data.columns[found[0]])
+
+
 def _check(args: argparse.Namespace) -> None:
+    if "~" in args.file and "~" not in args.formula:
+        raise UsageError("The file comes first, and then the formula.")
     if args.old_ind is None:
         options.refuse(
             args,

@@ -83,20 +83,15 @@ def read(path: str, wanted: Wanted, args: argparse.Namespace, table: str = "") -
     shared = _SPELLING if table else [*_OWN, "event_words"]
     options = {name: typed[name] for name in shared if name in typed}
     options |= {name: typed[key] for name in _OWN if (key := f"{table}_{name}") in typed}
-    stated = {name: role for role in (*ROLES, "status") for name in typed.get(role, ())}
-    for name in stated:
+    stated = [(name, role) for role in (*ROLES, "status") for name in typed.get(role, ())]
+    for name, _ in stated:
         if table:
             wanted.add_optional(name)
         else:
             wanted.add([name])
     source = _opener(path)
     while True:
-        roles: dict[str, Any] = {role: [] for role in ("id", "status", *ROLES, None)}
-        for name, role in wanted.roles.items():
-            same = matching(name, list(stated))
-            roles[list(stated.values())[same[0]] if same else role].append(name)
-        del roles[None]
-        options |= roles | {"columns": list(wanted.roles), "others": wanted.others}
+        options |= _roles(wanted, stated) | {"columns": list(wanted.roles), "others": wanted.others}
         try:
             with _naming_options_of(table):
                 frame = read_table(source(), row_numbers=True, **options)
@@ -108,7 +103,39 @@ def read(path: str, wanted: Wanted, args: argparse.Namespace, table: str = "") -
     for name in wanted.roles:
         if name not in frame:
             frame[name] = frame.iloc[:, matching(name, list(frame))[0]]
+    for name, words in wanted.words.items():
+        if name in frame and not matching(name, typed.get("text", ())):
+            frame[name] = _spelt_as(frame[name], words)
     return frame
+
+
+def _roles(wanted: Wanted, stated: list[tuple[str, str]]) -> dict[str, list[str]]:
+    """The columns of each kind. What the user has stated overrides what the command supposes."""
+    from recsurv_sm.data.columns import is_status_header
+    from recsurv_sm.data.table import matching
+
+    roles: dict[str, list[str]] = {role: [] for role in ("id", "status", *ROLES)}
+    for name, supposed in wanted.roles.items():
+        if supposed is None and name in wanted.words and is_status_header(name):
+            supposed = "text"  # as 1 and 0, every row would pass status != "no"
+        own = [stated[position][1] for position in matching(name, [n for n, _ in stated])]
+        for role in filter(None, own or [supposed]):
+            roles[role].append(name)
+    return roles
+
+
+def _spelt_as(column: pd.Series, words: list[str]) -> pd.Series:
+    """A column of words in the formula's spelling, so that ``status == "dead"`` finds ``Dead``."""
+    from recsurv_sm.data.cells import fold, listed
+
+    values = list(column.dropna().unique())
+    spellings = {fold(word): word for word in words}
+    absent = [word for key, word in spellings.items() if key not in set(map(fold, values))]
+    if absent and column.dtype.kind != "M":
+        warn(f"Column {column.name!r} never has {listed(absent)}. It has {listed(values)}.")
+    if column.dtype.kind != "O":
+        return column
+    return column.map({value: spellings.get(fold(value), value) for value in values})
 
 
 @contextmanager

@@ -24,6 +24,8 @@ class Wanted:
     """The names that the file need not have."""
     expressions: set[str] = field(default_factory=set)
     """The names that, if the file has no such header, are arithmetic on its columns."""
+    words: dict[str, list[str]] = field(default_factory=dict)
+    """The words with which a formula compares each column, as in ``status == "dead"``."""
 
     def add(self, names: Iterable[str | None], role: str | None = None) -> None:
         """Ask for some columns. None stands for an option that was not given."""
@@ -81,13 +83,22 @@ class Wanted:
     def _set_role(self, nodes: Sequence[Node], role: str) -> None:
         self.add((node.column for node in nodes if node.column in self.roles), role)
 
+    def _add_words(self, side: Node, other: Node) -> None:
+        items = other.args if other.value == "c" else [other]
+        texts = [n.value for n in items if n.kind == "literal" and isinstance(n.value, str)]
+        if side.column is not None and (words := [t for t in texts if any(map(str.isalpha, t))]):
+            self.words.setdefault(side.column, []).extend(words)
+
     def _add_names(self, tree: Node) -> None:
         from recsurv_sm.formula.evaluate import CONSTANTS
         from recsurv_sm.formula.factors import CONTRASTS
 
         codings = [arg for node in tree.walk() if node.value == "C" for arg in node.args[1:]]
         for node in tree.walk():
-            if node.kind == "dot":
+            if node.kind == "binary" and node.value in ("==", "!=", "%in%"):
+                self._add_words(*node.args)
+                self._add_words(*reversed(node.args))
+            elif node.kind == "dot":
                 self.others = "check"
             elif node.column in CONSTANTS:
                 # As in Python, only a header spelt exactly T hides TRUE: t is often a time.
