@@ -14,7 +14,6 @@ from recsurv_sm.imputation.history.hazards import Intervals
 from recsurv_sm.imputation.history.renewal import TimeGrid
 from recsurv_sm.imputation.protocol import Histories
 
-_N_AGES = 8
 _BATCH = 2000  # subjects; bounds the memory that a likelihood takes
 _ALIASED = 1e-7
 
@@ -81,8 +80,8 @@ class _Table:
         return _Table(**{name: column[rows] for name, column in vars(self).items()} | changes)
 
 
-def arrange(histories: Histories, n_levels: int, n_ages: int = _N_AGES) -> Cohort:
-    """Lay out a cohort that has at least one event."""
+def arrange(histories: Histories, n_levels: int, n_ages: int = 8, n_times: int = 32) -> Cohort:
+    """Lay out a cohort that has at least one event, with grids of these sizes."""
     h, length = histories, histories.stop - histories.start
     event, gaps = h.status > 0, h.gap_start + length
     positive = gaps[event & (gaps > 0)]
@@ -116,7 +115,7 @@ def arrange(histories: Histories, n_levels: int, n_ages: int = _N_AGES) -> Cohor
         offset=offset,
     )
     old = prior_time > 0
-    grid = TimeGrid.build(prior_time[old], typical_start) if old.any() else None
+    grid = TimeGrid.build(prior_time[old], typical_start, n_times) if old.any() else None
     layout = _Layout(n_levels, n_ages, typical_start, grid, prior_time)
     at_entry = _cut_at_entry(table.take(entry_rows), prior_time)
     table = _with_first_gaps(table, at_entry)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -15,11 +15,13 @@ from recsurv_sm.imputation.history.likelihood import (
     Parameters,
     loglike_and_scores,
 )
+from recsurv_sm.imputation.history.mixture import WIDE_RULE
 from recsurv_sm.imputation.history.penalty import Penalty
 
 # Bounds on g' inv(I) g, the squared distance to the maximum in standard errors.
 _NEAR, _CONVERGED = 10.0, 0.01
 _BHHH_STEPS, _MOST_STEPS, _MOST_HALVINGS = 15, 200, 25
+_CHECK_EVERY = 25
 _LONGEST_STEP = 1.0
 _SMALLEST_SIGMA = 0.01
 
@@ -99,9 +101,27 @@ def evaluate(
 
 
 def maximise(cohort: Cohort) -> WorkingFit:
-    """Take BHHH steps until the maximum is near, and BFGS steps from there."""
+    """Fit with a few frailty nodes, and again with many if the few prove too few.
+
+    Too few understate the chance of reaching entry, and a search will climb that error.
+    """
     penalty = Penalty(cohort)
-    point = evaluate(cohort, penalty, penalty.start, nodes_needed(0))
+    fit = _climb(cohort, penalty, nodes_needed(0))
+    if fit.converged and _is_accurate(cohort, penalty, fit.best):
+        return fit
+    fit = _climb(cohort, penalty, WIDE_RULE)
+    return replace(fit, converged=fit.converged and _is_accurate(cohort, penalty, fit.best))
+
+
+def _is_accurate(cohort: Cohort, penalty: Penalty, point: Point) -> bool:
+    n_nodes = WIDE_RULE if point.n_nodes < WIDE_RULE else 2 * WIDE_RULE
+    finer = evaluate(cohort, penalty, point.vector, n_nodes, with_scores=False)
+    return finer is not None and abs(finer.value - point.value) < 1 + len(cohort.weights) / 1000
+
+
+def _climb(cohort: Cohort, penalty: Penalty, n_nodes: int) -> WorkingFit:
+    """Take BHHH steps until the maximum is near, and BFGS steps from there."""
+    point = evaluate(cohort, penalty, penalty.start, n_nodes)
     if point is None:
         raise DataError(
             "The imputer's working model cannot be evaluated. Check that the offset is a log "
@@ -109,7 +129,8 @@ def maximise(cohort: Cohort) -> WorkingFit:
         )
     curvature, restarted = point.information, True
     for n_steps in range(_MOST_STEPS):
-        # Too few nodes understate the chance of reaching entry, and so reward a large theta.
+        if n_steps % _CHECK_EVERY == _CHECK_EVERY - 1 and not _is_accurate(cohort, penalty, point):
+            break
         needed = nodes_needed(point.vector[penalty.sigma] ** 2)
         if needed > point.n_nodes:
             finer = evaluate(cohort, penalty, point.vector, needed)

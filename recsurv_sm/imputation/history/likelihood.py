@@ -14,11 +14,10 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.imputation.history import mixture
 from recsurv_sm.imputation.history.cohort import Batch, Cohort, Rows
-from recsurv_sm.imputation.history.hazards import SHAPES, IntervalTerms
+from recsurv_sm.imputation.history.hazards import IntervalTerms
 from recsurv_sm.imputation.history.renewal import RISK_STEP, EntryTable, entry_table
 
 _WIDEST_LOG_RISK = 60.0
-_STEEPEST_SHAPE = 12.0  # beyond it a hazard is a spike that the quadrature cannot follow
 _LEAST_LOG_CHANCE = -1e4  # of reaching entry; below it the ratio of chances loses its digits
 
 
@@ -196,8 +195,6 @@ def loglike_and_scores(
     cohort: Cohort, parameters: Parameters, n_nodes: int, with_scores: bool = True
 ) -> tuple[Floats, Floats]:
     """Each subject's log likelihood, and its derivatives in the flattened `Parameters`."""
-    if parameters.coefficients[:, SHAPES].max() > _STEEPEST_SHAPE:
-        raise OutOfRangeError
     censoring, solve = cohort.censoring, Solver(cohort, parameters, n_nodes)
     loglike = -censoring.exposure @ parameters.shared
     scores = np.zeros((len(loglike), parameters.coefficients.size + len(parameters.gamma) + 1))

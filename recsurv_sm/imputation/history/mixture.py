@@ -19,10 +19,27 @@ from recsurv_sm.imputation.history.hazards import N_COLUMNS
 # The weights of four neighbouring values (columns) as polynomials in the fraction (rows).
 _CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 _NEGLIGIBLE = 1e-9
+WIDE_RULE = 18  # the number of nodes from which the rule is the wide one
 
 
 def gamma_rule(shapes: Floats, size: int) -> tuple[Floats, Floats]:
-    """Logs of the Gauss-Laguerre nodes and weights for each Gamma(shape, 1), by Golub-Welsch."""
+    """Logs of nodes, in rising order, and of their weights, for each Gamma(shape, 1)."""
+    return (_laguerre_rule if size < WIDE_RULE else _wide_rule)(shapes, size)
+
+
+def _wide_rule(shapes: Floats, size: int) -> tuple[Floats, Floats]:
+    """The trapezoid rule in log z, which holds even if only the least frail reach entry."""
+    shape = shapes[:, None]
+    step = 1.2 / np.sqrt(shape + 0.7)
+    log_nodes = np.log(shape + 1) + step * (np.arange(size) - size + 4.5)
+    log_weights = shape * log_nodes - np.exp(log_nodes)
+    # The lowest node stands for all below it, whose weights are a geometric series.
+    log_weights[:, :1] -= np.log(-np.expm1(-step * (shape - np.exp(log_nodes[:, :1]))))
+    return log_nodes, special.log_softmax(log_weights, axis=1)
+
+
+def _laguerre_rule(shapes: Floats, size: int) -> tuple[Floats, Floats]:
+    """Gauss-Laguerre, by Golub-Welsch. A few nodes serve if reaching entry depends little on z."""
     order = np.arange(size)
     jacobi = np.zeros((len(shapes), size, size))
     jacobi[:, order, order] = 2 * order

@@ -37,6 +37,7 @@ _GAMMA = 2.0  # the effect of one standard deviation of a covariate
 _SIGMA = 1.5
 _SHARED = 1.0
 _FIRST_SIGMA = 0.35
+STEEPEST_SHAPE = 5.0  # beyond it a hazard is a spike that the quadrature cannot follow
 
 
 class Penalty:
@@ -60,6 +61,9 @@ class Penalty:
         self.start[self.sigma] = _FIRST_SIGMA
         self._logged = np.zeros(len(self.start), bool)
         self._logged[self.table[:, SHAPES]] = self._logged[self.shared] = True
+        self._shapes = self.table[:, SHAPES].ravel()
+        # Tied gaps pull on a log shape with a force of up to one for each gap.
+        self._wall = 10 * (cohort.n_events + len(cohort.weights))
         contrasts = self._contrasts(len(self.start))
         self._precision = contrasts.T @ contrasts
 
@@ -106,4 +110,8 @@ class Penalty:
         gradient, information = -pull, self._precision.copy()
         gradient[self.sigma] += 1 / sigma
         information[self.sigma, self.sigma] += 2 / sigma**2
-        return float(np.log(sigma) - pull @ (vector - self._centre) / 2), gradient, information
+        excess = np.maximum(vector[self._shapes] - np.log(STEEPEST_SHAPE), 0)
+        gradient[self._shapes] -= self._wall * excess**2
+        information[self._shapes, self._shapes] += 2 * self._wall * excess
+        value = np.log(sigma) - pull @ (vector - self._centre) / 2
+        return float(value - self._wall * np.sum(excess**3) / 3), gradient, information

@@ -22,7 +22,6 @@ from recsurv_sm.imputation.history.hazards import (
 )
 
 RISK_STEP = 0.7
-_N_TIMES = 32
 _FLOOR = 1e-150
 
 
@@ -34,7 +33,7 @@ class TimeGrid:
     basis: Floats  # `gap_basis` from each time to each later one
 
     @classmethod
-    def build(cls, prior_time: Floats, typical_start: float, size: int = _N_TIMES) -> TimeGrid:
+    def build(cls, prior_time: Floats, typical_start: float, size: int) -> TimeGrid:
         """Space the times half evenly and half by their logs, for hazards that start steeply."""
         longest, knee = prior_time.max(), np.median(prior_time) / 20
         fine = np.geomspace(knee, knee + 2 * longest, 2000) - knee
