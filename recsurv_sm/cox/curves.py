@@ -23,7 +23,7 @@ Encodings = Sequence[tuple["RecurrentPHRegResults", NewRows]]
 
 def nudged(result: RecurrentPHRegResults, times: Floats | float) -> Floats:
     """Times moved just past any event time that differs from them only by rounding."""
-    return times + np.abs(times) * (1e-12 if result.model._tolerance is None else 0.0)
+    return times + np.abs(times) * (0.0 if result.model._tolerance == 0 else 1e-12)
 
 
 def cumulative_hazard(
