@@ -74,7 +74,7 @@ class ColumnReader:
         if (status := self._evident_status(cells, labels)) is not None:
             return whole_as_integers(status)
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.where(cells.codes >= 0).cat.remove_unused_categories()
+            return self._factor(column.where(cells.codes >= 0), cells)
         return self._with_labels(cells, labels) if labels else self._infer(cells)
 
     def _as_stored(self, column: pd.Series, role: str | None) -> pd.Series | None:
@@ -189,6 +189,13 @@ class ColumnReader:
         if _coded_as_status(cells, labels) or (not labels and _most(cells, numeric)):
             return self._numbers(cells)
         raise levels.unknown_status(cells, labels)
+
+    def _factor(self, column: pd.Series, cells: Cells) -> pd.Series:
+        """A stored factor, unless it is what R makes of numbers with a stray word among them."""
+        numeric = cells.where(lambda value: is_number(read_number(value)))
+        if _FEW_NUMBERS < numeric.sum() < len(numeric) and _most(cells, numeric):
+            return self._infer(cells)
+        return levels.to_factor(column, cells)
 
     def _with_labels(self, cells: Cells, labels: Mapping[Any, str]) -> pd.Series:
         """A factor in the order of its codes if every value has a label; otherwise the values."""

@@ -54,6 +54,15 @@ def to_levels(cells: Cells) -> pd.Series:
     return cells.spread([chosen[key] for key in keys], np.nan, object)
 
 
+def to_factor(column: pd.Series, cells: Cells) -> pd.Series:
+    """A categorical in its own order, with the spellings of one level merged."""
+    if not all(isinstance(value, str) for value in cells.values):
+        return column.cat.remove_unused_categories()
+    merged = to_levels(cells)
+    order = merged.groupby(column.cat.codes).first().dropna().unique()
+    return merged.astype(pd.CategoricalDtype(list(order), column.cat.ordered))
+
+
 def to_truth(cells: Cells) -> pd.Series | None:
     """A column of TRUE and FALSE as Booleans; None for any other column."""
     if not all(fold(value) in _TRUTH for value in cells.values):

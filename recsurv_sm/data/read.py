@@ -158,27 +158,25 @@ def read_table(
         missing_words=as_words(missing_words),
         keep_words=as_words(keep_words),
     )
-    with _about_file(path):
-        table = _read_raw(_contents(path), options)
-        frame = _interpret(table, options, roles, "check" if columns is None else others)
-    return frame.rename_axis("row") if row_numbers else frame.reset_index(drop=True)
-
-
-@contextmanager
-def _about_file(path: Any) -> Iterator[None]:
-    """Put the file's name before each message, and keep other libraries' warnings out of them."""
-    source = path if isinstance(path, str | os.PathLike) else getattr(path, "name", None)
-    prefix = f"{Path(source).name}: " if isinstance(source, str | os.PathLike) else ""
-    caught: list[warnings.WarningMessage] = []
+    prefix = _file_name(path)
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            yield
+            table = _read_raw(_contents(path), options)
+            frame = _interpret(table, options, roles, "check" if columns is None else others)
     except DataError as error:
         raise DataError(f"{prefix}{error}") from error.__cause__
+    # Other libraries' warnings are about styles and internals, not about the values.
     for note in caught:
         if issubclass(note.category, RecsurvWarning):
             warn(f"{prefix}{note.message}")
+    return frame.rename_axis("row") if row_numbers else frame.reset_index(drop=True)
+
+
+def _file_name(path: Any) -> str:
+    """What goes before each message."""
+    source = path if isinstance(path, str | os.PathLike) else getattr(path, "name", None)
+    return f"{Path(source).name}: " if isinstance(source, str | os.PathLike) else ""
 
 
 def _contents(path: Any) -> bytes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -14,7 +14,7 @@ from pandas.api.types import infer_dtype, is_scalar
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, warn
-from recsurv_sm.data.cells import MISSING_WORDS, Cells, fold, is_blank, listed
+from recsurv_sm.data.cells import MISSING_WORDS, Cells, fold, is_blank, listed, quoted
 from recsurv_sm.data.dates import local_dates, order_shown, read_date, read_serial, to_dates
 from recsurv_sm.data.numerals import is_number, read_number, to_numbers
 from recsurv_sm.formula.frames import as_frame, require_column
@@ -131,8 +131,11 @@ def read_times(
     times = {}
     for key, column in given.items():
         if column.dtype.kind != "M":
-            # The order in the tables says nothing about how the caller writes a date.
-            column = _dates(column, dayfirst, shown if key in columns else lambda: None, dated[0])
+            column = (
+                _dates(column, dayfirst, shown, dated[0])
+                if key in columns
+                else _limit_date(column, dayfirst)
+            )
         times[key] = (column.to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
     return times, True
 
@@ -179,7 +182,20 @@ def _numbers(column: pd.Series) -> Floats:
     return to_numbers(cells, readings, None, set, None).to_numpy(dtype=float)
 
 
-def _dates(column: pd.Series, dayfirst: bool | None, shown: Any, dated: str) -> pd.Series:
+def _limit_date(column: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """The order of day and month in the tables says nothing about how the caller writes one."""
+    try:
+        return to_dates(Cells.of(column, str(column.name)), dayfirst)
+    except DataError:
+        raise DataError(
+            f"{column.name} must be a date that can be read in one way only, like 2020-01-31, "
+            f"not {quoted(column.iloc[0])}."
+        ) from None
+
+
+def _dates(
+    column: pd.Series, dayfirst: bool | None, shown: Callable[[], bool | None], dated: str
+) -> pd.Series:
     cells = _cells(column)
     numeric = column.dtype.kind == "f"
     advice = f" As {dated!r} holds dates, every time must be one." if numeric else ""

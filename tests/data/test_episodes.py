@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import recsurv_sm as rs
 from recsurv_sm import DataError, RecsurvWarning, make_episodes
 
 TMERGE = json.loads((Path(__file__).parent / "frozen" / "tmerge.json").read_text())
@@ -103,14 +104,20 @@ def test_random_cohorts_match_a_walk_through_the_calendar(seed):
     changes = changes.drop_duplicates(["id", "date"])
     options = {"end": "end", "entry": "entry", "exit": "exit", "complete_history": True}
     table, report = build(
-        subjects, episodes, changes=changes, study_start=10, study_end=60, washout=seed % 3, **options
+        subjects,
+        episodes,
+        changes=changes,
+        study_start=10,
+        study_end=60,
+        washout=seed % 3,
+        **options,
     )
-    found = [
-        (r.id, r.start + k, r.calendar_start + k, r.gap_start + k)
-        + (r.status and r.start + k == r.stop, r.episode, r.known_prior, r.prior_time, r.x)
-        for r in table.itertuples()
-        for k in range(1, int(r.stop - r.start) + 1)
-    ]
+    found = []
+    for r in table.itertuples():
+        for k in range(1, int(r.stop - r.start) + 1):
+            clocks = (r.start + k, r.calendar_start + k, r.gap_start + k)
+            event = r.status and r.start + k == r.stop
+            found.append((r.id, *clocks, event, r.episode, r.known_prior, r.prior_time, r.x))
     assert found == day_by_day(subjects, episodes, changes, 10, 60, seed % 3)
     for clock in ("calendar", "gap"):
         assert (table[f"{clock}_stop"] - table[f"{clock}_start"]).equals(table.stop - table.start)
@@ -214,7 +221,9 @@ def test_order_of_day_and_month(staff):
     with pytest.raises(DataError, match="dayfirst=True"):
         make_episodes(staff, leaves, entry="hired", **YEAR)
     assert make_episodes(staff, leaves, entry="hired", dayfirst=False, **YEAR).stop[0] == 63
-    assert make_episodes(staff.assign(hired="25/12/2019"), leaves, entry="hired", **YEAR).stop[0] == 93
+    assert (
+        make_episodes(staff.assign(hired="25/12/2019"), leaves, entry="hired", **YEAR).stop[0] == 93
+    )
 
 
 @pytest.mark.parametrize("library", ["polars", "pyarrow"])
@@ -231,7 +240,9 @@ def test_input_is_unchanged_and_its_types_do_not_matter(staff, leaves):
     expected, _ = build(staff, leaves, entry="hired", **YEAR)
     assert staff.equals(before[0]) and leaves.equals(before[1])
     for recast in (lambda t: t.convert_dtypes(), lambda t: t.astype("category").set_axis([7] * 3)):
-        assert rows(build(recast(staff), recast(leaves), entry="hired", **YEAR)[0]) == rows(expected)
+        assert rows(build(recast(staff), recast(leaves), entry="hired", **YEAR)[0]) == rows(
+            expected
+        )
 
 
 def test_no_episodes(staff):
@@ -294,6 +305,12 @@ def test_missing_end():
         ({"exit": [None, 9]}, {}, {}, "no end in row 0. Give study_end"),
         ({"exit": "9999-12-31"}, {"onset": "2020-02-02"}, {"study_start": "2020-01-01"}, "no end"),
         ({"exit": "2021-12-31"}, {"onset": "2020-02-02"}, {}, "when follow-up begins"),
+        (
+            {"exit": "2021-12-31"},
+            {"onset": "2021-01-01"},
+            {"study_start": "1/2/2020"},
+            "one way only",
+        ),
         ({}, {}, {"exit": None}, "when follow-up ends"),
         ({}, {}, {"study_start": 5, "study_end": 5}, "must be before"),
         ({}, {}, {"study_start": 50}, "No subject has any time at risk"),
@@ -312,3 +329,27 @@ def test_contradictions_are_refused(subjects, episodes, options, message):
             {"id": [1, 2], "onset": [2, 3]} | episodes,
             **{"exit": "exit"} | options,
         )
+
+
+def test_the_table_feeds_rec_ev_fit():
+    """With every history known nothing is imputed, so the pooled fit is one stratified Cox fit."""
+    rng = np.random.default_rng(0)
+    subjects = {"id": range(150), "hired": rng.integers(-60, 30, 150), "x": rng.normal(size=150)}
+    onset = rng.integers(-30, 100, 500)
+    episodes = {"id": rng.integers(0, 150, 500), "onset": onset, "end": onset + 3}
+    options = {"end": "end", "entry": "hired", "study_start": 0, "study_end": 100}
+    table, _ = build(subjects, episodes, complete_history=True, **options)
+    names = {"old_ind": "prior_time", "risk_bef": "risk_bef", "known_prior": "known_prior"}
+    pooled = rs.rec_ev_fit(
+        "Surv(start, stop, status) ~ x",
+        table,
+        id="id",
+        prev_ep="episode",
+        time_scale="gap",
+        **names,
+    )
+    direct = rs.coxph(
+        "Surv(gap_start, gap_stop, status) ~ x + prior_time + strata(k, risk_bef)",
+        table.assign(k=table.known_prior + table.episode),
+    )
+    np.testing.assert_allclose(pooled.params, direct.params, rtol=1e-8)

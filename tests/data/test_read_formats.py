@@ -1,3 +1,4 @@
+import gzip
 import io
 import shutil
 import subprocess
@@ -31,7 +32,9 @@ def write(folder, kind, table=TABLE, **settings):
         pyreadstat = pytest.importorskip("pyreadstat")
         name = {"zsav": "sav", "xpt": "xport"}.get(kind, kind)
         settings |= {"compress": True} if kind == "zsav" else {}
-        table = table.astype(dict.fromkeys(table.select_dtypes(exclude=["number", "datetime"]), "O"))
+        table = table.astype(
+            dict.fromkeys(table.select_dtypes(exclude=["number", "datetime"]), "O")
+        )
         getattr(pyreadstat, f"write_{name}")(table, str(file), **settings)
     elif kind == "dta":
         pytest.importorskip("pyreadstat")
@@ -54,18 +57,34 @@ def test_each_format_whatever_the_file_is_called(kind, tmp_path):
 @pytest.mark.parametrize("version", [114, 117, 118])
 def test_stata_dates_and_labels(version, tmp_path):
     table = TABLE.assign(grade=pd.Categorical(["low", "high", "low"], ["low", "high"]))
-    found = read_table(write(tmp_path, "dta", table, version=version, convert_dates={"hired": "td"}))
+    found = read_table(
+        write(tmp_path, "dta", table, version=version, convert_dates={"hired": "td"})
+    )
     assert_frame_equal(found, table)
 
 
 def test_spss_labels_and_missing_codes(tmp_path):
     table = pd.DataFrame({"status": [1.0, 2.0], "event": [0.0, 1.0], "age": [40.0, 999.0]})
     labels = {"status": {1: "dead", 2: "alive"}, "event": {0: "censored", 1: "relapse"}}
-    file = write(tmp_path, "sav", table, variable_value_labels=labels, missing_ranges={"age": [999]})
+    file = write(
+        tmp_path, "sav", table, variable_value_labels=labels, missing_ranges={"age": [999]}
+    )
     with pytest.raises(DataError, match="event_words='dead'"):
         read_table(file, status="status")
     found = read_table(file, status="status", event_words="dead", columns=["event", "age"])
     np.testing.assert_array_equal(found, [[1, 0, 40], [0, 1, np.nan]])
+
+
+def test_stored_factors_are_tidied_as_text_is(tmp_path):
+    levels = ["low", "High", "high ", "", "high"]
+    table = pd.DataFrame({"grade": pd.Categorical([*levels, "low"][::-1], levels, ordered=True)})
+    with pytest.warns(RecsurvWarning, match="Merged 'High' into 'high'"):
+        grade = read_table(write(tmp_path, "parquet", table)).grade
+    assert list(grade.cat.categories) == ["low", "high"] and grade.cat.ordered
+    assert list(grade.cat.codes) == [0, 1, -1, 1, 1, 0]
+    ages = pd.DataFrame({"age": pd.Categorical([*map(str, range(20, 60)), "old"])})
+    with pytest.raises(DataError, match="'old' in row 41"):
+        read_table(write(tmp_path, "parquet", ages))
 
 
 def test_sas():
@@ -112,7 +131,7 @@ def test_a_sheet_as_people_type_it():
 
 def test_choosing_a_sheet():
     sheets = {"staff": [["id", "age"], [1, 40]], "leaves": [["id", "days"], [1, 3]]}
-    with pytest.raises(DataError, match="several sheets.*sheet='staff'"):
+    with pytest.raises(DataError, match=r"several sheets.*sheet='staff'"):
         read_table(workbook(**sheets))
     assert list(read_table(workbook(**sheets), sheet="Leaves").days) == [3]
     with pytest.warns(RecsurvWarning, match="Read sheet 'leaves'"):
@@ -167,3 +186,21 @@ def test_a_missing_extra_gets_its_command(start, module, extra, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"pip install .*\[{extra}\]"):
         read_table(io.BytesIO(start))
+
+
+@pytest.mark.parametrize("kind", [*FORMATS, "xls", "rds"])
+def test_damaged_files_are_read_or_refused(kind, tmp_path):
+    pytest.importorskip({"xls": "xlrd", "rds": "rdata"}.get(kind, "pandas"))
+    data = (write(tmp_path, kind) if kind in FORMATS else FILES / f"staff.{kind}").read_bytes()
+    codes = np.frombuffer(gzip.decompress(data) if kind == "rds" else data, np.uint8)
+    rng, refused = np.random.default_rng(0), 0
+    for trial in range(20):
+        damaged = codes[: None if trial % 4 else rng.integers(len(codes))].copy()
+        damaged[rng.integers(len(damaged), size=3)] = rng.integers(256, size=3)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RecsurvWarning)
+            try:
+                read_table(io.BytesIO(damaged.tobytes()))
+            except DataError:
+                refused += 1
+    assert refused

@@ -131,7 +131,13 @@ def test_excel_serial_numbers():
 @pytest.mark.parametrize(
     ("text", "given", "message", "remedy", "expected"),
     [
-        ("x,k\n03/04/2020,1\n", {}, "ambiguous dates", {"dayfirst": True}, [pd.Timestamp(2020, 4, 3)]),
+        (
+            "x,k\n03/04/2020,1\n",
+            {},
+            "ambiguous dates",
+            {"dayfirst": True},
+            [pd.Timestamp(2020, 4, 3)],
+        ),
         ('x,k\n"1,234",1\n12,2\n', {}, "'1,234' in row 2", {"thousands": ","}, [1234, 12]),
         ("x;k\n1,234;1\n12;2\n", {}, "'1,234' in row 2", {"decimal": ","}, [1.234, 12]),
         ("x;k\n1.234;1\n12;2\n", {}, "ambiguous numbers", {"thousands": "."}, [1234, 12]),
@@ -141,7 +147,7 @@ def test_excel_serial_numbers():
         ("x,k\n1,1\n#REF!,2\n", {}, "spreadsheet error", {"missing_words": "#REF!"}, [1]),
         ("x,k\n1,1\n2,2,2\n3,3\n", {}, "row 3 has 3", {"skip_rows": 3}, [1, 3]),
         ("x,k,j\n1,1,1\n2,2\n3,3,3\n", {}, "row 3 has 2", {"skip_rows": 3}, [1, 3]),
-        ("x,k\nМосква,1\n".encode("cp1251"), {}, "code page", {"encoding": "cp1251"}, ["Москва"]),
+        ("x,k\nКиїв,1\n".encode("cp1251"), {}, "code page", {"encoding": "cp1251"}, ["Київ"]),
     ],
 )
 def test_the_message_names_the_option_that_settles_it(
