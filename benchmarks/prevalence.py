@@ -42,7 +42,7 @@ def peer(registry, n_boot):
     rng, alive = np.random.default_rng(1), []
     cases = registry[["time", "status", "age"]].assign(male=registry["sex"] == "M").astype(float)
     for _ in range(n_boot):
-        resample = cases.sample(frac=1, replace=True, random_state=rng)
+        resample = cases.sample(frac=1, replace=True, random_state=rng, ignore_index=True)
         fit = WeibullAFTFitter().fit(resample, "time", "status")
         drawn = resample.sample(rng.poisson(len(cases)), replace=True, random_state=rng)
         scale = np.exp(

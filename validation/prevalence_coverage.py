@@ -95,7 +95,7 @@ def run(shared, seed):
     return {
         "bias": usual["prevalence"] / expected - 1,
         "covers expected": usual["lower"] <= expected <= usual["upper"],
-        "covers realised": realised["lower"] <= alive <= realised["upper"],
+        "covers realised": realised["lower"] <= alive <= realised["upper"] if test else np.nan,
         "Poisson test rejects": test.pvalue < 0.05 if test else np.nan,
         "bootstrap test rejects": test.bootstrap_pvalue < 0.05 if test else np.nan,
         "warned": bool(caught),

@@ -138,6 +138,8 @@ def prevalence(
     _check_numbers(n_boot, level, proportion, age_dead)
     check_choice("lost", lost, ["alive", "project"])
     check_choice("interval", interval, ["expected", "realised", "realized"])
+    if interval != "expected" and death_column is None:
+        raise DataError(f"interval={interval!r} starts from the cases counted: give death_column.")
     frame, population, root = as_frame(data), check_population(population_size), seed_sequence(seed)
     if isinstance(population, pd.Series) and by is None and age_bands is None:
         raise DataError("population_size is given by group, so name the groups: by or age_bands.")

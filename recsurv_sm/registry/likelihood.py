@@ -21,6 +21,7 @@ _FIT_TOLERANCE = 1e-9
 # A refit stops within a tenth of a standard error of its maximum, then takes one more step.
 _REFIT_TOLERANCE = 1e-2
 _RIDGE_STEP = 0.05
+_PLATEAU = 1e-3
 
 
 @dataclass(frozen=True)
@@ -224,12 +225,16 @@ def _fit_from(likelihood: Likelihood, start: Floats) -> SurvivalFit:
     found = likelihood.maximise(start, np.ones((1, len(likelihood.died))), _FIT_TOLERANCE)
     params, scaling = found.params[0], likelihood.scaling
     llf, _, information = likelihood.at(params)
-    cov = np.full(information.shape, np.nan)
+    cov, drift = np.full(information.shape, np.nan), np.abs(found.step[0])
     if np.isfinite(information).all():
         curvature, axes = np.linalg.eigh(information)
         root = scaling @ axes / np.sqrt(np.maximum(curvature, 1e-14 * np.abs(curvature).max()))
         cov = root @ root.T
+        # On a plateau the derivatives are rounding error, so try a stride along the flattest axis.
+        stride = scaling @ axes[:, np.abs(curvature).argmin()]
+        if any(likelihood.at(params + by * stride)[0] > llf - _PLATEAU for by in (-3, 3)):
+            drift = np.maximum(drift, np.abs(stride))
     units = np.linalg.norm(scaling, axis=1)
-    unbounded = np.abs(found.step[0]) > _RIDGE_STEP * units
+    unbounded = drift > _RIDGE_STEP * units
     unbounded |= np.sqrt(np.diag(cov)) > 100 * units
     return SurvivalFit(params, cov, llf, bool(found.converged[0]), unbounded)

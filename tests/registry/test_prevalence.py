@@ -139,7 +139,7 @@ def test_the_standard_error_is_the_delta_methods(registry, estimate):
     # With exponential survival, prevalence is n / span * mean * (1 - exp(-years / mean)).
     models = {"inc_formula": "entrydate ~ 1", "surv_formula": "Surv(time, status) ~ 1"}
     options = {"dist": "exponential", "death_column": None, "age_dead": None, "n_boot": 1500}
-    result, realised = (estimate(interval=i, **models, **options) for i in ("expected", "realised"))
+    result = estimate(**models, **options)
     time, died = registry["time"], registry["status"]
     mean, span = time.sum() / died.sum(), np.ptp(registry["entrydate"].to_numpy("M8[D]").view(int))
     x = 7305 / mean
@@ -148,14 +148,15 @@ def test_the_standard_error_is_the_delta_methods(registry, estimate):
     variance = total**2 * (influence**2).sum()
     assert result.estimates["prevalence"][20] == pytest.approx(total)
     assert result.estimates["se"][20] == pytest.approx(variance**0.5, rel=0.05)
-    assert realised.estimates["se"][20] ** 2 == pytest.approx(
-        result.estimates["se"][20] ** 2 + total
-    )
 
 
-def test_a_realised_count_is_certain(estimate):
-    row = estimate(interval="realised").estimates.loc[5]
+def test_a_realised_number_is_uncertain_only_in_its_unseen_cases(estimate):
+    result = estimate(interval="realised", n_boot=300)
+    row = result.estimates.loc[5]
     assert row["lower"] == row["prevalence"] == row["upper"]
+    lives = result.simulated
+    unseen = (lives["prev_20yr"] & ~lives["prev_registry"]).groupby(lives["sim"]).sum()
+    assert result.estimates["se"][20] == pytest.approx(unseen.std(), rel=0.1)
 
 
 def test_counted_against_predicted(registry, estimate):
@@ -281,6 +282,7 @@ def at_row_3(column, value):
         ({}, {"surv_formula": None}, "20 years before 2020-01-01 reach outside"),
         ({}, {"inc_formula": None}, "incident_column"),
         ({}, {"surv_model": object()}, "not both"),
+        ({}, {"interval": "realised", "death_column": None}, "give death_column"),
         ({}, {"level": 95}, "level must be"),
         ({}, {"n_boot": 2.5}, "n_boot must be"),
         ({}, {"population_size": 0}, "population_size must be"),

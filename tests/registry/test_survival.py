@@ -147,7 +147,16 @@ def test_fixed_cure_follows_the_life_table(registry):
     assert_allclose(fit.predict_survival_probability(rows, 900), plain(rows, 900))
 
 
-def test_cure_fraction_and_latency(cured):
+def test_a_cure_model_with_none_cured_says_so(cured):
+    # Everyone in this registry dies by 100, so with age in the latency nobody need be cured.
+    with pytest.warns(rs.RecsurvWarning, match="no finite maximum in parameter cure:Intercept,"):
+        fit = rs.survreg("Surv(time, status) ~ 1", cured, cure="mixture", latency="age + sex")
+    assert fit.llf == pytest.approx(rs.survreg(FORMULA, cured).llf)
+
+
+def test_cure_fraction_and_latency():
+    cured = rs.simulate_registry(cured=0.4, shape=3, follow_up_end="2035-01-01", seed=2)
+    cured = cured[cured["age"] < 70]
     fit = rs.survreg("Surv(time, status) ~ 1", cured, cure="mixture", latency="age + sex")
     assert list(fit.params.index) == [
         "Intercept",
@@ -158,6 +167,7 @@ def test_cure_fraction_and_latency(cured):
     ]
     far = fit.predict_survival_probability(cured[:3], 1e8)
     assert_allclose(fit.cure_fraction(cured[:3]), far)
+    assert_allclose(far, 0.4, atol=0.05)
 
 
 def test_trouble_is_reported(registry):
