@@ -21,6 +21,9 @@ from recsurv_sm.data.table import matching
 
 LONG_FILE = 2000
 _BLOCK = 2**18
+# Before pandas 3.1, which deprecates this option, the default parser can lose the last digit.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _NEWLINE, _QUOTE, _SPACE = b'\n" '
 
 
@@ -100,8 +103,7 @@ def _parse(data: bytes, sep: str, width: int, **settings: Any) -> pd.DataFrame |
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 keep_default_na=False,
-                float_precision="round_trip",
-                **{"na_values": ["", "NA", ".", "NaN"]} | settings,
+                **{"na_values": ["", "NA", ".", "NaN"]} | _EXACT | settings,
             )
         except (ValueError, OverflowError):
             return None

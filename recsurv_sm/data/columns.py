@@ -29,10 +29,12 @@ from recsurv_sm.data.table import RawTable
 UNCALCULATED = "#UNCALCULATED!"
 
 _STATUS_HEADER = re.compile(r"(?:.*[ ._])?(?:status|event|death|dead|died|failure|delta)\d*")
-_ID_HEADER = re.compile(r"(?:.*[ ._])?id")
+_ID_HEADER = re.compile(r"(?:.*[ ._])?id|subject|patient|participant")
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z][A-Z/0]{2,14}[!?]")
 # Missing among numbers or dates, though a level among words. `.a` to `.z` are Stata's and SAS's.
 _PLACEHOLDER = re.compile(r"[-\u2013\u2014?]{1,3}|\.\.+|\.[a-zA-Z]|0000-00-00(?: 00:00:00)?")
+# Sodium, and people: these too are missing only among numbers or dates.
+_NAMES = ("Na", "Nan", "Nat", "NAT", "Null")
 _ZERO_PADDED = re.compile(r"0\d+")
 _NUMERIC_ID = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?|\d(?:\.\d+)?[eE]\+\d+", re.ASCII)
 _BAND = re.compile(r"\d+ ?(?:[-\u2013]|to) ?\d+|\d+ ?(?:\+|or more)")
@@ -96,7 +98,9 @@ class ColumnReader:
 
     def _without_missing(self, cells: Cells, labels: Mapping[Any, str]) -> Cells:
         usual = MISSING_WORDS - {word.lower() for word in self.options.keep_words}
-        cells = cells.without(cells.where(lambda v: isinstance(v, str) and v.lower() in usual))
+        cells = cells.without(
+            cells.where(lambda v: isinstance(v, str) and v.lower() in usual and v not in _NAMES)
+        )
         if words := {fold(word) for word in self.options.missing_words}:
             codes = set(self._missing_numbers())
             cells = cells.without(
@@ -248,7 +252,7 @@ def _coded_as_status(cells: Cells, labels: Mapping[Any, str]) -> bool:
 
 
 def _placeholders(cells: Cells) -> Bools:
-    return cells.where(lambda value: isinstance(value, str) and _PLACEHOLDER.fullmatch(value))
+    return cells.where(lambda v: isinstance(v, str) and (v in _NAMES or _PLACEHOLDER.fullmatch(v)))
 
 
 def _most(cells: Cells, chosen: Bools) -> bool:

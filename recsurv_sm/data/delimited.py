@@ -120,7 +120,7 @@ def _read_rows(
     """Every cell below the header as text, and the number of fields in each row."""
     rows = (row for row in _rows(data, sep, options) if row[0] > header.row)
     grids, lengths = [layout.as_grid([], len(header.cells))], list[int]()
-    width = len(header.cells)
+    width, n_quotes = len(header.cells), data.count(b'"')
     while chunk := list(islice(rows, _CHUNK_ROWS)):
         lengths += [len(cells) for _, cells in chunk]
         width = max(width, *lengths[-len(chunk) :])
@@ -128,7 +128,7 @@ def _read_rows(
         if len(lengths) * width > 10**6 + 10 * len(data):
             raise DataError(f"The rows differ in length: one has {width:,} fields, most far fewer.")
         check_size(len(lengths), width)
-        if b'"' in data:
+        if n_quotes and (len(header.cells) > 1 or n_quotes % 2):
             _check_quotes(chunk, sep, len(header.cells))
         grids.append(layout.as_grid(chunk, width))
     body = pd.concat([grid.reindex(columns=range(width)).astype(object) for grid in grids])

@@ -346,6 +346,7 @@ def test_the_table_feeds_rec_ev_fit():
         id="id",
         prev_ep="episode",
         time_scale="gap",
+        m=2,
         **names,
     )
     direct = rs.coxph(

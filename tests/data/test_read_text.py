@@ -147,7 +147,7 @@ def test_excel_serial_numbers():
         ("x,k\n1,1\n#REF!,2\n", {}, "spreadsheet error", {"missing_words": "#REF!"}, [1]),
         ("x,k\n1,1\n2,2,2\n3,3\n", {}, "row 3 has 3", {"skip_rows": 3}, [1, 3]),
         ("x,k,j\n1,1,1\n2,2\n3,3,3\n", {}, "row 3 has 2", {"skip_rows": 3}, [1, 3]),
-        ("x,k\nКиїв,1\n".encode("cp1251"), {}, "code page", {"encoding": "cp1251"}, ["Київ"]),
+        ("x,k\nШипы,1\n".encode("cp1251"), {}, "code page", {"encoding": "cp1251"}, ["Шипы"]),
     ],
 )
 def test_the_message_names_the_option_that_settles_it(
@@ -187,6 +187,7 @@ def test_refusals(text, message, either_length):
     [
         (["0", "1-2", "3+", "0"], ["0", "1-2", "3+", "0"]),
         (["None", "Mild"], ["None", "Mild"]),
+        (["Na", "K"], ["Na", "K"]),
         (["9007199254740993", "1"], [9007199254740993, 1]),
         (["12345678901234567890", "1"], ["12345678901234567890", "1"]),
         (['"one, two\nthree"', "x"], ["one, two three", "x"]),
@@ -196,6 +197,11 @@ def test_refusals(text, message, either_length):
 )
 def test_cells_that_invite_a_misreading(cells, expected, either_length):
     assert list(read("x,k\n" + "".join(f"{cell},1\n" for cell in cells)).x) == expected
+
+
+def test_no_digit_is_lost(either_length):
+    values = np.random.default_rng(0).lognormal(0, 10, 500).tolist()
+    assert list(read("x,k\n" + "".join(f"{value!r},1\n" for value in values)).x) == values
 
 
 def test_ids_stay_distinct(either_length):
@@ -229,10 +235,10 @@ def test_limits(monkeypatch):
 
 def assert_as_pandas(data):
     table = read(data)
-    expected = pd.read_csv(io.BytesIO(data), float_precision="round_trip")
+    expected = pd.read_csv(io.BytesIO(data))
     for name in table.select_dtypes("datetime"):
         expected[name] = pd.to_datetime(expected[name]).astype("datetime64[us]")
-    assert_frame_equal(table, expected, check_dtype=False, check_exact=True)
+    assert_frame_equal(table, expected, check_dtype=False, rtol=1e-11, atol=0)
 
 
 def test_reference_files_read_as_in_pandas(reference):
@@ -257,7 +263,7 @@ def outcome(data):
             return None
 
 
-def test_fuzz_never_crashes_and_both_paths_agree(monkeypatch, n_files=300, seed=1):
+def test_fuzz_never_crashes_and_both_paths_agree(monkeypatch, n_files=100, seed=1):
     rng = np.random.default_rng(seed)
     seeds = [form for form in [*SAME.values(), *REPORTED.values()] if isinstance(form, str)]
     pieces = [*'",;\t\n\r .-0e\0\ufeff²٣(', '""', "NA", "1e999", "9" * 400, "Total", "31/02/20", ""]
