@@ -27,6 +27,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=int, default=1234, metavar="N", help="of the cohort and the imputations"
     )
+    parser.set_defaults(id="id", old_ind="prior_time")
     fit_outputs.add_options(parser).add_argument(
         "--cohort", metavar="FILE", help="write the simulated cohort, to try recsurv-sm fit on it"
     )
@@ -40,12 +41,12 @@ def run(args: argparse.Namespace) -> None:
         "Simulated the sick leaves of 1,500 workers, in which x1, x2 and x3 shorten log time by\n"
         "0.25, 0.5 and 0.75. A tenth of the workers have an unknown history. The analysis is:\n\n"
         f'  recsurv-sm fit {shlex.quote(args.cohort or "cohort.csv")} "{_FORMULA}" \\\n'
-        f"      --id id --old-ind prior_time --frailty --seed {args.seed}\n"
+        f"      --id {args.id} --old-ind {args.old_ind} --frailty --seed {args.seed}\n"
     )
     with terminal.compile_notice():
         result = rs.rec_ev_fit(
-            _FORMULA, cohort, id="id", old_ind="prior_time", frailty=True, seed=args.seed
+            _FORMULA, cohort, id=args.id, old_ind=args.old_ind, frailty=True, seed=args.seed
         )
-        fit_outputs.write(args, _FORMULA, result)
+        fit_outputs.write(args, _FORMULA, cohort, result)
     if args.cohort is not None:
         files.write_table(cohort, args.cohort)

@@ -62,7 +62,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--prev-ep", **COLUMN, help="a running count of observed episodes (default: counted)")
     add("--known-prior", **COLUMN, help="episodes before entry, where they are known")
     add("--frailty", **SWITCH, help="give each subject a gamma frailty")
-    add("-m", "--m", type=int, metavar="N", help="the number of imputations (default 5)")
+    add("-m", "--m", type=options.up_to(10_000), metavar="N", help="imputations (default 5)")
     add("--imputer", choices=["cmp", "history", "joint", "mirecsurv"], help="(default cmp)")
     add(
         "--max-episode",
@@ -118,7 +118,7 @@ def run(args: argparse.Namespace) -> None:
         result = fitter(args.formula, data, env=DOCUMENTED_ONLY, **chosen)
         for note in notes:
             terminal.note(note)
-        fit_outputs.write(args, args.formula, result)
+        fit_outputs.write(args, args.formula, data, result)
 
 
 def _as_read(covariate: str, data: pd.DataFrame) -> str:
@@ -136,12 +136,14 @@ def _check(args: argparse.Namespace) -> None:
     if args.old_ind is None:
         options.refuse(
             args,
-            (*_IMPUTATION, "imputed_data"),
+            (*_IMPUTATION, "imputed_data", "plot_imputed", "plot_histories"),
             "without --old-ind, the time at risk before entry. To fit without imputing, write "
             "frailty(id), cluster(id) or strata(episode) in the formula.",
         )
     elif args.id is None:
         raise UsageError("--old-ind needs --id, the column that identifies subjects.")
+    if not args.frailty and "frailty" not in args.formula:
+        options.refuse(args, ["plot_theta"], "in a model without a frailty.")
     if args.cov_type in ("nonrobust", "HC0", "estimated_theta"):
         options.refuse(args, ["groups"], f"with --cov-type {args.cov_type}.")
 

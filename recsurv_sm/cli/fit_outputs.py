@@ -1,4 +1,4 @@
-"""What ``fit`` and ``demo`` write: the coefficients, the imputed data and the saved result."""
+"""What ``fit`` and ``demo`` write: the coefficients, imputed data, saved result and plots."""
 
 from __future__ import annotations
 
@@ -6,13 +6,22 @@ import argparse
 from collections.abc import Collection
 from typing import Any
 
+import recsurv_sm as rs
 from recsurv_sm.cli import files, report
-from recsurv_sm.cli.options import probability
+from recsurv_sm.cli.options import flag, given, probability
 
 _FACTS = (
     *("nobs", "n_events", "n_subjects", "llf", "aic", "theta", "converged", "cov_type"),
     *("n_imputations", "imputer", "time_scale", "max_episode"),
 )
+_PLOTS = {
+    "plot": "the hazard ratios, with their intervals",
+    "plot_baseline": "the cumulative baseline hazard of each stratum",
+    "plot_schoenfeld": "Schoenfeld residuals, to check that hazards are proportional",
+    "plot_theta": "the profile likelihood of the frailty variance",
+    "plot_imputed": "the imputed counts, against the observed ones",
+    "plot_histories": "the follow-up and episodes of 30 subjects",
+}
 
 
 def add_options(parser: argparse.ArgumentParser) -> Any:
@@ -26,16 +35,22 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
         help="write the data with each imputation's counts: .csv, .tsv, .xlsx or .parquet",
     )
     add("--save", metavar="FILE", help="write the whole result, for recsurv_sm.load in Python")
+    figures = parser.add_argument_group("plots", "Each is written to a .png, .pdf or .svg file.")
+    for name, shows in _PLOTS.items():
+        figures.add_argument(flag(name), metavar="FILE", help=shows)
     return group
 
 
 def endings(args: argparse.Namespace) -> dict[str, Collection[str] | None]:
     """What `files.check` should allow of each output."""
-    return report.endings(args) | {"imputed_data": files.TABLES, "save": None}
+    plots = dict.fromkeys(_PLOTS, files.FIGURES)
+    return {**report.endings(args), "imputed_data": files.TABLES, "save": None, **plots}
 
 
-def write(args: argparse.Namespace, formula: str, result: Any) -> None:
+def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> None:
     """Write the result, and then each file that was asked for."""
+    from recsurv_sm.formula import DOCUMENTED_ONLY
+
     table = result.summary_frame(args.alpha)
     ratios = result.summary_frame(args.alpha, exponentiate=True)
     table = table.join(ratios.drop(columns=table.columns, errors="ignore")).reset_index()
@@ -49,3 +64,15 @@ def write(args: argparse.Namespace, formula: str, result: Any) -> None:
     if args.save is not None:
         with files.writing(args.save) as scratch:
             result.save(scratch)
+    draw = {
+        "plot": lambda: rs.plots.forest(result, alpha=args.alpha),
+        "plot_baseline": lambda: rs.plots.baseline_hazard(result),
+        "plot_schoenfeld": lambda: rs.plots.schoenfeld(result, alpha=args.alpha),
+        "plot_theta": lambda: rs.plots.theta_profile(result, alpha=args.alpha),
+        "plot_imputed": lambda: rs.plots.imputed_counts(result),
+        "plot_histories": lambda: rs.plots.event_histories(
+            formula, data, id=args.id, old_ind=args.old_ind, env=DOCUMENTED_ONLY
+        ),
+    }
+    for name, path in given(args, list(_PLOTS)).items():
+        files.write_figure(draw[name], path)

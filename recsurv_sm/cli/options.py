@@ -9,7 +9,7 @@ from __future__ import annotations
 import argparse
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from recsurv_sm.base.errors import did_you_mean
@@ -64,6 +64,17 @@ def number(text: str) -> float:
     if not math.isfinite(value):
         raise ValueError(text)
     return int(value) if value.is_integer() else value
+
+
+def up_to(most: int) -> Callable[[str], int]:
+    """A reader of repetitions, for which a slip of the finger would otherwise take days."""
+
+    def count(text: str) -> int:
+        if int(text) > most:
+            raise argparse.ArgumentTypeError(f"the limit is {most:,}")
+        return int(text)
+
+    return count
 
 
 def probability(text: str) -> float:

@@ -93,7 +93,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="adds rates; or for each group, as F=5e5 M=4.8e5 or F,North=2e5 ...",
     )
     add("--proportion", **n, help="rates are per this many people (default 100000)")
-    add("--n-boot", type=int, metavar="N", help="the number of resamples (default 1000)")
+    add("--n-boot", type=options.up_to(1_000_000), metavar="N", help="resamples (default 1000)")
     add("--level", type=options.probability, help="of the intervals (default 0.95)")
     add(
         "--interval",

@@ -53,7 +53,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("running")
     add = group.add_argument
-    add("--replicates", type=int, metavar="N", help="cohorts in each cell (default 100)")
+    add("--replicates", type=options.up_to(100_000), metavar="N", help="in a cell (default 100)")
     add("--paired", **ON_OR_OFF, help="fit with the true counts too, and compare (default: yes)")
     add("--alpha", type=options.probability, help="0.05, the default, for 95%% intervals")
     add("--path", metavar="FILE", help="keep the fits here, and compute only those that it lacks")

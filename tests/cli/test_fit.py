@@ -1,0 +1,203 @@
+import io
+import json
+import shlex
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import recsurv_sm as rs
+
+FORMULA = "Surv(start, stop, status) ~ x1 + x2"
+COX = f'fit cohort.csv "{FORMULA}"'
+MAIN = f"{COX} --id id --old-ind prior_time --seed 7"
+
+
+def pooled(data, formula=FORMULA, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rs.RecsurvWarning)
+        defaults = {"id": "id", "old_ind": "prior_time", "seed": 7}
+        return rs.rec_ev_fit(formula, data, **defaults | options)
+
+
+def assert_same(outcome, result):
+    table = outcome.table
+    assert list(table.columns[:3]) == ["term", "coef", "se"]
+    np.testing.assert_allclose(table["coef"], result.params, rtol=1e-12)
+    np.testing.assert_allclose(table["se"], result.bse, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        ("--frailty -m 3 --ties breslow", {"frailty": True, "m": 3, "ties": "breslow"}),
+        ("--m 2 --time-scale gap --max-episode 2", {"m": 2, "time_scale": "gap", "max_episode": 2}),
+        ("--known-prior true_prior", {"known_prior": "true_prior"}),
+        ("--risk-bef risk_before --prev-ep episode --n-jobs 2", {}),
+        ("--imputer mirecsurv --cov-type cluster", {"imputer": "mirecsurv", "cov_type": "cluster"}),
+        ("--weights w", {"weights": "w"}),
+        ('--old-ind "Prior_Time * 2"', {"old_ind": "prior_time * 2"}),
+    ],
+)
+def test_the_main_job_equals_pythons(run, cohort, flags, options):
+    cohort["w"] = 1 + cohort["id"] % 3
+    cohort.to_csv("cohort.csv", index=False)
+    assert_same(run(f"{MAIN} {flags} --format csv"), pooled(cohort, **options))
+
+
+def test_without_old_ind_it_is_coxph(run, cohort):
+    assert_same(run(f"{COX} --groups ID --format csv"), rs.coxph(FORMULA, cohort, groups="id"))
+
+
+@pytest.mark.parametrize("flag", ["--impute-covariates", "--impute-covariates X1"])
+def test_missing_covariates_are_imputed(run, cohort, flag):
+    cohort["x1"] = cohort["x1"].where(cohort["id"] % 6 > 0)
+    cohort.to_csv("cohort.csv", index=False)
+    assert_same(
+        run(f"{MAIN} {flag} -m 2 --format csv"), pooled(cohort, impute_covariates=True, m=2)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        ("cgd", "Surv(tstart, tstop, status) ~ treat", {"id": "id", "old_ind": "age * 365.25"}),
+        (
+            "paper_sample",
+            "Surv(start2, stop2, status) ~ x + x.1 + x.2",
+            {"id": "nid", "old_ind": "old", "prev_ep": "obs.episode", "risk_bef": "risk.bef"},
+        ),
+    ],
+)
+def test_the_reference_data(run, reference, name, formula, options):
+    path = reference / "data" / f"{name}.csv"
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
+    line = shlex.join(["fit", str(path), formula, *flags, "--frailty", "--seed=7", "--format=csv"])
+    data = pd.read_csv(path, float_precision="round_trip")
+    assert_same(run(line), pooled(data, formula, frailty=True, **options))
+
+
+def test_a_run_without_a_seed_says_how_to_repeat_it(run, cohort):
+    line = f"{COX} --id id --old-ind prior_time --format csv"
+    first = run(line)
+    seed = first.err.partition("give --seed ")[2].partition(".")[0]
+    assert run(f"{line} --seed {seed}").out == first.out
+
+
+def test_the_demo_is_the_command_that_it_prints(run):
+    demo = run("demo --cohort demo.csv --format csv")
+    np.testing.assert_allclose(demo.table["coef"][:3], [0.25, 0.5, 0.75], atol=0.1)
+    printed = demo.err.partition("  recsurv-sm ")[2].partition("\n\n")[0].replace("\\\n", "")
+    again = run(f"{printed} --format csv").table
+    np.testing.assert_allclose(again["coef"], demo.table["coef"], rtol=1e-9)
+
+
+def test_a_messy_file_gives_the_clean_answer(run, cohort):
+    messy = cohort.assign(
+        status=cohort["status"].map({1: "Yes", 0: "no "}),
+        risk_before=cohort["risk_before"].map({True: "yes", False: "no"}),
+        unused=["?", *range(1, len(cohort))],
+    ).rename(columns=lambda name: f" {name.upper()} ")
+    text = "Sick leaves\n\n" + messy.to_csv(index=False, sep=";", decimal=",")
+    Path("cohort.csv").write_text(text, encoding="utf-16")
+    assert_same(run(f"{MAIN} --risk-bef risk_before --format csv"), pooled(cohort))
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "flags"),
+    [
+        (["alive", "Dead"], "status", "--event-words dead"),
+        (["Alive", "Dead"], "status != 'alive'", ""),
+        (["no", "yes"], "status != 'no'", ""),
+        (["No", "Yes"], "status %in% c('yes')", ""),
+        (["no", "yes"], "status == 1", ""),
+    ],
+)
+def test_a_status_in_words(run, cohort, words, status, flags):
+    cohort.assign(status=np.array(words)[cohort["status"]]).to_csv("words.csv", index=False)
+    line = f'fit words.csv "Surv(start, stop, {status}) ~ x1 + x2" {flags} --format csv'
+    assert_same(run(line), rs.coxph(FORMULA, cohort))
+
+
+def test_a_word_that_the_column_lacks_is_reported(run, cohort):
+    outcome = run("fit cohort.csv \"Surv(start, stop, status != 'alive') ~ x1\"")
+    assert "warning: Column 'status' never has 'alive'" in outcome.err
+
+
+def test_an_ambiguous_status_asks_for_the_flag(run, cohort):
+    cohort.assign(status=np.where(cohort["status"], "dead", "alive")).to_csv("cohort.csv")
+    assert "as in --event-words dead." in run(COX).error
+
+
+def test_names_with_a_meaning_of_their_own(run, cohort):
+    data = cohort.rename(columns={"stop": "t", "x1": "TREATMENT", "prior_time": "risk-time (d)"})
+    data.to_csv("names.csv", index=False)
+    terms = "Treatment + C(x2, Sum) + scale(x3, center = T) + x3:I(earlier_episodes > 0)"
+    line = f'fit names.csv "Surv(start, t, status) ~ {terms} + cluster(id)" --id ID'
+    expected = pooled(
+        cohort.rename(columns={"x1": "Treatment"}),
+        f"Surv(start, stop, status) ~ {terms} + cluster(id)",
+    )
+    assert_same(run(f'{line} --old-ind "risk-time (d)" --seed 7 --format csv'), expected)
+
+
+def test_a_dot_and_standard_input(run, cohort, monkeypatch):
+    text = cohort[["id", "start", "stop", "status", "x1", "x2", "prior_time"]].to_csv(index=False)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    line = 'fit - "Surv(start, stop, status) ~ . - prior_time" --id id --old-ind "prior_time * 1"'
+    assert_same(run(f"{line} --seed 7 --format csv"), pooled(cohort))
+
+
+def test_json_is_strict_and_unrounded(run, cohort):
+    outcome = run('fit cohort.csv "Surv(start, stop, status) ~ x1 + I(2 * x1)" --format json')
+    answer = json.loads(outcome.out, parse_constant=pytest.fail)
+    fit = rs.coxph("Surv(start, stop, status) ~ x1", cohort)
+    assert [row["coef"] for row in answer["coefficients"]] == [
+        pytest.approx(fit.params["x1"]),
+        None,
+    ]
+    assert answer["n_events"] == cohort["status"].sum()
+    assert "aliased" in answer["notes"][0]
+
+
+def test_a_warning_is_plain_and_names_the_files_row(run, cohort):
+    cohort.loc[3, "x1"] = np.nan
+    cohort.to_csv("cohort.csv", index=False)
+    lines = run(f"{COX} --format csv").err.splitlines()
+    (warning,) = [line for line in lines if "x1" in line]
+    assert warning.startswith("warning: ") and "row 5" in warning and ".py" not in warning
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit cohort.csv", "required: FORMULA"),
+        (f'fit "{FORMULA}" cohort.csv', "The file comes first"),
+        (f'fit cohort.cvs "{FORMULA}"', "Did you mean 'cohort.csv'?"),
+        ('fit cohort.csv "Surv(start, stop, status) ~ x1 +"', "ends too soon"),
+        ('fit cohort.csv "Surv(start, stop, status) ~ x11"', "Did you mean 'x1'?"),
+        ("fit cohort.csv \"Surv(stop, status) ~ open('made', 'w')\"", "documented functions"),
+        ('fit cohort.csv "Surv(stop, status) ~ np.arctan2(x1, x2)"', "documented functions"),
+        (f'{MAIN} --old-ind "prior_time.abs()"', "documented functions"),
+        (f"{COX} Surv", "Put quotes"),
+        (f"{COX} --old_ind prior_time", "Did you mean '--old-ind'?"),
+        (f"{COX} --old-ind prior_time", "needs --id"),
+        (f"{COX} --frailty -m 3", "--frailty, --m have no effect without --old-ind"),
+        (f"{COX} --imputed-data out.csv", "no effect without --old-ind"),
+        (f"{COX} --plot-theta out.png", "without a frailty"),
+        (f"{COX} --groups id --cov-type nonrobust", "--groups has no effect"),
+        (f"{COX} --text x1 --numeric x1", "both text and numeric"),
+        (f"{COX} --alpha 95", "between 0 and 1"),
+        (f"{MAIN} -m 1000000000", "the limit is 10,000"),
+        (f"{MAIN} --impute-covariates x3", "not in the formula"),
+        (f"{MAIN} --imputer joint", "pass --frailty"),
+        (f'{MAIN} --old-ind "prior_time * 86400"', "same unit"),
+    ],
+)
+def test_a_mistake_gets_one_message(run, cohort, line, cause):
+    assert cause in run(line).error
+    assert [path.name for path in Path().iterdir()] == ["cohort.csv"]
