@@ -289,12 +289,18 @@ def _legend(fits: Iterable[Any], exponentiate: bool, intervals: bool, alpha: flo
     return f"{estimates}, with {'delta-method ' * exponentiate}standard errors in parentheses."
 
 
+def _converged(fit: Any) -> bool:
+    """Whether a fit converged, and with it those that it pools and the model that imputed."""
+    parts = [fit, *getattr(fit, "fits", ()), getattr(fit, "imputation_model", None)]
+    return all(map(foreign.converged, parts))
+
+
 def _cautions(fits: dict[str, Any], frames: dict[str, pd.DataFrame]) -> list[str]:
     lines = []
     if any(frame["coef"].isna().any() for frame in frames.values()):
         lines.append(f"{_ALIASED}: could not be estimated.")
     for name, fit in fits.items():
-        if not all(map(foreign.converged, [fit, *getattr(fit, "fits", ())])):
+        if not _converged(fit):
             lines.append(f"Model {name} did not converge.")
     return lines
 

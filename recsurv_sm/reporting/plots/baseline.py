@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, did_you_mean
+from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
 from recsurv_sm.base.plotting import axes_for
 from recsurv_sm.reporting.plots.drawing import Curve, draw_curves
 from recsurv_sm.reporting.plots.fits import fitted_rows, follow_up, members, require, time_label
 
 _BINS = 200
+_FEWEST_AT_RISK = 5
 
 
 def baseline_hazard(
@@ -34,7 +35,7 @@ def baseline_hazard(
         A pooled result gives the mean over the imputations.
     cumulative : bool
         Draw the cumulative hazard, which is straight where the hazard is constant. Otherwise draw
-        the hazard itself, smoothed.
+        the hazard itself, smoothed, wherever five or more are at risk.
     bandwidth : float, optional
         The smoother uses the times this near. By default, a quarter of each stratum's follow-up.
     strata : list of str, optional
@@ -99,8 +100,15 @@ def _smoothed(fit: Any, spans: pd.DataFrame, bandwidth: float | None) -> list[Cu
         middles = (edges[1:] + edges[:-1]) / 2
         reach = bandwidth or (stop - start) / 4 or 1
         kernel = np.maximum(1 - ((middles[:, None] - middles) / reach) ** 2, 0)
-        rates = [_local_rate(parts[label], edges, kernel) for parts in each if label in parts]
-        curves.append(Curve(label, middles, pd.DataFrame(rates).mean().to_numpy()))
+        found = [_local_rate(parts[label], edges, kernel) for parts in each if label in parts]
+        rates, at_risk = np.mean(found, axis=0)
+        curves.append(Curve(label, middles, np.where(at_risk >= _FEWEST_AT_RISK, rates, np.nan)))
+    if sparse := [repr(curve.label) for curve in curves if np.isnan(curve.y).all()]:
+        where = "" if sparse == ["''"] else f" in {first_rows(sparse, 'group')}"
+        warn(
+            f"Fewer than {_FEWEST_AT_RISK} are ever at risk together{where}, so no smoothed hazard "
+            "is drawn there. Draw the cumulative hazard, or merge sparse strata."
+        )
     return curves
 
 
@@ -118,16 +126,15 @@ def _with_risk(fit: Any) -> pd.DataFrame:
 
 
 def _local_rate(rows: pd.DataFrame, edges: Floats, kernel: Floats) -> Floats:
-    """Events over exposure, both weighted by the kernel; NaN where nobody is at risk.
+    """Events over exposure, both weighted by the kernel; and the rows at risk in each bin.
 
-    Unlike smoothed steps of the cumulative hazard, this ratio does not sag at the ends of follow-up
-    or leap where few are at risk.
+    Unlike smoothed steps of the cumulative hazard, this ratio does not sag at either end.
     """
     events = np.histogram(rows["stop"], edges, weights=rows["status"])[0]
-    exposure = np.zeros(len(events))
+    exposure, at_risk = np.zeros((2, len(events)))
     start, stop, risk = (rows[name].to_numpy() for name in ("start", "stop", "risk"))
     for k in range(len(events)):
         overlap = np.maximum(np.minimum(stop, edges[k + 1]) - np.maximum(start, edges[k]), 0)
-        exposure[k] = overlap @ risk
+        exposure[k], at_risk[k] = overlap @ risk, np.count_nonzero(overlap)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(exposure > 0, (kernel @ events) / (kernel @ exposure), np.nan)
+        return np.array([(kernel @ events) / (kernel @ exposure), at_risk])

@@ -71,7 +71,9 @@ def schoenfeld(
         panel.set(xlabel=time_label(fit), ylabel="Log hazard ratio")
         if transform != "identity":
             # Ticks are evenly spread on the transformed axis, and name the times of events.
-            nearest = np.unique([np.abs(x - at).argmin() for at in np.linspace(*grid[[0, -1]], 5)])
+            nearest = np.unique(
+                [np.abs(x - at).argmin() for at in np.linspace(x.min(), x.max(), 5)]
+            )
             panel.set_xticks(x[nearest], map(rounded, part["time"].iloc[nearest]))
     return figure
 

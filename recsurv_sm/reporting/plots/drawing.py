@@ -12,7 +12,7 @@ from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.plotting import GREY, LINE_STYLES, PALETTE, line_style
 
 _MOST_BANDS = 4
-_MOST_TICKS = 11
+_MOST_TICKS = 20
 _RESOLUTION = 2000
 
 
@@ -83,7 +83,8 @@ def _add_key(ax: Any, labels: Sequence[str]) -> list[dict[str, Any]]:
     if all(level.rstrip("+").isdecimal() for level in order):
         order.sort(key=lambda level: int(level.rstrip("+")))
     looks: dict[str, dict[str, Any]]
-    if len(order) <= len(PALETTE):
+    # Where line styles are not needed for groups, they tell apart two rounds of the colours.
+    if len(order) <= len(PALETTE) * (1 if len(styles) > 1 else 2):
         looks = {level: line_style(k) for k, level in enumerate(order)}
         if len(styles) > 1:
             looks = {level: {"color": look["color"]} for level, look in looks.items()}

@@ -13,7 +13,7 @@ from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
 from recsurv_sm.base.plotting import GREY, PALETTE, axes_for
 from recsurv_sm.reporting.plots.drawing import plain
-from recsurv_sm.reporting.table import Names, _named_fits, regression_table
+from recsurv_sm.reporting.table import Names, _converged, _named_fits, regression_table
 
 _MARKERS = "osD^vPX"
 # A ratio beyond this, or under its inverse, is left off the axis: it would flatten the others.
@@ -77,7 +77,7 @@ def forest(
     ax.axvline(int(exponentiate), color=GREY, linewidth=0.8, zorder=0)
 
     ax.set_yticks(range(len(labels)), map(plain, labels))
-    ax.tick_params(axis="y", length=0, labelsize="small")
+    ax.tick_params(axis="y", length=0, pad=6, labelsize="small")
     ticks = ax.get_yticklabels()
     for line in headings:
         ticks[line].set_fontweight("bold")
@@ -93,11 +93,7 @@ def forest(
 
 def _lay_out(table: pd.DataFrame, fits: dict[str, Any]) -> tuple[pd.Series, list[str], list[int]]:
     """Each estimate's line, each line's label, and the lines that head a term's estimates."""
-    failed = {
-        name: " (did not converge)"
-        for name, fit in fits.items()
-        if not all(map(foreign.converged, [fit, *getattr(fit, "fits", ())]))
-    }
+    failed = {name: " (did not converge)" for name, fit in fits.items() if not _converged(fit)}
     # The fit with most terms sets their order.
     sizes = table.groupby("model")["term"].transform("size").to_numpy()
     terms = table["term"].iloc[np.argsort(-sizes, kind="stable")].unique()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,7 @@ def require(
     """Refuse an object that lacks the method or property that a plot is drawn from."""
     # dir() does not evaluate a property, which may be slow or may warn.
     if ability not in dir(fit) or not hasattr(fit, "params"):
-        advice = " Choose one of its fits by name." if hasattr(fit, "items") else ""
-        advice = "" if isinstance(fit, pd.DataFrame) else advice
+        advice = " Choose one of its fits by name." if isinstance(fit, Mapping) else ""
         raise DataError(f"{plot} needs {needed}, not a {type(fit).__name__}.{advice}")
 
 

@@ -112,6 +112,12 @@ def _read(
     groups = make_groups(id, ids[known])
     rows = rows.assign(prior=prior)[known].assign(subject=groups.codes)
     rows = rows.sort_values(["subject", "start", "stop"])
+    least, most = (rows.groupby("subject")["prior"].agg(end) for end in ("min", "max"))
+    if len(varies := groups.labels[most - least > 1e-9 * most]):
+        raise DataError(
+            f"{old_ind} changes within {first_rows(varies, 'subject')}. A subject has one time at "
+            "risk before entry, the same in all of its rows."
+        )
     last_stop = rows.groupby("subject")["stop"].shift()
     if len(early := rows.index[rows["start"] < last_stop - 1e-8 * rows["stop"].abs().mean()]):
         raise DataError(

@@ -108,6 +108,7 @@ def _against_time(ax: Any, counts: Counts) -> None:
             ax.vlines(*spread.drop_duplicates().to_numpy().T, color, lw=0.5, zorder=1, **faint)
         handles += ax.plot(time, values.mean(1), marker, color=color, ms=4, label=name, **faint)
     ax.locator_params(axis="y", integer=True)
+    ax.set_ylim(top=1.2 * ax.get_ylim()[1])
     ax.set(xlabel="Time at risk", ylabel="Episodes")
     labels = [name + ": mean and range" * (name == _IMPUTED) for name in counts]
     add_legend(ax, handles, labels, loc="upper left")
