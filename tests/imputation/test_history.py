@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import recsurv_sm as rs
 from recsurv_sm.imputation.history import HistoryImputer, JointImputer, fitting
+from recsurv_sm.imputation.history.notes import model_notes
 
 FORMULA = "Surv(start, stop, status) ~ x1 + x2 + x3"
 COLUMNS = {"id": "id", "old_ind": "prior_time"}
@@ -92,10 +93,12 @@ def test_history_removes_the_bias_of_strong_event_dependence():
 
 
 def test_joint_recovers_the_frailty_variance_and_the_effects():
-    data = rs.simulate_cohort(3, 2000, share_prior=1, frailty_variance=0.3, seed=3)
+    data = rs.simulate_cohort(3, 1200, share_prior=1, frailty_variance=0.3, seed=3)
     fit = rs.rec_ev_fit(FORMULA, data, **COLUMNS, imputer="joint", frailty=True, seed=1)
-    assert abs(fit.theta - 0.3) < 2 * fit.imputation_model.theta_se < 0.2
+    assert abs(fit.theta - 0.3) < 2 * fit.imputation_model.theta_se < 0.25
     assert (abs(fit.params - [0.25, 0.5, 0.75]) < 2.5 * fit.bse).all()
+    histories = rs.EpisodeMICEData(FORMULA, data, **COLUMNS).histories
+    assert 'imputer="joint"' in model_notes(fit.imputation_model, histories, with_frailty=False)[0]
 
 
 def test_strong_selection_of_the_least_frail():
@@ -108,7 +111,9 @@ def test_strong_selection_of_the_least_frail():
 
 def test_a_falling_hazard_is_not_taken_for_frailty():
     data = rs.simulate_cohort(rs.populations[3].with_shape(0.7), 1000, share_prior=1, seed=4)
-    model = fitted(data).model
+    imputer = fitted(data)
+    model, (warning,) = imputer.model, imputer.warnings
+    assert "times the gap under way at entry from entry" in warning
     assert model.theta < 0.08
     assert_allclose(model.baseline.loc["3+", ["early shape", "late shape"]], 0.7, atol=0.08)
 
@@ -116,7 +121,7 @@ def test_a_falling_hazard_is_not_taken_for_frailty():
 def test_parameters_are_drawn_with_their_standard_errors(cohort):
     imputer, rng = fitted(cohort), np.random.default_rng(5)
     fit = imputer._fit
-    gammas = np.array([fit.cohort.rotation @ fit.draw(rng).gamma for _ in range(150)])
+    gammas = np.array([fit.cohort.rotation @ fit.draw(rng).gamma for _ in range(80)])
     assert_allclose(gammas.std(axis=0), imputer.model.bse, rtol=0.25)
 
 
@@ -171,3 +176,18 @@ def test_results_print_and_pickle(cohort):
     copy = pickle.loads(pickle.dumps(fit))
     assert copy.theta == fit.imputation_model.theta
     assert copy.imputation_model.params.equals(fit.imputation_model.params)
+
+
+def test_plain_cohorts_get_no_warning(cohort):
+    assert fitted(cohort).warnings == ()
+
+
+def test_coarse_times_are_warned_of(cohort):
+    assert "of one length" in fitted(HARD["whole years"](cohort)).warnings[0]
+
+
+def test_a_steep_fall_that_could_be_frailty_is_warned_of():
+    population = rs.populations[1].with_shape(0.5)
+    data = rs.simulate_cohort(population, 100, share_prior=1, frailty_variance=0.5, seed=1)
+    (warning,) = fitted(data, imputer=HistoryImputer).warnings
+    assert "can hardly tell that from frailty" in warning

@@ -37,7 +37,8 @@ def find_censoring(prior_time: Floats, follow_up: Floats, censored: Bools) -> Ce
         clocks.append((np.ones_like(leaves), prior_time, prior_time + follow_up))
     for group, _, stop in clocks:
         leaves &= ~group | (stop < stop[group].max() * (1 - _ROUNDING))
-    exposure, at_exit = [np.empty((len(leaves), 0))], [np.empty((len(leaves), 0))]
+    exposure: list[np.ndarray] = [np.empty((len(leaves), 0))]
+    at_exit = exposure.copy()
     for group, start, stop in clocks:
         exits = group & leaves
         if exits.any():

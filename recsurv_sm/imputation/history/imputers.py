@@ -7,6 +7,7 @@ import numpy as np
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.imputation.history.cohort import arrange
 from recsurv_sm.imputation.history.fitting import maximise
+from recsurv_sm.imputation.history.notes import model_notes, model_warnings
 from recsurv_sm.imputation.history.posterior import draw_subjects
 from recsurv_sm.imputation.history.results import WorkingModelResults
 from recsurv_sm.imputation.protocol import Draw, Histories
@@ -77,10 +78,8 @@ class FittedHistoryImputer:
         self._fit = maximise(arrange(histories, top + 1))
         self._known, self._with_frailty = histories.known_prior, with_frailty
         self.model = WorkingModelResults(self._fit, histories.exog_names)
-        self.notes: tuple[str, ...] = ()
-        self.warnings: tuple[str, ...] = ()
-        if not self._fit.converged:
-            self.warnings += ("The imputer's working model did not converge.",)
+        self.notes = model_notes(self.model, histories, with_frailty)
+        self.warnings = model_warnings(self.model, histories, with_frailty)
 
     def draw(self, rng: np.random.Generator) -> Draw:
         """Draw the working model's parameters, and then each subject's count and frailty."""

@@ -58,7 +58,7 @@ class FrailtyNodes:
     def __init__(self, theta: float, events: Ints, expected: Floats, size: int) -> None:
         self._a = a = 1 / theta
         self._size = size
-        self._counts, self._which = np.unique(events, return_inverse=True)
+        self._counts, self._which = np.unique(events.astype(float), return_inverse=True)
         self._shape, self._rate = a + events, a + expected
         log_nodes, log_weights = gamma_rule(a + self._counts, size)
         self.log_z = log_nodes[self._which] - np.log(self._rate)[:, None]
