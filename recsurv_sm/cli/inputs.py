@@ -63,7 +63,8 @@ def add_options(
         add(flag(name), **settings)
     for table in tables:
         for name, settings in _OWN.items():
-            add(flag(f"{table}_{name}"), **settings | {"help": argparse.SUPPRESS})
+            hidden: dict[str, Any] = settings | {"help": argparse.SUPPRESS}
+            add(flag(f"{table}_{name}"), **hidden)
 
 
 def own_options(table: str) -> list[str]:
@@ -119,15 +120,18 @@ def _roles(wanted: Wanted, stated: list[tuple[str, str]]) -> dict[str, list[str]
         if supposed is None and name in wanted.words and is_status_header(name):
             supposed = "text"  # as 1 and 0, every row would pass status != "no"
         own = [stated[position][1] for position in matching(name, [n for n, _ in stated])]
-        for role in filter(None, own or [supposed]):
+        for role in own or ([supposed] if supposed else []):
             roles[role].append(name)
     return roles
 
 
 def _spelt_as(column: pd.Series, words: list[str]) -> pd.Series:
     """A column of words in the formula's spelling, so that ``status == "dead"`` finds ``Dead``."""
-    from recsurv_sm.data.cells import fold, listed
+    from recsurv_sm.data.cells import Cells, fold, listed
+    from recsurv_sm.data.levels import to_levels
 
+    if column.dtype.kind == "O" and column.dtype != "category":
+        column = to_levels(Cells.of(column, str(column.name)))
     values = list(column.dropna().unique())
     spellings = {fold(word): word for word in words}
     absent = [word for key, word in spellings.items() if key not in set(map(fold, values))]

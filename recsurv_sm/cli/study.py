@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 from typing import Any
 
 import recsurv_sm as rs
@@ -80,6 +81,9 @@ def run(args: argparse.Namespace) -> None:
         options.refuse(args, ["measure"], "without --plot.")
     outputs = {"path": None, "estimates": files.TABLES, "plot": files.FIGURES}
     files.check(args, outputs | report.endings(args))
+    if args.n_jobs not in (None, 1):
+        # After Ctrl-C, the processes that free the workers' locks would warn that they had to.
+        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     with terminal.compile_notice():
         result = rs.run_study(args.population, **options.given(args, _OPTIONS))
     if args.seed is None:

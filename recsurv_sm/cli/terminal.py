@@ -97,16 +97,20 @@ def interruptible() -> Iterator[None]:
         yield
         return
     stops: list[BaseException] = []
+    reminders: list[threading.Timer] = []
+    working = True
 
     def stop(number: int, frame: Any) -> None:
         stops.append(KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number))
-        raise stops[-1]
+        if working:
+            raise stops[-1]
 
     def unraisable(lost: Any) -> None:
         # Python drops what is raised in a callback from C, and Numba's compiler has many.
         if lost.exc_value in stops:
             number = signal.SIGINT if lost.exc_type is KeyboardInterrupt else signal.SIGTERM
-            threading.Timer(0.02, signal.raise_signal, [number]).start()
+            reminders.append(threading.Timer(0.02, signal.raise_signal, [number]))
+            reminders[-1].start()
         elif not stops:
             hook(lost)
 
@@ -120,6 +124,9 @@ def interruptible() -> Iterator[None]:
         if not stops:
             raise
     finally:
+        working = False
+        for reminder in filter(threading.Thread.is_alive, reminders):
+            reminder.join()
         sys.unraisablehook = hook
         for number, handler in handlers.items():
             signal.signal(number, handler)

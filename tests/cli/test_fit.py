@@ -123,6 +123,14 @@ def test_a_status_in_words(run, cohort, words, status, flags):
     assert_same(run(line), rs.coxph(FORMULA, cohort))
 
 
+def test_a_compared_column_still_has_its_spellings_merged(run, cohort):
+    smoking = np.array(["Never", "former", "former", "FORMER", "current"])[cohort["id"] % 5]
+    cohort.assign(smoking_status=smoking).to_csv("cohort.csv", index=False)
+    formula = "Surv(start, stop, status) ~ smoking_status + x1:I(smoking_status == 'never')"
+    clean = cohort.assign(smoking_status=np.char.lower(smoking))
+    assert_same(run(f'fit cohort.csv "{formula}" --format csv'), rs.coxph(formula, clean))
+
+
 def test_a_word_that_the_column_lacks_is_reported(run, cohort):
     outcome = run("fit cohort.csv \"Surv(start, stop, status != 'alive') ~ x1\"")
     assert "warning: Column 'status' never has 'alive'" in outcome.err
