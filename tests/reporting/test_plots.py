@@ -263,6 +263,12 @@ def test_predicted_curves_are_named_by_what_differs(pooled):
         assert_allclose(counts[label].get_xydata(), expected)
 
 
+def test_rows_of_the_data_are_named_by_what_the_model_reads(cgd, pooled):
+    rows = cgd.iloc[[0, 3]].assign(earlier_episodes=[0, 1], prior=300)
+    names = ["treat=rIFN-g, earlier_episodes=0", "treat=placebo, earlier_episodes=1"]
+    assert list(curves(plots.survival(pooled, rows, alpha=None))) == names
+
+
 def test_schoenfeld_trend_is_a_natural_spline_regression(frail):
     figure = plots.schoenfeld(frail, ["age", "hos.cat"], transform="identity")
     assert [ax.get_title().split("\n")[0] for ax in figure.axes] == list(frail.params.index[1:])

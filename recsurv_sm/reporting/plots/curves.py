@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -143,15 +144,22 @@ def _profiles(fit: Any, new_data: Any) -> tuple[pd.DataFrame, list[str]]:
         raise DataError("A fit's curves depend on covariates: give new_data, a row for each curve.")
     names = [str(label) for label in frame.index]
     if pd.api.types.is_numeric_dtype(frame.index):
-        formula = members(fit)[0]._design.spec.formula
         differ = [name for name in frame.columns if frame[name].nunique(dropna=False) > 1]
         # Rows taken from the data differ in much that the model does not read.
-        differ = differ if len(differ) <= 3 else [name for name in differ if str(name) in formula]
+        differ = [name for name in differ if str(name) in _columns_read(fit)] or differ
         cells = [[f"{name}={value}" for value in frame[name]] for name in differ]
         described = [", ".join(row) for row in zip(*cells, strict=True)]
         names = described if 0 < len(differ) <= 3 else [f"row={name}" for name in names]
         names = [""] if len(frame) == 1 else names
     return frame.reset_index(drop=True), names
+
+
+def _columns_read(fit: Any) -> set[str]:
+    spec = members(fit)[0]._design.spec
+    if not hasattr(spec, "base"):
+        return set(spec.variables)
+    prior = re.findall(r"[\w.]+", str(spec.columns.old_ind))
+    return {*spec.base.variables, spec.count_name, str(spec.columns.old_ind), *prior}
 
 
 def _band(part: pd.DataFrame) -> Any:
