@@ -19,7 +19,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import warn
-from recsurv_sm.cox.covariance import _solve, profile_frailties
+from recsurv_sm.cox.covariance import profile_frailties, solve_frailties
 from recsurv_sm.cox.fitting import CoxFit, CoxProblem
 from recsurv_sm.cox.frailty import FrailtyModel, Point
 from recsurv_sm.cox.influence import cluster_variance, cumulate
@@ -85,7 +85,7 @@ class Fitted:
     def solve(self, values: Floats) -> Floats:
         """inv(I_ww) times a value for each frailty group."""
         solution = np.zeros_like(values)
-        if not _solve(*self.frailty, solution, values.copy()):
+        if not solve_frailties(*self.frailty, solution, values.copy()):
             warn("The variance that the frailties add did not converge, and is too small.")
         return solution
 
@@ -145,9 +145,11 @@ class Baseline:
 
     def _running_mean(self, values: Floats) -> Floats:
         """Q, for one covariate."""
-        at_risk, tied = self.fitted.at._weighted_sums(values)
-        steps = self.squares[0] * at_risk
-        return cumulate(self.sets, steps if tied is None else steps - self.squares[1] * tied)
+        at, sets = self.fitted.at, self.sets
+        steps = self.squares[0] * sum_at_risk(sets, at.risk, at.careful, values)
+        if at.likelihood.efron:
+            steps -= self.squares[1] * sets.sum_over_events((at.risk * values)[sets.event_rows])
+        return cumulate(sets, steps)
 
     def _from_frailties(self, strata: Ints, slots: Ints) -> Floats:
         """Q_w' inv(I_ww) Q_w."""
@@ -163,7 +165,7 @@ class Baseline:
             for knot in knots:
                 within = np.zeros(len(self.cumulative))
                 within[self.sets.first_slot[s] : knot + 1] = 1 / self.cumulative[knot]
-                by_row = fitted.at._over_time_at_risk(*(sums * within for sums in self.squares))
+                by_row = fitted.at.hazard_response(within * self.counted)
                 by_group = fitted.frailty[0].group_sums(by_row)
                 shares.append(by_group @ fitted.solve(by_group))
             added[own] = np.interp(hazard[own], self.cumulative[knots], shares) * hazard[own] ** 2

@@ -9,6 +9,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.cox.frailty import FrailtyModel, Point
+from recsurv_sm.cox.sweeps import add_from_groups
 
 # The information is a quadratic form in the solution, so its error is the square of this.
 _TOLERANCE = 1e-6
@@ -33,12 +34,12 @@ def profile_frailties(model: FrailtyModel, point: Point) -> Profiled:
     left_over = curvature.beta_group.copy()
     converged = True
     for k in range(len(response) if point.theta > 0 else 0):
-        converged &= _solve(model, point, response[k], left_over[k])
+        converged &= solve_frailties(model, point, response[k], left_over[k])
     explained = response @ (curvature.beta_group + left_over).T
     return Profiled(curvature.beta_beta - (explained + explained.T) / 2, response, converged)
 
 
-def _solve(model: FrailtyModel, point: Point, solution: Floats, residual: Floats) -> bool:
+def solve_frailties(model: FrailtyModel, point: Point, solution: Floats, residual: Floats) -> bool:
     """Preconditioned conjugate gradients on I_ww x = b, in place, from x = 0 and residual = b."""
     frailty = np.exp(point.log_frailty)
     penalty = frailty / point.theta
@@ -46,10 +47,13 @@ def _solve(model: FrailtyModel, point: Point, solution: Floats, residual: Floats
     direction = residual / diagonal
     size = float(residual @ direction)
     goal = _TOLERANCE**2 * size
+    by_row, out = np.empty((2, len(model.groups)))
     for _ in range(_MAX_STEPS):
         if size <= goal:
             return True
-        product = model.group_sums(point.evaluation.information_times(direction[model.groups]))
+        by_row.fill(0.0)
+        add_from_groups(model.groups, direction, by_row)
+        product = model.group_sums(point.evaluation.information_times(by_row, out))
         product += penalty * direction
         length = size / float(direction @ product)
         solution += length * direction

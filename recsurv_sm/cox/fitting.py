@@ -59,7 +59,7 @@ class CoxProblem:
         self.likelihood = PartialLikelihood(
             self.sets, None if weights is None else weights[rows], ties
         )
-        self.offset: Floats | float = 0.0 if offset is None else offset[rows]
+        self.offset = None if offset is None else offset[rows]
         self.frailty = frailty
         self.columns = np.empty((exog.shape[1], len(rows)))
         self.centre, self.scale = np.zeros(exog.shape[1]), np.ones(exog.shape[1])
@@ -78,7 +78,9 @@ class CoxProblem:
 
     def linear_predictor(self, params: Floats, log_frailty: Floats | None = None) -> Floats:
         """The centred linear predictor, for coefficients in their own units; NaN counts as 0."""
-        eta = (np.nan_to_num(params) * self.scale) @ self.columns + self.offset
+        eta = (np.nan_to_num(params) * self.scale) @ self.columns
+        if self.offset is not None:
+            eta += self.offset
         if log_frailty is not None and self.frailty is not None:
             eta += log_frailty[self.frailty[self.sets.rows]]
         return eta
@@ -91,7 +93,10 @@ class CoxProblem:
         """The marginal likelihood, with the covariates that ``kept`` marks."""
         assert self.frailty is not None
         columns = self.columns if kept.all() else self.columns[kept]
-        groups, n_groups = self.frailty[self.sets.rows], int(self.frailty.max()) + 1
+        groups, n_groups = (
+            self.frailty.astype(np.uint32)[self.sets.rows],
+            int(self.frailty.max()) + 1,
+        )
         return FrailtyModel(self.likelihood, columns, self.offset, groups, n_groups)
 
     def fit(

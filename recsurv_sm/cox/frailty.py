@@ -22,12 +22,16 @@ from recsurv_sm.cox.anderson import Anderson
 from recsurv_sm.cox.gamma import GammaMarginal
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.cox.newton import NewtonFit, invert
+from recsurv_sm.cox.sweeps import add_from_groups, group_sums
 
 MAXITER = 500
 _TOLERANCE = 1e-9
 _MEMORY = 10
 _PROBES = (0.5, 2.0, 8.0)
+# Valleys between two peaks were at most 3 deep in simulations: past this, no peak is looked for.
+_DEEP, _DEEP_PER_GROUP = 20.0, 0.03
 _MAX_HALVINGS = 30
+_SLOW = 10
 
 
 @dataclass(frozen=True)
@@ -67,21 +71,22 @@ class FrailtyModel:
         self,
         likelihood: PartialLikelihood,
         columns: Floats,
-        offset: Floats | float,
+        offset: Floats | None,
         groups: Ints,
         n_groups: int,
     ) -> None:
         self.likelihood = likelihood
         self.columns = columns
         self.offset = offset
-        self.groups = groups.astype(np.intp, copy=False)
+        self.groups = groups
         self.n_groups = n_groups
         self.events = self.group_sums(likelihood.observed)
         self.marginal = GammaMarginal(self.events)
+        self._event_sums = columns @ likelihood.observed
 
     def group_sums(self, values: Floats) -> Floats:
         """Add up a value for each row, group by group."""
-        return np.bincount(self.groups, values, self.n_groups).astype(float, copy=False)
+        return group_sums(self.groups, values, self.n_groups)
 
     def at(self, beta: Floats, log_frailty: Floats, theta: float, fixed: bool) -> Point:
         """Evaluate, with the frailties rescaled to mean 1 and theta at its best unless fixed."""
@@ -90,8 +95,9 @@ class FrailtyModel:
             mean = frailty.mean()
             log_frailty = log_frailty - np.log(mean)
             eta = beta @ self.columns
-            eta += log_frailty[self.groups]
-            eta += self.offset
+            add_from_groups(self.groups, log_frailty, eta)
+            if self.offset is not None:
+                eta += self.offset
         evaluation = self.likelihood.at(eta)
         if evaluation.llf == -np.inf or log_frailty.min() < -300:
             return Point(beta, log_frailty, theta, -np.inf, evaluation, frailty)
@@ -133,6 +139,8 @@ class FrailtyModel:
                 start = self.at(probe.beta, probe.log_frailty, larger, False)
                 other = self.climb(start, False, directions, maxiter)
                 best = max(best, other, key=lambda found: found.point.llf)
+            elif best.point.llf - probe.llf > max(_DEEP, _DEEP_PER_GROUP * self.n_groups):
+                break
         return best
 
     def climb(
@@ -150,14 +158,15 @@ class FrailtyModel:
         point, size, previous_llf = start, len(start.beta), -np.inf
         noise = 1e-13 * (abs(start.llf) + self.likelihood.total_events)
         anderson = Anderson(size + self.n_groups, _MEMORY)
+        # The curvature only steers, so it is renewed rarely.
         curvature = self.curvature(point.evaluation)
+        renewals = (2 if rival is None else 8, 15, 63, 255)
         for n_iter in range(maxiter):
             gain = point.llf - previous_llf
             if rival is not None and n_iter > 1 and 50 * gain < rival - point.llf:
                 return FrailtyFit(point, False, n_iter)
             previous_llf = point.llf
-            # The curvature only steers, so it is renewed rarely.
-            if n_iter in (2, 15, 63, 255):
+            if n_iter in renewals:
                 curvature = self.curvature(point.evaluation)
                 anderson.forget()
             posterior, step, answer, length = self._step(point, curvature, directions)
@@ -182,8 +191,20 @@ class FrailtyModel:
                     break
             else:
                 return FrailtyFit(point, False, n_iter)
-            point = trial
+            point = trial if leap is None or n_iter < _SLOW else self._stretch(point, trial, fixed)
         return FrailtyFit(point, False, maxiter)
+
+    def _stretch(self, old: Point, new: Point, fixed: bool) -> Point:
+        """Lengthen a step while that pays. Where the likelihood is convex, leaps go backwards."""
+        best = new
+        for factor in 4.0 ** np.arange(1, 6):
+            beta = old.beta + factor * (new.beta - old.beta)
+            log_frailty = old.log_frailty + factor * (new.log_frailty - old.log_frailty)
+            trial = self.at(beta, log_frailty, best.theta, fixed)
+            if not trial.llf > best.llf + 1e-9:
+                break
+            best = trial
+        return best
 
     def _step(
         self, point: Point, curvature: Curvature, directions: Floats
@@ -191,7 +212,7 @@ class FrailtyModel:
         """The posterior log frailties, beta's step, their answer to it, and the step's length."""
         theta = point.theta
         posterior = np.log((1 + theta * self.events) / (1 + theta * point.expected))
-        score = self.columns @ (self.likelihood.observed - point.evaluation.expected)
+        score = self._event_sums - self.columns @ point.evaluation.expected
         score -= curvature.beta_group @ (posterior - point.log_frailty)
         # At the posterior mean, the penalised information for w is close to diag(a + d).
         response = curvature.beta_group * (theta / (1 + theta * self.events))

@@ -27,7 +27,8 @@ class GammaMarginal:
 
     def __init__(self, events: Floats) -> None:
         self.events = events
-        self._distinct, self._repeats = np.unique(events, return_counts=True)
+        self._distinct, repeats = np.unique(events, return_counts=True)
+        self._repeats = repeats.astype(float)
 
     def loglike(self, theta: float, expected: Floats) -> float:
         """The sum of the groups' contributions."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -27,7 +28,14 @@ class InheritedMethods(PHReg):
     """The partial likelihood and its derivatives, for a model without frailty."""
 
     _design: Design
-    _problem: CoxProblem
+
+    def _make_problem(self) -> CoxProblem:
+        raise NotImplementedError
+
+    @cached_property
+    def _problem(self) -> CoxProblem:
+        """Made on first use after a fit, so that a result that is only read stays small."""
+        return self._make_problem()
 
     def _read_params(self, params: Any) -> Floats:
         """Coefficients in the model's order. NaN, as for an aliased term, counts as 0."""

@@ -11,18 +11,40 @@ with f_l = l / d for Efron's method and 0 for Breslow's.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.jit import kernel
 from recsurv_sm.cox.risk_sets import RiskSets
-from recsurv_sm.cox.sweeps import sum_at_risk, sum_while_at_risk
+from recsurv_sm.cox.sweeps import group_sums, sum_at_risk, sum_while_at_risk
 
 # Running sums are trusted while they lose at most five digits for the average event.
 _CANCELLATION_LIMIT = 1e5
+
+
+class Ties:
+    """The slots with several events, and those events. Only there do the two methods differ."""
+
+    def __init__(self, sets: RiskSets) -> None:
+        self.slots = np.flatnonzero(sets.n_tied > 1)
+        self.rows = np.flatnonzero(sets.is_event & (sets.n_tied > 1)[sets.exit])
+        self.sizes = sets.n_tied[self.slots].astype(np.intp)
+        self._first = np.cumsum(self.sizes) - self.sizes
+        steps = np.arange(len(self.rows)) - self.spread(self._first)
+        self.fraction = steps / self.spread(self.sizes)
+
+    def total(self, values: Floats) -> Floats:
+        """From a value for each of ``rows``, the sum for each of ``slots``."""
+        return np.add.reduceat(values, self._first)
+
+    def spread(self, values: Any) -> Any:
+        """From a value for each of ``slots``, the same for each of ``rows``."""
+        return np.repeat(values, self.sizes)
 
 
 class PartialLikelihood:
@@ -31,26 +53,21 @@ class PartialLikelihood:
     def __init__(self, sets: RiskSets, weights: Floats | None, ties: str) -> None:
         self.sets = sets
         self.weights = weights
-        self.observed = sets.is_event * (1.0 if weights is None else weights)
-        self.event_weight = sets.sum_over_events(self.observed[sets.event_rows])
+        self.observed: Floats = sets.is_event * (1.0 if weights is None else weights)
+        self.event_weight = group_sums(sets.exit, self.observed, len(sets.times))
         self.total_events = float(self.event_weight.sum())
         self.efron = ties == "efron" and bool(sets.n_tied.max() > 1)
-        # Efron's f_l and w, for each event.
-        slots = sets.event_slots
-        tied = sets.n_tied[slots]
-        self.mean_weight = self.event_weight[slots] / tied
-        before = np.cumsum(sets.n_tied) - sets.n_tied
-        self.fraction = (np.arange(len(slots)) - before[slots]) / tied if self.efron else None
+        self.ties = Ties(sets) if self.efron else None
 
     def at(self, eta: Floats) -> Evaluation:
-        """Evaluate at a linear predictor. Where that overflows, ``llf`` is minus infinity."""
-        sets = self.sets
+        """Evaluate at a linear predictor, which is overwritten. On overflow, ``llf`` is -inf."""
+        sets, ties, denominator = self.sets, self.ties, np.zeros(0)
         with np.errstate(all="ignore"):
             # A constant in eta cancels; this one keeps exp() in range as long as any can.
             shift = (eta.max() + eta.min()) / 2
-            risk = eta - shift
-            linear_part = float(self.observed @ risk)
-            np.exp(risk, out=risk)
+            eta -= shift
+            llf = float(self.observed @ eta)
+            risk = np.exp(eta, out=eta)
             if self.weights is not None:
                 risk *= self.weights
             at_risk = sum_at_risk(sets, risk)
@@ -59,13 +76,16 @@ class PartialLikelihood:
             )
             if careful:
                 at_risk = sum_at_risk(sets, risk, careful=True)
-            denominator = at_risk[sets.event_slots]
-            if self.fraction is not None:
-                tied = sets.sum_over_events(risk[sets.event_rows])
-                denominator -= self.fraction * tied[sets.event_slots]
-            llf = linear_part - float(self.mean_weight @ np.log(denominator))
-        in_range = np.isfinite(llf) and denominator.min() > 1e-150 and denominator.max() < 1e150
-        return Evaluation(self, llf if in_range else -np.inf, shift, risk, denominator, careful)
+            at_risk[sets.first_slot[:-1]] = 1.0  # These slots have no events, so any value serves.
+            llf -= float(self.event_weight @ np.log(at_risk))
+            if ties is not None:
+                whole = at_risk[ties.slots]
+                share = 1 - ties.fraction * ties.spread(ties.total(risk[ties.rows]) / whole)
+                denominator = ties.spread(whole) * share
+                llf -= float(self.event_weight[ties.slots] / ties.sizes @ ties.total(np.log(share)))
+        if not (np.isfinite(llf) and at_risk.min() > 1e-140 and at_risk.max() < 1e140):
+            llf = -np.inf
+        return Evaluation(self, llf, shift, risk, at_risk, denominator, careful)
 
 
 @dataclass(frozen=True)
@@ -77,27 +97,54 @@ class Evaluation:
     shift: float
     risk: Floats
     """weight * exp(eta - shift), for each row."""
+    at_risk: Floats
+    """S, for each slot."""
     denominator: Floats
-    """S - f_l * T, for each event."""
+    """S - f_l * T, for each event that Efron's method treats as tied."""
     careful: bool
+
+    def reweighted(self, factor: Floats) -> Evaluation:
+        """The evaluation whose information counts each slot ``factor`` times."""
+        likelihood = copy(self.likelihood)
+        likelihood.event_weight = likelihood.event_weight * factor
+        return replace(self, likelihood=likelihood)
+
+    def _sums(self, power: int) -> tuple[Floats, list[Floats]]:
+        """w * sum over l of f_l^k / denominator^power.
+
+        First k = 0, for every slot; then k = 1 .. power, for the tied slots, outside which it is 0.
+        """
+        weight, ties = self.likelihood.event_weight, self.likelihood.ties
+        sums = weight / self.at_risk
+        if power == 2:
+            sums /= self.at_risk
+        if ties is None:
+            return sums, []
+        terms, mean_weight = 1 / self.denominator**power, weight[ties.slots] / ties.sizes
+        sums[ties.slots] = mean_weight * ties.total(terms)
+        higher = []
+        for _ in range(power):
+            terms *= ties.fraction
+            higher.append(mean_weight * ties.total(terms))
+        return sums, higher
 
     def slot_sums(self, power: int, count: int) -> list[Floats]:
         """For k below ``count``, each slot's w * sum over l of f_l^k / denominator^power."""
-        likelihood = self.likelihood
-        terms = likelihood.mean_weight / self.denominator**power
-        sums = [likelihood.sets.sum_over_events(terms)]
-        for _ in range(1, count if likelihood.efron else 1):
-            terms *= likelihood.fraction
-            sums.append(likelihood.sets.sum_over_events(terms))
+        (first, higher), ties = self._sums(power), self.likelihood.ties
+        sums = [first]
+        for values in higher[: count - 1]:
+            assert ties is not None
+            sums.append(np.zeros(len(first)))
+            sums[-1][ties.slots] = values
         return sums
 
     @cached_property
-    def _first_order(self) -> list[Floats]:
-        return self.slot_sums(1, 2)
+    def _second_order(self) -> tuple[Floats, list[Floats]]:
+        return self._sums(2)
 
     @cached_property
-    def _second_order(self) -> list[Floats]:
-        return self.slot_sums(2, 3)
+    def _first_order(self) -> tuple[Floats, list[Floats]]:
+        return self._sums(1)
 
     @property
     def hazard(self) -> Floats:
@@ -107,17 +154,23 @@ class Evaluation:
     @cached_property
     def expected(self) -> Floats:
         """Each row's weighted expected count. The score for eta is observed less expected."""
-        return self._over_time_at_risk(*self._first_order)
+        hazard, own_event = self._sums(1)
+        return self._over_time_at_risk(hazard, *own_event)
 
-    def information_times(self, values: Floats) -> Floats:
+    def information_times(self, values: Floats, out: Floats | None = None) -> Floats:
         """Multiply a vector by the information for eta, a matrix that is never formed."""
-        at_risk, tied = self._weighted_sums(values)
-        if tied is None:
-            product = self._over_time_at_risk(self._second_order[0] * at_risk)
+        ties, (a, higher) = self.likelihood.ties, self._second_order
+        steps, own_event = sum_at_risk(self.likelihood.sets, self.risk, self.careful, values), None
+        if ties is None:
+            steps *= a
         else:
-            a, b, c = self._second_order
-            product = self._over_time_at_risk(a * at_risk - b * tied, b * at_risk - c * tied)
-        return np.subtract(self.expected * values, product, out=product)
+            (b, c), at_risk, tied = higher, steps[ties.slots], self._tied_sums(ties, values)
+            steps *= a
+            steps[ties.slots] -= b * tied
+            own_event = b * at_risk - c * tied
+        product = self._over_time_at_risk(steps, own_event, out)
+        _subtract_from_product(self.expected, values, product)
+        return product
 
     def information(
         self, columns: Floats, also: Callable[[int, Floats], None] | None = None
@@ -132,7 +185,7 @@ class Evaluation:
         for first in range(0, size, 16):
             block = np.empty_like(columns[first : first + 16])
             for k in range(len(block)):
-                block[k] = self.information_times(columns[first + k])
+                self.information_times(columns[first + k], out=block[k])
                 if also is not None:
                     also(first + k, block[k])
             matrix[first:, first : first + 16] = columns[first:] @ block.T
@@ -140,33 +193,44 @@ class Evaluation:
 
     def risk_set_mean(self, values: Floats) -> Floats:
         """Each slot's mean of ``values``, weighted by risk and averaged over Efron's steps."""
-        at_risk, tied = self._weighted_sums(values)
-        total = self.hazard * at_risk
-        if tied is not None:
-            total -= self._first_order[1] * tied
-        weight = self.likelihood.event_weight
-        return np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)
+        ties, weight = self.likelihood.ties, self.likelihood.event_weight
+        total = sum_at_risk(self.likelihood.sets, self.risk, self.careful, values)
+        total *= self.hazard
+        if ties is not None:
+            total[ties.slots] -= self._first_order[1][0] * self._tied_sums(ties, values)
+        return np.divide(total, weight, out=total, where=weight > 0)
 
     def score_contributions(self, values: Floats) -> Floats:
         """Each row's weighted score residual for one covariate."""
-        deviation = values - self.risk_set_mean(values)[self.likelihood.sets.exit]
-        return self.likelihood.observed * deviation - self.information_times(values)
+        residuals = values - self.risk_set_mean(values)[self.likelihood.sets.exit]
+        residuals *= self.likelihood.observed
+        residuals -= self.information_times(values)
+        return residuals
 
-    def _weighted_sums(self, values: Floats) -> tuple[Floats, Floats | None]:
-        """Sums of risk * values over each risk set and, for Efron's method, over its events."""
-        sets = self.likelihood.sets
-        weighted = self.risk * values
-        tied = sets.sum_over_events(weighted[sets.event_rows]) if self.likelihood.efron else None
-        return sum_at_risk(sets, weighted, self.careful), tied
+    def hazard_response(self, weights: Floats) -> Floats:
+        """How fast a weighted sum of the hazard's steps falls as each row's eta rises."""
+        ties, (a, higher) = self.likelihood.ties, self._second_order
+        own_event = None if ties is None else higher[0] * weights[ties.slots]
+        return self._over_time_at_risk(a * weights, own_event)
 
-    def _over_time_at_risk(self, steps: Floats, own_event: Floats | None = None) -> Floats:
+    def _tied_sums(self, ties: Ties, values: Floats) -> Floats:
+        return ties.total(self.risk[ties.rows] * values[ties.rows])
+
+    def _over_time_at_risk(
+        self, steps: Floats, own_event: Floats | None = None, out: Floats | None = None
+    ) -> Floats:
         """Risk times the steps that a row is exposed to, less Efron's share at its own event."""
-        sets = self.likelihood.sets
-        total = sum_while_at_risk(sets, steps, self.careful)
-        if own_event is not None:
-            total[sets.event_rows] -= own_event[sets.event_slots]
-        total *= self.risk
+        ties = self.likelihood.ties
+        total = sum_while_at_risk(self.likelihood.sets, steps, self.careful, self.risk, out)
+        if ties is not None:
+            total[ties.rows] -= self.risk[ties.rows] * ties.spread(own_event)
         return total
+
+
+@kernel
+def _subtract_from_product(left: Floats, right: Floats, values: Floats) -> None:
+    for i in range(len(values)):
+        values[i] = left[i] * right[i] - values[i]
 
 
 @kernel

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -195,11 +194,6 @@ class RecurrentPHReg(InheritedMethods):
             frailty=None if design.frailty is None else design.frailty.codes,
             ties=self.ties,
         )
-
-    @cached_property
-    def _problem(self) -> CoxProblem:
-        """Made on first use after a fit, so that a result that is only read stays small."""
-        return self._make_problem()
 
     def fit(
         self,

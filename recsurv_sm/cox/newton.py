@@ -33,12 +33,16 @@ class NewtonFit:
 def maximise(
     likelihood: PartialLikelihood,
     columns: Floats,
-    offset: Floats | float,
+    offset: Floats | None,
     start: Floats,
     maxiter: int,
 ) -> NewtonFit:
     """Newton's method with step halving. ``columns`` has one standardised covariate to a row."""
-    current = likelihood.at(start @ columns + offset)
+
+    def evaluate(beta: Floats) -> Evaluation:
+        return likelihood.at(beta @ columns if offset is None else beta @ columns + offset)
+
+    current = evaluate(start)
     if current.llf == -np.inf:
         raise DataError(
             "The risk scores overflow at the starting values. An offset is on the log scale: "
@@ -64,7 +68,7 @@ def maximise(
             break
         # Far out, steps are cut short by overflow, and halving them further gains nothing.
         for share in 0.5 ** np.arange(4 if np.abs(beta).max() > _FAR else _MAX_HALVINGS):
-            trial = likelihood.at((beta + share * step) @ columns + offset)
+            trial = evaluate(beta + share * step)
             if trial.llf >= current.llf - small_gain:
                 break
         else:

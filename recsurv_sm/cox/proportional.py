@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from copy import copy
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +12,6 @@ from scipy import stats
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 from recsurv_sm.cox.baseline import Fitted
-from recsurv_sm.cox.likelihood import Evaluation
 from recsurv_sm.cox.newton import invert
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
 
@@ -68,8 +65,10 @@ def score_tests(
     g = (g - g.mean()) / g.std()
     at, columns = fitted.at, fitted.columns
     score = schoenfeld(fitted) @ (g * at.likelihood.observed[fitted.sets.event_rows])
-    by_g = _weighted(at, g)
-    plain, cross, gross = (e.information(columns) for e in (at, by_g, _weighted(at, g * g)))
+    of_slots = np.zeros(len(fitted.sets.times))
+    of_slots[fitted.sets.event_slots] = g
+    by_g = at.reweighted(of_slots)
+    plain, cross, gross = (e.information(columns) for e in (at, by_g, at.reweighted(of_slots**2)))
     information = gross
     if refit_frailties and fitted.fit.theta:
         model, point = fitted.frailty
@@ -97,13 +96,6 @@ def chi2_table(tests: Mapping[str, tuple[float, int]]) -> pd.DataFrame:
     table = pd.DataFrame(list(tests.values()), index=list(tests), columns=["chi2", "df"])
     table = table.astype({"chi2": float, "df": int})
     return table.assign(pvalue=stats.chi2.sf(table["chi2"], table["df"]))
-
-
-def _weighted(at: Evaluation, factor: Floats) -> Evaluation:
-    """The evaluation whose information counts each event ``factor`` times."""
-    likelihood = copy(at.likelihood)
-    likelihood.mean_weight = likelihood.mean_weight * factor
-    return replace(at, likelihood=likelihood)
 
 
 def _test(score: Floats, information: Floats) -> tuple[float, int]:

@@ -15,36 +15,64 @@ from recsurv_sm.base.jit import kernel
 from recsurv_sm.cox.risk_sets import RiskSets
 
 
-def sum_at_risk(sets: RiskSets, values: Floats, careful: bool = False) -> Floats:
-    """For each slot, the sum of ``values`` over the rows at risk there."""
+def sum_at_risk(
+    sets: RiskSets, values: Floats, careful: bool = False, factor: Floats | None = None
+) -> Floats:
+    """For each slot, the sum of ``values`` (times ``factor``) over the rows at risk there."""
     n_slots = len(sets.times)
     if careful:
         tree = np.zeros(2 * n_slots)
-        _tree_at_risk(sets.entry, sets.exit, values, tree)
+        _tree_at_risk(sets.entry, sets.exit, values if factor is None else values * factor, tree)
         return tree[n_slots:]
     sums = np.zeros(n_slots)
-    _running_at_risk(sets.entry, sets.exit, sets.first_slot, values, sums)
+    _running_at_risk(sets.entry, sets.exit, sets.first_slot, values, factor, sums)
     return sums
 
 
-def sum_while_at_risk(sets: RiskSets, values: Floats, careful: bool = False) -> Floats:
-    """For each row, the sum of ``values`` over the slots at which it is at risk."""
-    sums = np.empty(len(sets.rows))
+def sum_while_at_risk(
+    sets: RiskSets, steps: Floats, careful: bool, factor: Floats, out: Floats | None = None
+) -> Floats:
+    """For each row, ``factor`` times the sum of ``steps`` over its slots at risk.
+
+    ``steps`` is used as scratch space.
+    """
+    sums = np.empty(len(sets.rows)) if out is None else out
     if careful:
-        _tree_while_at_risk(sets.entry, sets.exit, np.concatenate([values, values]), sums)
+        _tree_while_at_risk(sets.entry, sets.exit, np.concatenate([steps, steps]), sums)
+        sums *= factor
     else:
-        scratch = np.empty(len(values))
-        _running_while_at_risk(sets.entry, sets.exit, sets.first_slot, values, scratch, sums)
+        _running_while_at_risk(sets.entry, sets.exit, sets.first_slot, steps, factor, sums)
+    return sums
+
+
+def group_sums(groups: Ints, values: Floats, n_groups: int) -> Floats:
+    """As ``np.bincount``, which would copy narrow codes and hold the GIL."""
+    sums = np.zeros(n_groups)
+    _add_to_groups(groups, values, sums)
     return sums
 
 
 @kernel
+def _add_to_groups(groups: Ints, values: Floats, sums: Floats) -> None:
+    for i in range(len(values)):
+        sums[groups[i]] += values[i]
+
+
+@kernel
+def add_from_groups(groups: Ints, of_groups: Floats, values: Floats) -> None:
+    """``values += of_groups[groups]``, without a temporary array."""
+    for i in range(len(values)):
+        values[i] += of_groups[groups[i]]
+
+
+@kernel
 def _running_at_risk(
-    entry: Ints, exit_: Ints, first_slot: Ints, values: Floats, sums: Floats
+    entry: Ints, exit_: Ints, first_slot: Ints, values: Floats, factor: Floats | None, sums: Floats
 ) -> None:
     for i in range(len(values)):
-        sums[exit_[i]] += values[i]
-        sums[entry[i]] -= values[i]
+        value = values[i] if factor is None else values[i] * factor[i]
+        sums[exit_[i]] += value
+        sums[entry[i]] -= value
     for s in range(len(first_slot) - 1):
         total = 0.0
         for j in range(first_slot[s + 1] - 1, first_slot[s], -1):
@@ -55,16 +83,16 @@ def _running_at_risk(
 
 @kernel
 def _running_while_at_risk(
-    entry: Ints, exit_: Ints, first_slot: Ints, values: Floats, cumulative: Floats, sums: Floats
+    entry: Ints, exit_: Ints, first_slot: Ints, steps: Floats, factor: Floats, sums: Floats
 ) -> None:
     for s in range(len(first_slot) - 1):
         total = 0.0
-        cumulative[first_slot[s]] = 0.0
+        steps[first_slot[s]] = 0.0
         for j in range(first_slot[s] + 1, first_slot[s + 1]):
-            total += values[j]
-            cumulative[j] = total
+            total += steps[j]
+            steps[j] = total
     for i in range(len(sums)):
-        sums[i] = cumulative[exit_[i]] - cumulative[entry[i]]
+        sums[i] = factor[i] * (steps[exit_[i]] - steps[entry[i]])
 
 
 # In both trees the slots are the second half of the array, and node k spans nodes 2k and 2k + 1.

@@ -69,7 +69,7 @@ class CMPImputer:
             exog=exog[unknown],
             offset=np.log(histories.prior_time[unknown]) + offset[unknown],
             notes=self._notes(histories, int((~followed).sum())),
-            warnings=() if fit.converged else ("The imputation model did not converge.",),
+            warnings=_warnings(fit),
         )
         fitted.check_size(histories.ids)
         return fitted
@@ -106,6 +106,15 @@ class MiRecSurvImputer(CMPImputer):
             'The "mirecsurv" imputer draws its parameters once and allows no overdispersion, so '
             "the intervals leave out some of the imputation's uncertainty.",
         )
+
+
+def _warnings(fit: CountFit) -> tuple[str, ...]:
+    if fit.boundary == "infinity":
+        return (
+            "The observed counts hardly vary, so the imputed ones do not either, and the intervals "
+            'leave out their uncertainty. Try imputer="history".',
+        )
+    return () if fit.converged else ("The imputation model did not converge.",)
 
 
 @dataclass(frozen=True)

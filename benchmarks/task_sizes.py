@@ -1,6 +1,6 @@
 """Measure the tasks that a cluster is sent, for docs/clusters.md. It is not a test.
 
-python tests/simulation/task_sizes.py
+python benchmarks/task_sizes.py
 """
 
 import os
