@@ -13,7 +13,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.data import levels
-from recsurv_sm.data.cells import MISSING_WORDS, Cells, as_text, fold, quoted
+from recsurv_sm.data.cells import MISSING_WORDS, Cells, as_text, fold, listed, quoted
 from recsurv_sm.data.dates import local_dates, read_date, read_serial, to_dates
 from recsurv_sm.data.numerals import (
     LARGEST_EXACT,
@@ -186,6 +186,8 @@ class ColumnReader:
     def _status(self, cells: Cells, labels: Mapping[Any, str]) -> pd.Series:
         status = levels.by_event_words(cells, labels, self.options.event_words)
         if status is None:
+            if words := self.options.event_words:
+                warn(f"Column {cells.name!r} has none of the event words ({listed(words)}).")
             status = levels.yes_or_no(cells, labels)
         if status is not None:
             return whole_as_integers(status)

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -205,6 +206,8 @@ def _read_raw(data: bytes, options: ReadOptions) -> RawTable:
             with _damage_reported(kind):
                 table = reader(data, options)
             return table.without_rows(options.skip_rows)
+    if options.sheet is not None:
+        raise DataError("This is a text file, which has no sheets. Leave out the sheet option.")
     return read_delimited(data, options)
 
 
@@ -233,11 +236,17 @@ def _interpret(
     for name, position in positions.items():
         if position not in wanted or name not in dict(roles):
             wanted.setdefault(position, []).append(name)
-    reader = ColumnReader(table, options)
+    status = [name for name, role in roles if role == "status"]
+    status_reader = ColumnReader(table, options)
+    # Once a status is named the event words are its alone: they would recode a smoking_status.
+    reader = ColumnReader(table, replace(options, event_words=())) if status else status_reader
     result: dict[str, pd.Series] = {}
     for position, header in enumerate(table.names):
         for name in wanted.get(position, ()):
-            result[name] = reader.read(position, name, role_at.get(position))
+            role = role_at.get(position)
+            result[name] = (status_reader if role == "status" else reader).read(
+                position, name, role
+            )
         if position in wanted or others == "drop":
             continue
         if others == "check":
@@ -248,7 +257,7 @@ def _interpret(
             warn(f"Left out column {position + 1}, a second one headed {header!r}.")
         else:
             result[header] = _read_or_keep(reader, position, header)
-    _check_event_words(result, options, [name for name, role in roles if role == "status"])
+    _check_event_words(result, options, status)
     return pd.DataFrame(result, copy=False)
 
 

@@ -281,3 +281,17 @@ def test_fuzz_never_crashes_and_both_paths_agree(monkeypatch, n_files=100, seed=
             assert_frame_equal(short, long, obj=repr(text))
             n_read += 1
     assert 0 < n_read < n_files
+
+
+def test_event_words_leave_a_covariate_with_a_status_header_alone():
+    text = b"outcome,smoking_status\n1,2\n2,1\n"
+    found = read_table(io.BytesIO(text), status="outcome", event_words="1")
+    assert found.to_dict("list") == {"outcome": [1, 0], "smoking_status": [2, 1]}
+
+
+def test_an_option_that_cannot_apply_is_reported():
+    text = b"status,k\n1,1\n2,2\n"
+    with pytest.warns(RecsurvWarning, match="none of the event words"):
+        read_table(io.BytesIO(text), status="status", event_words="dead")
+    with pytest.raises(DataError, match="has no sheets"):
+        read_table(io.BytesIO(text), sheet=2)
