@@ -93,6 +93,8 @@ def read(path: str, wanted: Wanted, args: argparse.Namespace, table: str = "") -
     source = _opener(path)
     while True:
         options |= _roles(wanted, stated) | {"columns": list(wanted.roles), "others": wanted.others}
+        if "event_words" in options and not options["status"]:
+            raise UsageError("--event-words needs a status column. Name it with --status.")
         try:
             with _naming_options_of(table):
                 frame = read_table(source(), row_numbers=True, **options)

@@ -18,7 +18,10 @@ class Outcome:
     @property
     def table(self):
         assert self.status == 0, self.err
-        return pd.read_csv(io.StringIO(self.out), float_precision="round_trip")
+        table = pd.read_csv(io.StringIO(self.out))
+        # Before version 3, pandas' own reading of a number can be off in its last digits.
+        text = pd.read_csv(io.StringIO(self.out), dtype=object)
+        return table.assign(**{name: text[name].map(float) for name in table.select_dtypes(float)})
 
     @property
     def error(self):
