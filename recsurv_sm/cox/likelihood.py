@@ -53,7 +53,7 @@ class PartialLikelihood:
     def __init__(self, sets: RiskSets, weights: Floats | None, ties: str) -> None:
         self.sets = sets
         self.weights = weights
-        self.observed: Floats = sets.is_event * (1.0 if weights is None else weights)
+        self.observed = np.where(sets.is_event, 1.0 if weights is None else weights, 0.0)
         self.event_weight = group_sums(sets.exit, self.observed, len(sets.times))
         self.total_events = float(self.event_weight.sum())
         self.efron = ties == "efron" and bool(sets.n_tied.max() > 1)
