@@ -128,7 +128,7 @@ class RecurrentPHReg(InheritedMethods):
             extras={"weights": weights},
         )
         model = cls._from_design(design, ties, None if timefix else 0.0)
-        model._frame = frame
+        model._frame = frame.copy(deep=False)  # The caller may sort its own in place.
         return model
 
     @classmethod

@@ -40,6 +40,7 @@ def build_design(
     required: Mapping[str, Any] | None = None,
     specials: Collection[str] = SPECIALS,
     dot_excludes: Iterable[Any] = (),
+    warn_of_dropped: bool = True,
 ) -> Design:
     """Evaluate a formula on a table, check the values, and drop the rows that cannot be used.
 
@@ -67,6 +68,8 @@ def build_design(
         Which of ``strata``, ``frailty``, ``cluster`` and ``offset`` the model allows.
     dot_excludes : iterable
         Columns that ``.`` leaves out.
+    warn_of_dropped : bool
+        False for a caller that builds several designs, and gives `dropped_note` once itself.
 
     Returns
     -------
@@ -135,7 +138,7 @@ def build_design(
         dropped=dropped,
         whole_response=whole,
     )
-    if note := dropped_note(design):
+    if warn_of_dropped and (note := dropped_note(design)):
         warn(note)
     return design
 

@@ -45,11 +45,16 @@ def numeric_column(frame: pd.DataFrame, text: Any, role: str, env: Mapping[str, 
 
 def covariate_columns(formula: str, frame: pd.DataFrame) -> list[Any]:
     """The columns that the terms, strata and offsets name, other than those of the response."""
-    left, right = parse(formula)
-    grouping = [node for node in right.walk() if special_kind(node) in ("frailty", "cluster")]
-    others = {name for node in [*([left] if left else []), *grouping] for name in _names(node)}
+    right, others = parse(formula)[1], structural_names(formula)
     named, has_dot = _names(right), any(node.kind == "dot" for node in right.walk())
     return [c for c in frame.columns if (has_dot or str(c) in named) and str(c) not in others]
+
+
+def structural_names(formula: str) -> set[str]:
+    """The names that the response, the frailty and the clusters read."""
+    left, right = parse(formula)
+    grouping = [node for node in right.walk() if special_kind(node) in ("frailty", "cluster")]
+    return {name for node in [*([left] if left else []), *grouping] for name in _names(node)}
 
 
 def _names(root: Node) -> set[str]:

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from recsurv_sm.formula.spec import DesignSpec
@@ -58,3 +59,8 @@ class Design:
     """Positions of the other rows, under a reason such as ``"missing values in age"``."""
     whole_response: Surv | Floats | None
     """The response for every row of the frame, with NaN where it is missing."""
+
+    def dropped_masks(self) -> dict[str, Bools]:
+        """`dropped` as `build_design` takes ``required``, for another model of the same rows."""
+        positions = np.arange(len(self.index))
+        return {reason: np.isin(positions, rows) for reason, rows in self.dropped.items()}

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.cox import RecurrentPHReg
 from recsurv_sm.cox.fitting import CoxFit
 from recsurv_sm.cox.risk_sets import Timeline
-from recsurv_sm.formula import Design, DesignSpec, Groups
+from recsurv_sm.formula import Design, DesignSpec, Encoded, Groups
 from recsurv_sm.imputation.cohort import with_columns
 from recsurv_sm.imputation.sampler import Imputation
 from recsurv_sm.imputation.spec import EpisodeSpec
@@ -61,7 +62,7 @@ class Analysis:
         if self.frame is not None:
             imputed = {name: v.take(self.subject) for name, v in draw.covariates.items()}
             frame = with_columns(self.frame, {self.spec.count_name: earlier} | imputed)
-            exog, offset, own = self.spec.base.encode(frame)
+            exog, offset, own = self._encode(frame)
         if self.spec.max_episode is not None:
             earlier = np.minimum(earlier, self.spec.max_episode)
         width = int(earlier.max()) + 1
@@ -71,6 +72,24 @@ class Analysis:
         codes, found = pd.factorize(keys, sort=True)
         strata = np.column_stack([found // (2 * width), found // width % 2, found % width])
         return Completion(strata, codes.astype(np.min_scalar_type(len(found))), exog, offset)
+
+    def _encode(self, frame: pd.DataFrame) -> Encoded:
+        """The formula's terms, whose levels and limits were set before anything was imputed."""
+        advice = (
+            f"Each term must be defined for any number of episodes, as pmin({self.spec.count_name}"
+            ", 3) is, and for any value of an imputed covariate."
+        )
+        try:
+            exog, offset, own = encoded = self.spec.base.encode(frame)
+        except DataError as error:
+            raise DataError(f"After imputation: {error} {advice}") from None
+        undefined = np.isnan(exog).any(axis=1)
+        undefined |= offset is not None and np.isnan(offset)
+        undefined |= own is not None and own < 0
+        if undefined.any():
+            rows = first_rows(frame.index[undefined])
+            raise DataError(f"After imputation the formula has no value in {rows}. {advice}")
+        return encoded
 
     def model(self, draw: Imputation, completion: Completion) -> RecurrentPHReg:
         """The model of one completed data set."""

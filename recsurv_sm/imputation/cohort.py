@@ -12,9 +12,9 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows
-from recsurv_sm.cox.risk_sets import rounding_tolerance
+from recsurv_sm.base.times import rounding_tolerance
 from recsurv_sm.formula import Design, Surv, build_design
-from recsurv_sm.formula.columns import survival_response
+from recsurv_sm.formula.columns import structural_names, survival_response
 from recsurv_sm.imputation.episodes import SAME_TIME, Episodes, order_episodes
 from recsurv_sm.imputation.protocol import Histories
 from recsurv_sm.imputation.subjects import Columns, Subjects, read_counts
@@ -79,6 +79,8 @@ class Cohort:
                 raise DataError(f"There are {reason} ({first_rows(frame.index[rows])}).")
         episodes = order_episodes(whole, subjects, running, columns.prev_ep, frame.index)
         count_name = free_name(frame, "earlier_episodes")
+        if count_name in structural_names(formula):
+            raise FormulaError(f"{count_name} is imputed, so it cannot be a frailty or a cluster.")
         if count_name in formula:
             known = np.nan_to_num(np.append(subjects.known_prior, 0))[subjects.codes]
             counts = whole_numbers(np.nan_to_num(episodes.seen) + known)

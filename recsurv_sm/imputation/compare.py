@@ -11,13 +11,16 @@ import pandas as pd
 
 from recsurv_sm.base.errors import DataError, FormulaError
 from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.cox import coxph, inputs
-from recsurv_sm.formula import Surv, caller_env
+from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
+from recsurv_sm.cox.frailty import MAXITER
+from recsurv_sm.cox.new_rows import aligned
+from recsurv_sm.formula import Surv, build_design, caller_env
+from recsurv_sm.formula.terms import parse
 from recsurv_sm.imputation.cohort import free_name, with_columns
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.mice import EpisodeMICE, rec_ev_fit
 from recsurv_sm.imputation.protocol import Draw, Histories, Imputer
-from recsurv_sm.imputation.sampler import Sampler, find_imputer, imputer_name
+from recsurv_sm.imputation.sampler import Imputation, Sampler, find_imputer, imputer_name
 from recsurv_sm.reporting import RegressionTable, regression_table
 
 
@@ -110,49 +113,61 @@ def compare_models(
 
 
 def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
-    """Each model is an ordinary formula, on the rows that the imputing models use."""
-    cohort, columns = imputed._cohort, imputed._columns
-    design, spec, response = cohort.design, cohort.design.spec, cohort.design.response
-    assert isinstance(response, Surv) and response.start is not None
+    """The usual models, on the rows that the imputing models use."""
+    cohort, frame, subject = imputed._cohort, imputed._frame, f"`{imputed._columns.id}`"
+    design, spec, response = cohort.design, cohort.design.spec, cohort.in_gap_time().design.response
+    assert isinstance(response, Surv)
     if design.frailty or design.cluster or imputed._count_name in spec.variables:
         raise FormulaError(
             "Each model has its own frailty, clusters and episodes: leave frailty(), cluster() and "
             f"{imputed._count_name} out of the formula."
         )
-    frame = imputed._frame.iloc[design.rows]
-    codes, origin = cohort.subjects.codes[design.rows], cohort.episodes.origin[design.rows]
-    left, _, right = imputed.formula.partition("~")
-
-    def fit(terms: str, added: Mapping[str, Any], gap: bool = False) -> Any:
-        # Only the columns that the model reads are kept, so that `.` means what it did.
-        read = {*spec.variables, *(() if gap else spec.response_variables), str(columns.id)}
-        own = frame[[name for name in frame.columns if str(name) in read]]
-        names = [free_name(own, name) for name in added]
-        quoted = [f"`{name}`" for name in names]
-        start = f"Surv({', '.join(quoted[-3:])}) " if gap else left
-        return coxph(
-            f"{start}~{right} + {terms.format(*quoted, id=f'`{columns.id}`')}",
-            with_columns(own, dict(zip(names, added.values(), strict=True))),
-            ties=ties,
-            weights=design.extras.get("weights"),
-            engine=spec.engine,
-            env=imputed._env,
-        )
-
-    seen = {"observed_episodes": np.minimum(cohort.seen, imputed.max_episode or cohort.seen.max())}
-    gaps = {"gap_start": response.start - origin, "gap_stop": response.stop - origin}
-    prior = {
-        str(columns.old_ind): cohort.subjects.prior_time[codes],
-        str(columns.risk_bef or "at_risk_before"): cohort.subjects.at_risk_before[codes],
+    added = {
+        "observed_episodes": np.minimum(cohort.seen, imputed.max_episode or cohort.seen.max()),
+        "gap_start": response.start,
+        "gap_stop": response.stop,
+        "event": response.status,
     }
+    added = {free_name(frame, name): aligned(design, values, 0.0) for name, values in added.items()}
+    seen, *gaps = added
+    frame = with_columns(frame, added)
+    left, right = parse(imputed.formula)
+    assert left is not None
+
+    def fit(response: str, terms: str) -> Any:
+        # As in the imputing models, scale(x) and the like see the dropped rows too.
+        own = build_design(
+            f"{response} ~ {right.text} + {terms}",
+            frame,
+            intercept=False,
+            response="surv",
+            env=imputed._env,
+            engine=spec.engine,
+            extras={"weights": imputed._options["weights"]},
+            required=design.dropped_masks(),
+            dot_excludes=[name for name in frame.columns if str(name) not in spec.dot],
+            warn_of_dropped=False,
+        )
+        return RecurrentPHReg._from_design(own, ties, None).fit()
+
     return {
-        "Andersen-Gill": fit("cluster({id})", {}),
-        "CHFM.strata": fit("{0} + strata({1}) + frailty({id})", prior),
-        "PWP": fit("strata({0}) + cluster({id})", seen),
+        "Andersen-Gill": fit(left.text, f"cluster({subject})"),
+        "CHFM.strata": _common_hazard(imputed, ties),
+        "PWP": fit(left.text, f"strata({seen}) + cluster({subject})"),
         "Conditional frailty": fit(
-            "strata({0}) + frailty({id})", seen | gaps | {"event": response.status}, gap=True
+            f"Surv({', '.join(gaps)})", f"strata({seen}) + frailty({subject})"
         ),
     }
+
+
+def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults:
+    """The imputing model with one baseline hazard for all episodes, which needs no counts."""
+    analysis = EpisodeMICE(imputed.formula, imputed, frailty=True, ties=ties)._prepare(
+        imputed._cohort, clusters=None, cov_type=None, start_params=None, maxiter=MAXITER
+    )
+    analysis = replace(analysis, spec=replace(analysis.spec, max_episode=0))
+    no_counts = Imputation(np.zeros(len(imputed._cohort.used), np.int64))
+    return analysis.model(no_counts, analysis.complete(no_counts)).fit()
 
 
 def compare_imputers(
@@ -188,7 +203,7 @@ def compare_imputers(
         own = {imputer_name(find_imputer(imputer)): imputer}
         imputers = ({name: name for name in usual} | own).values()
     chosen: list[Any] = [*map(find_imputer, [imputers] if isinstance(imputers, str) else imputers)]
-    for scale in scales:
+    for scale in scales if isinstance(scales, Iterable) else [scales]:
         if not (pd.api.types.is_number(scale) and 0 <= scale <= 100):
             raise DataError(f"Each of scales must be a number from 0 to 100, not {scale!r}.")
         chosen.append(_Scaled(find_imputer(imputer), scale))
@@ -223,6 +238,10 @@ class _Scaled:
 class _FittedScaled:
     sampler: Sampler
     scale: float
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(getattr(self.sampler.fitted, "warnings", ()))
 
     def start(self, rng: np.random.Generator) -> _FittedScaled:
         return replace(self, sampler=self.sampler.start(rng))

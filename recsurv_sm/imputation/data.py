@@ -90,7 +90,7 @@ class EpisodeMICEData(MICEData):
         self._imputer, self._max_episode = find_imputer(imputer), max_episode and int(max_episode)
         self._frame = as_frame(data).copy()
         self._columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior)
-        self._env = caller_env() if env is None else env
+        self._env, self._env_is_callers = caller_env() if env is None else env, env is None
         self._options = {"weights": weights, "missing": missing, "engine": engine}
         self._time_scale = time_scale
         self._subjects = read_subjects(self._frame, self._columns, self._env)
@@ -105,6 +105,13 @@ class EpisodeMICEData(MICEData):
         self._n_drawn = 0
         for message in self._cohort.episodes.warnings:
             warn(message)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The caller's variables include modules, which cannot be pickled.
+        return vars(self) | ({"_env": None} if self._env_is_callers else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _env=caller_env() if state["_env"] is None else state["_env"])
 
     def _evaluate(self, formula: str, unusable: Mapping[str, Bools]) -> Cohort:
         return Cohort.build(

@@ -49,6 +49,12 @@ def order_episodes(
     seen[order] = before - before[_latest(first)]
     if running is not None:
         seen = _from_running(running, seen, order, first, name, index, warnings)
+    unsure = np.isnan(response.status[order]) & ~np.roll(first, -1)
+    if running is None and unsure.any():
+        warnings.append(
+            f"The status is missing in {first_rows(index[order[unsure]])}. The subject's later "
+            "episodes are counted as if there was no event there; prev_ep can say otherwise."
+        )
 
     if response.start is not None:
         start, stop = response.start[order], response.stop[order]

@@ -86,8 +86,8 @@ class EpisodeMICE:
         n_jobs, progress
             As in `rec_ev_fit`.
         groups, cov_type, cov_kwds, start_params, maxiter
-            As in `RecurrentPHReg.fit`. Robust errors are clustered by subject unless other
-            clusters are given.
+            As in `RecurrentPHReg.fit`. Robust errors are clustered by subject, unless other
+            clusters are given or ``"HC0"`` is asked for.
 
         Returns
         -------

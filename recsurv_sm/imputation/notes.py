@@ -21,8 +21,13 @@ def tally(messages: Sequence[Iterable[str]]) -> list[str]:
 
 
 def unit_warnings(histories: Histories) -> tuple[str, ...]:
-    """A warning if prior times are so long that their unit is probably smaller than follow-up's."""
+    """A warning if prior times look like an indicator, or in a smaller unit than follow-up's."""
     prior, longest = histories.prior_time[histories.unknown], histories.follow_up.max()
+    if prior.size > 1 and (prior == 1).all():
+        return (
+            "Every prior time is 0 or 1. old_ind is the length of time at risk before entry; a "
+            "column that only says who was at risk belongs in risk_bef.",
+        )
     if not prior.size or np.median(prior) < 100 * longest:
         return ()
     return (

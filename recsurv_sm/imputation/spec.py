@@ -21,7 +21,7 @@ class EpisodeSpec(Storable):
     """Stands for a `DesignSpec` in the fit of one completed data set.
 
     ``strata`` has a row for each stratum: the formula's own stratum, whether at risk before entry,
-    and the number of earlier episodes.
+    and the number of earlier episodes. With a ``max_episode`` of 0 that number plays no part.
     """
 
     base: DesignSpec
@@ -63,7 +63,8 @@ class EpisodeSpec(Storable):
     def _label(self, own: int, at_risk: int, count: int) -> str:
         parts = [] if self.base.strata_labels is None else [self.base.strata_labels[own]]
         parts.append(f"{self.columns.risk_bef or 'at_risk_before'}={bool(at_risk)}")
-        parts.append(f"{self.count_name}={count}{'+' * (count == self.max_episode)}")
+        if self.max_episode != 0:
+            parts.append(f"{self.count_name}={count}{'+' * (count == self.max_episode)}")
         return ", ".join(parts)
 
     def encode(
@@ -84,7 +85,9 @@ class EpisodeSpec(Storable):
         return Encoded(exog, offset, self._find_strata(frame, own, at_risk) if strata else None)
 
     def _find_strata(self, frame: pd.DataFrame, own: Ints | None, at_risk: Floats) -> Ints:
-        counts = read_counts(frame, self.count_name, "the number of earlier episodes", {})
+        counts = np.zeros(len(frame))
+        if self.max_episode != 0:
+            counts = read_counts(frame, self.count_name, "the number of earlier episodes", {})
         if self.max_episode is not None:
             counts = np.minimum(counts, self.max_episode)
         own = np.zeros(len(frame), int) if own is None else own

@@ -295,3 +295,75 @@ def test_compare_imputers(data):
     assert_same(fits["cmp"], run(data))
     assert_array_equal(fits["cmp x 2"].prior_counts, 2 * fits["cmp"].prior_counts)
     assert (2 * fits["cmp x 0.5"].prior_counts - fits["cmp"].prior_counts).abs().max(axis=None) == 1
+
+
+@pytest.mark.parametrize(
+    "terms", ["scale(x) + group", "I(x > median(x)) + group # a remark", ". - truth - episode"]
+)
+def test_compared_models_read_the_formula_as_coxph_does(data, terms):
+    data = data.drop(columns="rate").assign(group=data.group.where(data.id > 30))
+    with pytest.warns(rs.RecsurvWarning, match="dropped") as caught:
+        models = rs.compare_models(f"Surv(start, stop, status) ~ {terms}", data, m=2, **COLUMNS)
+    assert len(caught) == 1
+    terms = "x + group" if terms[0] == "." else terms
+    with pytest.warns(rs.RecsurvWarning, match="dropped"):
+        pwp = rs.coxph(f"Surv(start, stop, status) ~ strata(episode) + cluster(id) + {terms}", data)
+    assert_allclose(models["PWP"].params, pwp.params, rtol=1e-6)
+    assert_allclose(models["PWP"].bse, pwp.bse, rtol=1e-6)
+
+
+def test_the_common_hazard_model_predicts_from_prior_time_of_either_sign(data):
+    signed = data.assign(old=-data.old)
+    fit = rs.compare_models(FORMULA, signed, seed=1, m=2, **COLUMNS)["CHFM.strata"]
+    direct = rs.coxph(FORMULA + " + old + strata(old > 0) + frailty(id)", data)
+    assert_allclose(fit.predict(signed, "surv"), direct.predict(data, "surv"), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["strata({cut})", "{cut}", "offset(ifelse(earlier_episodes > {top}, NA, 0))", "x:factor({k})"],
+)
+def test_a_term_that_imputed_counts_leave_undefined_is_refused(data, term):
+    top, k = data.episode.max(), "earlier_episodes"
+    term = term.format(cut=f"cut({k}, c(-1, 0, {top}))", top=top, k=k)
+    with pytest.raises(rs.DataError, match=r"After imputation.*pmin\(earlier_episodes, 3\)"):
+        run(data.assign(old=5 * data.old), f"{FORMULA} + {term}")
+
+
+def test_the_imputed_count_cannot_group_rows(data):
+    with pytest.raises(rs.FormulaError, match="cannot be a frailty or a cluster"):
+        run(data, FORMULA + " + cluster(earlier_episodes)")
+
+
+def test_an_indicator_given_as_prior_time_is_warned_of(data):
+    with pytest.warns(rs.RecsurvWarning, match="belongs in risk_bef"):
+        run(data.assign(old=data.old > 0))
+
+
+def test_a_missing_status_before_other_rows_is_warned_of(data):
+    data["status"] = data.status.mask(data.index == 0)
+    with pytest.warns(rs.RecsurvWarning) as caught:
+        run(data)
+    assert any("status is missing in row 0" in str(each.message) for each in caught)
+
+
+def test_a_scaled_imputer_keeps_its_warnings(data):
+    class Doubtful:
+        warnings = ("It did not converge.",)
+
+        def fit(self, histories):
+            self.size = len(histories.ids)
+            return self
+
+        def draw(self, rng):
+            return Draw(np.ones(self.size, int))
+
+    with pytest.warns(rs.RecsurvWarning, match="It did not converge"):
+        rs.compare_imputers(FORMULA, data, imputers=[], imputer=Doubtful, scales=2, **COLUMNS)
+
+
+def test_imputed_data_can_be_pickled(data):
+    imputed = rs.EpisodeMICEData(FORMULA, data, seed=1, **COLUMNS)
+    imputed.next_sample()
+    copy = pickle.loads(pickle.dumps(imputed))
+    pd.testing.assert_frame_equal(copy.next_sample(), imputed.next_sample())
