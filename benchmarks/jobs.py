@@ -64,9 +64,8 @@ JOBS = {
             ours(STRATIFIED),
             peer("R coxph", STRATIFIED, within=1e-4),
             peer("PyPI survival", STRATIFIED, within=1e-4),
-            peer("lifelines", STRATIFIED, within=0.01),
-            # PHReg counts a row as at risk at its start, so it fits a slightly different model.
-            peer("statsmodels", STRATIFIED, within=1),
+            peer("lifelines", STRATIFIED, within=1e-4),
+            peer("statsmodels", STRATIFIED, within=1e-4),
         ],
     },
     "counts": {

@@ -11,6 +11,8 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 def on_page_content(content, **_):
     def mathml(found):
         display = "block" if found[1] == "div" else "inline"
-        return convert(html.unescape(found[2]), display=display)
+        # LaTeX puts a thin space around these names by itself; MathML does not.
+        latex = re.sub(r"\\(log|exp)\b(?!\s*(\(|\\left))", r"\\,\\\1\\,", html.unescape(found[2]))
+        return convert(latex, display=display)
 
     return FORMULA.sub(mathml, content)
