@@ -105,6 +105,18 @@ class Stencil:
 
 
 @kernel
+def _interpolate(
+    table: Floats, level: int, t: int, f: float, first: int, weights: Floats, i: int, q: int
+) -> float:
+    # Unsigned indices spare the test for negative ones, which would be most of the work.
+    total, before, after = 0.0, np.uintp(t), np.uintp(t + 1)
+    for m in range(4):
+        r = np.uintp(first + m)
+        total += weights[i, q, m] * ((1 - f) * table[level, before, r] + f * table[level, after, r])
+    return total
+
+
+@kernel
 def log_joint(
     constant: Floats,
     expected: Floats,
@@ -118,24 +130,17 @@ def log_joint(
 ) -> None:
     """Fill ``out[subject, level, slot, node]`` with the log of each term of the likelihood."""
     n, n_levels, n_slots, n_nodes = out.shape
-    line = np.zeros(log_density.shape[2])
     for i in range(n):
         for level in range(n_levels):
             for slot in range(n_slots):
                 base, hazard = constant[level, slot, i], expected[level, slot, i]
-                for q in range(n_nodes):
-                    out[i, level, slot, q] = base + log_weight[i, q] - z[i, q] * hazard
-                if slot == 0 or base == -np.inf:
-                    continue
                 t = int(time_position[slot, i])
                 f = time_position[slot, i] - t
-                for r in range(first[i, 0], first[i, n_nodes - 1] + 4):
-                    line[r] = (1 - f) * log_density[level, t, r] + f * log_density[level, t + 1, r]
                 for q in range(n_nodes):
-                    total = 0.0
-                    for m in range(4):
-                        total += weights[i, q, m] * line[first[i, q] + m]
-                    out[i, level, slot, q] += total
+                    total = base + log_weight[i, q] - z[i, q] * hazard
+                    if slot > 0 and base > -np.inf:
+                        total += _interpolate(log_density, level, t, f, first[i, q], weights, i, q)
+                    out[i, level, slot, q] = total
 
 
 @kernel
@@ -152,29 +157,27 @@ def table_scores(
 ) -> None:
     """Add the posterior means of the log entry density's derivatives to the last two arguments."""
     n, n_levels, n_slots, n_nodes = posterior.shape
-    line, mass = np.zeros(log_density.shape[2]), np.zeros(log_density.shape[2])
+    mass, total = np.zeros(log_density.shape[2]), np.zeros(on_coefficients.shape[1])
     for i in range(n):
-        low, high = first[i, 0], first[i, n_nodes - 1] + 4
+        total[:] = 0.0
         for level in range(1, n_levels):
+            # Entry to a level depends only on the levels below, unless it is the top.
+            width = (n_levels if level == n_levels - 1 else level) * N_COLUMNS
             for slot in range(1, n_slots):
                 t = int(time_position[slot, i])
                 f = time_position[slot, i] - t
-                for r in range(low, high):
-                    line[r] = (1 - f) * log_density[level, t, r] + f * log_density[level, t + 1, r]
-                    mass[r] = 0.0
                 for q in range(n_nodes):
-                    chance, slope = posterior[i, level, slot, q], 0.0
-                    for m in range(4):
-                        mass[first[i, q] + m] += chance * weights[i, q, m]
-                        slope += slopes[i, q, m] * line[first[i, q] + m]
+                    chance = posterior[i, level, slot, q]
+                    slope = _interpolate(log_density, level, t, f, first[i, q], slopes, i, q)
                     on_position[i, q] += chance * slope
-                # Entry to a level depends only on the levels below, unless it is the top.
-                width = (n_levels if level == n_levels - 1 else level) * N_COLUMNS
-                for r in range(low, high):
-                    if abs(mass[r]) > _NEGLIGIBLE:
-                        before, after = (1 - f) * mass[r], f * mass[r]
+                    for m in range(4):
+                        mass[np.uintp(first[i, q] + m)] += chance * weights[i, q, m]
+                for r in range(first[i, 0], first[i, n_nodes - 1] + 4):
+                    before, after, mass[r] = (1 - f) * mass[r], f * mass[r], 0.0
+                    if abs(before + after) > _NEGLIGIBLE:
                         for c in range(width):
-                            on_coefficients[i, c] += (
+                            total[c] += (
                                 before * density_scores[level, t, r, c]
                                 + after * density_scores[level, t + 1, r, c]
                             )
+        on_coefficients[i] += total
