@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around."""
+"""The array types that the package passes around."""
 
 from typing import Any
 
@@ -8,3 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+
+
+def unmasked(values: Any) -> Any:
+    """A masked array with NaN for what is masked, which ``np.asarray`` would bring back to view."""
+    return values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values

@@ -6,10 +6,10 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from importlib import import_module
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _ROWS_SHOWN = 5
@@ -31,13 +31,18 @@ class RecsurvWarning(UserWarning):
     """Something about the data or a fit that the analyst should know before using the result."""
 
 
-def warn(message: str, category: type[Warning] = RecsurvWarning) -> None:
-    """Warn, pointing at the first line outside this package."""
-    frame: FrameType | None = sys._getframe()
+def outside_caller() -> tuple[FrameType | None, int]:
+    """The nearest frame outside this package, and its stack level as seen by our caller."""
+    frame: FrameType | None = sys._getframe(1)
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = RecsurvWarning) -> None:
+    """Warn, pointing at the first line outside this package."""
+    warnings.warn(message, category, stacklevel=outside_caller()[1])
 
 
 def first_rows(labels: Any, noun: str = "row") -> str:
@@ -46,6 +51,12 @@ def first_rows(labels: Any, noun: str = "row") -> str:
     rest = len(labels) - _ROWS_SHOWN
     plural = "" if len(labels) == 1 else "s"
     return f"{noun}{plural} {shown}" + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def refuse_rows(faulty: Any, labels: Any, problem: str, advice: str = "") -> None:
+    """If any row is faulty, say what is wrong, in which rows, and what to do."""
+    if faulty.any():
+        raise DataError(f"{problem} in {first_rows(labels[faulty])}. {advice}".rstrip())
 
 
 def did_you_mean(name: object, known: Iterable[object]) -> str:
@@ -61,6 +72,29 @@ def check_choice(argument: str, value: object, choices: Iterable[object]) -> Non
     if value not in allowed:
         listed = ", ".join(repr(choice) for choice in allowed)
         raise DataError(f"{argument} must be one of {listed}, not {value!r}.")
+
+
+def check_options(
+    function: str,
+    given: Iterable[str],
+    known: Collection[str],
+    advice: Mapping[str, str] | None = None,
+) -> None:
+    """Refuse an unknown keyword argument, with its ``advice`` or else the nearest known name."""
+    for name in given:
+        if name not in known:
+            hint = f" {advice[name]}" if advice and name in advice else did_you_mean(name, known)
+            raise TypeError(f"{function}() has no argument {name!r}.{hint}")
+
+
+def unavailable(name: str, advice: str) -> Any:
+    """A method to stand in for an inherited one that would be wrong for the subclass."""
+
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(f"{type(self).__name__} has no {name}(). {advice}")
+
+    refuse.__name__, refuse.__doc__ = name, f"Not available. {advice}"
+    return refuse
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import FormulaError, RecsurvWarning, warn
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import FormulaError, warn
 from recsurv_sm.counts.sample import Sample
 from recsurv_sm.formula import (
-    Design,
     DesignSpec,
     as_frame,
     build_design,
@@ -54,16 +52,23 @@ class Specs:
 def from_formulas(
     formula: str,
     dispersion: str,
-    data: Any,
+    frame: pd.DataFrame,
     extras: Mapping[str, Any],
     missing: str,
     engine: str | None,
+    env: Mapping[str, Any] | None,
 ) -> tuple[Sample, Specs]:
     """Evaluate both formulas, leaving out the rows that either cannot use."""
     right_side = _right_side(dispersion)
     columns = {role: given for role, given in extras.items() if isinstance(given, str)}
     build = partial(
-        build_design, data=as_frame(data), intercept=True, engine=engine, missing=missing
+        build_design,
+        data=frame,
+        intercept=True,
+        engine=engine,
+        missing=missing,
+        env=env,
+        warn_of_dropped=False,
     )
     for_mean = partial(
         build, formula, response="numeric", extras=extras, specials=("offset", "cluster")
@@ -71,20 +76,18 @@ def from_formulas(
     if right_side == "1":
         mean, of_nu = for_mean(), None
     else:
-        with warnings.catch_warnings():  # One warning, below, counts the rows that both drop.
-            warnings.filterwarnings("ignore", ".* dropped: ", RecsurvWarning)
-            mean = for_mean()
-            of_nu = build(
-                f"~ {right_side}",
-                response="none",
-                required=_dropped(mean),
-                specials=(),
-                dot_excludes=[*mean.spec.response_variables, *columns.values()],
-            )
-            if len(of_nu.rows) < len(mean.rows):
-                mean = for_mean(required=_dropped(of_nu))
-        if note := dropped_note(mean):
-            warn(note)
+        mean = for_mean()
+        of_nu = build(
+            f"~ {right_side}",
+            response="none",
+            required=mean.dropped_masks(),
+            specials=(),
+            dot_excludes=[*mean.spec.response_variables, *columns.values()],
+        )
+        if len(of_nu.rows) < len(mean.rows):
+            mean = for_mean(required=of_nu.dropped_masks())
+    if note := dropped_note(mean):
+        warn(note)
     sample = Sample(
         counts=np.asarray(mean.response),
         exog=mean.exog,
@@ -98,7 +101,7 @@ def from_formulas(
         formula_offset=mean.offset,
         clusters=None if mean.cluster is None else mean.cluster.codes,
         columns=columns,
-        notes=tuple(filter(None, [dropped_note(mean)])),
+        notes=(note,) if note else (),
     )
     return sample, Specs(mean.spec, None if of_nu is None else of_nu.spec)
 
@@ -111,11 +114,6 @@ def _right_side(dispersion: Any) -> str:
             f"not {dispersion!r:.60}."
         )
     return text
-
-
-def _dropped(design: Design) -> dict[str, Bools]:
-    positions = np.arange(len(design.index))
-    return {reason: np.isin(positions, rows) for reason, rows in design.dropped.items()}
 
 
 def encode_new(

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from inspect import signature
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.errors import check_choice, check_options, warn
 from recsurv_sm.counts import likelihood, prediction
 from recsurv_sm.counts.covariance import estimate_covariance
 from recsurv_sm.counts.fit import fit_compoisson
 from recsurv_sm.counts.formulas import Specs, from_formulas
 from recsurv_sm.counts.notes import problems
 from recsurv_sm.counts.results import COMPoissonResults
-from recsurv_sm.counts.sample import Sample, as_floats, from_arrays
+from recsurv_sm.counts.sample import Sample, from_arrays
+from recsurv_sm.formula import as_frame
 
-_FIT_OPTIONS = ("start_params", "maxiter", "cov_type", "cov_kwds", "disp")
+_FIT_OPTIONS = ("start_params", "maxiter", "groups", "cov_type", "cov_kwds", "disp")
 
 
 class COMPoisson(LikelihoodModel):
@@ -66,6 +70,7 @@ class COMPoisson(LikelihoodModel):
     def _adopt(self, sample: Sample, specs: Specs | None, parametrization: str) -> None:
         check_choice("parametrization", parametrization, likelihood.PARAMETRIZATIONS)
         self._sample, self._specs, self.parametrization = sample, specs, parametrization
+        self._frame: pd.DataFrame | None = None
         has_constant = bool((sample.exog == 1).all(axis=0).any())
         exog = sample.exog if sample.exog.size else None
         super().__init__(sample.counts, exog, hasconst=has_constant)
@@ -97,6 +102,7 @@ class COMPoisson(LikelihoodModel):
         weights: Any = None,
         missing: str = "drop",
         engine: str | None = None,
+        env: Mapping[str, Any] | None = None,
     ) -> COMPoisson:
         """Build the model from an R-style formula.
 
@@ -116,16 +122,18 @@ class COMPoisson(LikelihoodModel):
             Whether rows with missing values are dropped, with a warning, or refused.
         engine : {"patsy", "formulaic"}, optional
             By default, statsmodels' choice.
+        env : mapping, optional
+            Variables and functions that the formulas may use; by default the caller's.
         """
         extras = {"offset": offset, "exposure": exposure, "weights": weights}
-        sample, specs = from_formulas(formula, dispersion, data, extras, missing, engine)
-        return cls._from_sample(sample, specs, parametrization)
+        frame = as_frame(data)
+        sample, specs = from_formulas(formula, dispersion, frame, extras, missing, engine, env)
+        model = cls._from_sample(sample, specs, parametrization)
+        model._frame = frame.copy(deep=False)  # The caller may sort its own in place.
+        return model
 
     def _checked(self, params: Any) -> Floats:
-        params, names = as_floats(params, "params"), self.data.param_names
-        if params.shape != (len(names),):
-            raise DataError(f"Give one value for each parameter, in order: {', '.join(names)}.")
-        return params
+        return checks.parameters(params, self.data.param_names)
 
     def _rows(self, params: Any) -> likelihood.Rows:
         inputs = prediction.Inputs(self.exog, self.dispersion, self.offset)
@@ -169,6 +177,7 @@ class COMPoisson(LikelihoodModel):
         start_params: Any = None,
         *,
         maxiter: int = 200,
+        groups: Any = None,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         disp: bool = False,
@@ -181,17 +190,16 @@ class COMPoisson(LikelihoodModel):
             The coefficients, then those of log nu.
         maxiter : int
             The most steps to take.
+        groups : str or array_like, optional
+            Clusters for robust standard errors, like ``cluster()`` in the formula.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
-            By default the inverse observed information, or ``"cluster"`` if the formula has
-            ``cluster(id)``.
+            By default the inverse observed information, or ``"cluster"`` if there are clusters.
         cov_kwds : dict, optional
-            For ``"cluster"``: ``groups``, a value for each row, and
+            For ``"cluster"``: ``groups``, statsmodels' way to give them, and
             ``use_correction`` (true by default), statsmodels' small-sample factor.
         disp : bool
             Taken for statsmodels' sake. Nothing is printed.
         """
-        if not isinstance(maxiter, int | np.integer) or maxiter < 1:
-            raise DataError(f"maxiter must be a whole number, 1 or more, not {maxiter!r}.")
         fit = fit_compoisson(
             self.endog,
             self.exog,
@@ -200,9 +208,9 @@ class COMPoisson(LikelihoodModel):
             weights=self.weights,
             parametrization=self.parametrization,
             start=None if start_params is None else self._checked(start_params),
-            maxiter=maxiter,
+            maxiter=checks.count("maxiter", maxiter),
         )
-        covariance = estimate_covariance(self, fit, cov_type, cov_kwds)
+        covariance = estimate_covariance(self, fit, cov_type, cov_kwds, groups)
         for problem in (*problems(fit, self.data.param_names), *covariance.problems):
             warn(problem)
         return COMPoissonResults(self, fit, covariance)
@@ -219,5 +227,8 @@ def glm_cmp(formula: str, data: Any, **options: Any) -> COMPoissonResults:
     **options
         Those of `COMPoisson.from_formula` and of `COMPoisson.fit`.
     """
+    check_options(
+        "glm_cmp", options, (*signature(COMPoisson.from_formula).parameters, *_FIT_OPTIONS)
+    )
     fit_options = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
     return COMPoisson.from_formula(formula, data, **options).fit(**fit_options)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.base.results import LabelledResults
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.counts import prediction, series, state
@@ -161,19 +162,19 @@ class COMPoissonResults(Storable, LabelledResults):
         log_se[self._involves_unknown(gradient)] = np.nan
         return MeanPrediction(pd.Series(at.mean, index=index), pd.Series(log_se, index=index))
 
-    def quantile_residuals(self, seed: Any = None) -> pd.Series:
+    def quantile_residuals(self, seed: Seed = None) -> pd.Series:
         """Dunn and Smyth's randomised quantile residuals: standard normal if the model is right.
 
         Parameters
         ----------
-        seed : int or numpy.random.Generator, optional
+        seed : int, SeedSequence or Generator, optional
             For the uniform draw between P(K < y) and P(K <= y).
         """
         rows = self.model._rows(self._fit.params)
         y, at = rows.counts, rows.at
         below = series.log_tails(y - 1, at.log_lambda, rows.nu)[0]
         above = series.log_tails(y, at.log_lambda, rows.nu)[1]
-        u = np.random.default_rng(seed).random(len(y))
+        u = np.random.default_rng(seed_sequence(seed)).random(len(y))
         # From the nearer tail and in logs, so that an outlier's residual is finite.
         lower = np.logaddexp(below, np.log(u) + at.log_pmf)
         upper = np.logaddexp(above, np.log1p(-u) + at.log_pmf)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
+from recsurv_sm.base.arrays import Floats, Ints, unmasked
+from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows, warn
 
 _CONSTANT: tuple[str, ...] = ("Intercept",)
 
@@ -39,9 +39,11 @@ class Sample:
         name, y = f"The response {self.response_name!r}", self.counts
         if not len(y):
             raise DataError("There are no complete rows to fit.")
-        self._refuse(y < 0, f"{name} is negative", "It must be a count.")
-        self._refuse(
+        labels = self.index[self.rows]
+        refuse_rows(y < 0, labels, f"{name} is negative", "It must be a count.")
+        refuse_rows(
             np.abs(y - np.round(y)) > 1e-7,
+            labels,
             f"{name} is not a whole number",
             "To model a rate, give the count and an exposure.",
         )
@@ -49,17 +51,15 @@ class Sample:
         for role, values in self.extras.items():
             label = f"The {role}" + (f" {self.columns[role]!r}" if role in self.columns else "")
             if role == "exposure":
-                self._refuse(values <= 0, f"{label} is 0 or negative", "Leave out such rows.")
+                refuse_rows(
+                    values <= 0, labels, f"{label} is 0 or negative", "Leave out such rows."
+                )
             if role == "weights":
-                self._refuse(values < 0, f"{label} are negative", "They must be 0 or more.")
+                refuse_rows(values < 0, labels, f"{label} are negative", "They must be 0 or more.")
         if not self.weights.any():
             raise DataError("The weights are all 0.")
         if not self.counts @ self.weights:
             raise DataError(f"{name} is 0 in every row, so there is nothing to fit.")
-
-    def _refuse(self, bad: Bools, fault: str, advice: str) -> None:
-        if bad.any():
-            raise DataError(f"{fault} in {first_rows(self.index[self.rows[bad]])}. {advice}")
 
     @property
     def weights(self) -> Floats:
@@ -90,7 +90,7 @@ def as_floats(values: Any, role: str) -> Floats:
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.astype(float).to_numpy(copy=True)
-        return np.array(values, dtype=float)
+        return np.array(unmasked(values), dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"{role} must hold numbers ({error}). For factors and column names, use a formula."

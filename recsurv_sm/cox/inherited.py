@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
+from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.errors import DataError, unavailable
 from recsurv_sm.cox.fitting import CoxProblem
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.formula import Design
-
-
-def _refusal(name: str, advice: str) -> Any:
-    def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
-        raise NotImplementedError(f"RecurrentPHReg has no {name}(). {advice}")
-
-    refuse.__doc__ = f"Not available. {advice}"
-    return refuse
 
 
 class InheritedMethods(PHReg):
@@ -39,12 +31,9 @@ class InheritedMethods(PHReg):
 
     def _read_params(self, params: Any) -> Floats:
         """Coefficients in the model's order. NaN, as for an aliased term, counts as 0."""
-        names = list(self._design.spec.column_names)
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params[names]
-        values = np.atleast_1d(np.asarray(params, dtype=float))
-        if values.shape != (len(names),) or np.isinf(values).any():
-            raise DataError(f"The model needs {len(names)} finite coefficients, not {params!r}.")
+        values = checks.parameters(params, self._design.spec.column_names)
+        if np.isinf(values).any():
+            raise DataError(f"The coefficients must be finite, not {params!r}.")
         return np.nan_to_num(values)
 
     def _evaluate(self, params: Any, ties: str | None = None) -> Evaluation:
@@ -107,18 +96,20 @@ class InheritedMethods(PHReg):
         """`hessian` with Efron's method for ties."""
         return self._hessian(self._evaluate(params, "efron"))
 
-    predict = _refusal("predict", "Use the result's predict().")
-    score_residuals = _refusal("score_residuals", "Use the result's score_residuals.")
-    robust_covariance = _refusal("robust_covariance", 'Use fit(cov_type="cluster").cov_params().')
-    weighted_covariate_averages = _refusal(
+    predict = unavailable("predict", "Use the result's predict().")
+    score_residuals = unavailable("score_residuals", "Use the result's score_residuals.")
+    robust_covariance = unavailable(
+        "robust_covariance", 'Use fit(cov_type="cluster").cov_params().'
+    )
+    weighted_covariate_averages = unavailable(
         "weighted_covariate_averages", "Use the result's weighted_covariate_averages."
     )
-    baseline_cumulative_hazard = _refusal(
+    baseline_cumulative_hazard = unavailable(
         "baseline_cumulative_hazard", "Use the result's baseline_cumulative_hazard."
     )
-    baseline_cumulative_hazard_function = _refusal(
+    baseline_cumulative_hazard_function = unavailable(
         "baseline_cumulative_hazard_function",
         "Use the result's baseline_cumulative_hazard_function.",
     )
-    get_distribution = _refusal("get_distribution", "Use the result's predict_survival().")
-    fit_regularized = _refusal("fit_regularized", "Penalised coefficients are not implemented.")
+    get_distribution = unavailable("get_distribution", "Use the result's predict_survival().")
+    fit_regularized = unavailable("fit_regularized", "Penalised coefficients are not implemented.")

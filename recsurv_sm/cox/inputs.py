@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Ints
-from recsurv_sm.base.errors import DataError, check_choice, did_you_mean, first_rows
-from recsurv_sm.formula import Design, Groups, build_design, make_groups, require_column
+from recsurv_sm.base import checks
+from recsurv_sm.base.arrays import Ints, unmasked
+from recsurv_sm.base.errors import DataError, check_choice, check_options, first_rows, refuse_rows
+from recsurv_sm.formula import Design, Groups, build_design
+from recsurv_sm.formula.clusters import read_clusters
 
 MODEL_OPTIONS = ("ties", "weights", "missing", "engine", "timefix", "env")
 FIT_OPTIONS = ("groups", "cov_type", "cov_kwds", "start_params", "maxiter")
-_FROM_R = {
+FROM_R = {
     "robust": 'Write cluster(id) in the formula, or pass cov_type="cluster" or "HC0".',
     "cluster": "Write cluster(id) in the formula, or pass groups=.",
     "subset": "Select the rows first, as in data[data.age > 50].",
@@ -24,21 +26,13 @@ _FROM_R = {
 }
 
 
-def check_options(function: str, given: Collection[str], known: Collection[str]) -> None:
-    """Refuse an unknown keyword argument, saying what stands for it here."""
-    for name in given:
-        if name not in known:
-            advice = f" {_FROM_R[name]}" if name in _FROM_R else did_you_mean(name, known)
-            raise TypeError(f"{function}() has no argument {name!r}.{advice}")
-
-
 def covariate_frame(exog: Any, n_rows: int) -> pd.DataFrame:
     """Covariates given as an array, under their own names or statsmodels' x1, x2, ..."""
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if isinstance(exog, pd.DataFrame):
         return exog.set_axis([str(name) for name in exog.columns], axis=1)
-    values = np.empty((n_rows, 0)) if exog is None else np.asarray(exog)
+    values = np.empty((n_rows, 0)) if exog is None else np.asarray(unmasked(exog))
     if values.ndim not in (1, 2):
         raise DataError(f"exog must have one or two dimensions, not {values.ndim}.")
     frame = pd.DataFrame(values).infer_objects()
@@ -49,6 +43,8 @@ def design_from_arrays(
     endog: Any, exog: Any, vectors: Mapping[str, Any], theta: float | None, missing: str
 ) -> Design:
     """Write the formula that the arrays stand for, so that they are checked as a table is."""
+    if np.ndim(endog) == 0:
+        raise DataError("endog must be an array of times. For a formula, use from_formula.")
     given = {"endog": endog, **{name: v for name, v in vectors.items() if v is not None}}
     frame = covariate_frame(exog, len(endog))
     terms = [f"`{name}`" for name in frame.columns]
@@ -74,7 +70,7 @@ def design_from_arrays(
         raise DataError("theta is the variance of the frailty: give frailty too.")
     terms += [f"{role}({names[role]})" for role in ("strata", "offset", "cluster") if role in names]
     if "frailty" in names:
-        fixed = "" if theta is None else f", theta={float(theta)!r}"
+        fixed = "" if theta is None else f", theta={checks.number('theta', theta, 0)!r}"
         terms.append(f"frailty({names['frailty']}{fixed})")
     response = ", ".join(names[role] for role in ("entry", "endog") if role in names)
     return build_design(
@@ -88,6 +84,13 @@ def design_from_arrays(
     )
 
 
+def check_weights(design: Design) -> None:
+    """Refuse a weight of 0 or less."""
+    if (weights := design.extras.get("weights")) is not None and weights.min() <= 0:
+        problem = "Weights must be above 0, and are not"
+        refuse_rows(weights <= 0, design.index[design.rows], problem, "Leave those out.")
+
+
 def row_labels(groups: Groups | None) -> Any:
     """Each row's label."""
     return None if groups is None else np.asarray(groups.labels)[groups.codes]
@@ -98,32 +101,8 @@ def read_groups(
 ) -> Groups | None:
     """Clusters given outside the formula: a column's name, or a value for each row."""
     check_options("cov_kwds", cov_kwds or {}, ("groups",))
-    given = [value for value in (groups, (cov_kwds or {}).get("groups")) if value is not None]
-    if not given:
-        return None
-    if len(given) > 1 or design.cluster is not None:
-        raise DataError("Clusters are given twice: use one of cluster(), groups and cov_kwds.")
-    values, name = given[0], "groups"
-    if isinstance(values, str):
-        if frame is None:
-            raise DataError("A model made from arrays has no columns: give groups as an array.")
-        values, name = require_column(frame, values, "groups"), values
-    if np.shape(values) not in ((len(design.index),), (len(design.rows),)):
-        raise DataError(
-            f"groups must have one value for each of the {len(design.index):,} rows, but its shape "
-            f"is {np.shape(values)}."
-        )
-    whole = len(values) == len(design.index)
-    index = design.index if whole else design.index[design.rows]
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        raise DataError("groups has another index than the data, so their rows may not match.")
-    used = pd.Series(values).iloc[design.rows if whole else slice(None)]
-    if used.isna().any():
-        rows = first_rows(design.index[design.rows[used.isna().to_numpy()]])
-        raise DataError(
-            f"{name} is missing in {rows}. Write cluster(...) in the formula to drop them."
-        )
-    return make_groups(name, used)
+    ways = [groups, (cov_kwds or {}).get("groups")]
+    return read_clusters(ways, design.cluster is not None, frame, design.index, design.rows)
 
 
 def choose_cov_type(design: Design, cov_type: str | None) -> str:

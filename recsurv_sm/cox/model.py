@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
+from recsurv_sm.base import checks
+from recsurv_sm.base.errors import DataError, check_choice, check_options, warn
 from recsurv_sm.base.parallel import one_blas_thread
 from recsurv_sm.base.results import ModelStandIn
 from recsurv_sm.cox import inputs
@@ -155,9 +155,7 @@ class RecurrentPHReg(InheritedMethods):
                 f"There are no events: {design.spec.response_names[-1]} marks every row that is "
                 "used as censored."
             )
-        if self.weights is not None and self.weights.min() <= 0:
-            rows = first_rows(design.index[design.rows[self.weights <= 0]])
-            raise DataError(f"Weights must be above 0, and are not in {rows}. Leave those out.")
+        inputs.check_weights(design)
 
     @property
     def endog_names(self) -> str:
@@ -203,7 +201,7 @@ class RecurrentPHReg(InheritedMethods):
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: Any = None,
         maxiter: int = MAXITER,
-        disp: Any = None,
+        disp: bool = False,
     ) -> RecurrentPHRegResults:
         """Maximise the partial likelihood or, with a frailty, the marginal likelihood.
 
@@ -222,7 +220,7 @@ class RecurrentPHReg(InheritedMethods):
         start_params : array_like, optional
         maxiter : int
             The most Newton steps, and the most EM steps.
-        disp : object
+        disp : bool
             Taken for statsmodels' sake. Nothing is printed.
 
         Returns
@@ -245,14 +243,12 @@ class RecurrentPHReg(InheritedMethods):
     def _estimate(
         self, cov_type: str, start_params: Any, maxiter: int, timeline: Timeline | None = None
     ) -> CoxFit:
-        if not isinstance(maxiter, int | np.integer) or maxiter < 0:
-            raise DataError(f"maxiter must be a whole number from 0 up, not {maxiter!r}.")
         return self._make_problem(timeline).fit(
             theta=self._design.frailty_theta,
             clusters=inputs.sandwich_clusters(self._design, cov_type),
             allow_for_theta=cov_type == "estimated_theta",
             start_params=None if start_params is None else self._read_params(start_params),
-            maxiter=maxiter,
+            maxiter=checks.count("maxiter", maxiter, 0),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -277,6 +273,6 @@ def coxph(formula: str, data: Any, **options: Any) -> RecurrentPHRegResults:
     -------
     RecurrentPHRegResults
     """
-    inputs.check_options("coxph", options, (*inputs.MODEL_OPTIONS, *inputs.FIT_OPTIONS))
+    check_options("coxph", options, (*inputs.MODEL_OPTIONS, *inputs.FIT_OPTIONS), inputs.FROM_R)
     for_fit = {name: options.pop(name) for name in inputs.FIT_OPTIONS if name in options}
     return RecurrentPHReg.from_formula(formula, data, **options).fit(**for_fit)

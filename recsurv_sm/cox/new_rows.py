@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.arrays import Bools, Floats, Ints, unmasked
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.formula import Design, Surv, as_frame, caller_env
 from recsurv_sm.formula.frames import check_aligned
@@ -61,7 +61,7 @@ def as_table(design: Design, new_data: Any, **vectors: Any) -> pd.DataFrame | No
         isinstance(new_data, np.ndarray | list | tuple)
         and np.asarray(new_data).dtype.kind in "biuf"
     ):
-        values = np.asarray(new_data)
+        values = np.asarray(unmasked(new_data))
         values = values[:, None] if values.ndim == 1 and len(names) == 1 else np.atleast_2d(values)
         if values.shape[1:] != (len(names),):
             raise DataError(

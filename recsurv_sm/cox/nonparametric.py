@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.errors import DataError, FormulaError, first_rows
+from recsurv_sm.base.errors import DataError, FormulaError, first_rows, warn
 from recsurv_sm.cox import bands
 from recsurv_sm.cox.curves import stratum_column
 from recsurv_sm.cox.episodes import overlapping
 from recsurv_sm.cox.influence import cluster_variance, cumulate, slot_strata
+from recsurv_sm.cox.inputs import check_weights
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
 from recsurv_sm.cox.sweeps import sum_at_risk
-from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env, require_column
+from recsurv_sm.formula import Design, Surv, as_frame, build_design, require_column
 from recsurv_sm.formula.terms import make_plan, parse
 
 
@@ -29,6 +31,7 @@ def kaplan_meier(
     alpha: float = 0.05,
     conf_type: str = "log",
     missing: str = "drop",
+    env: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """The Kaplan-Meier curve of each group, as R's ``survfit`` gives it.
 
@@ -46,6 +49,8 @@ def kaplan_meier(
     conf_type : {"log", "log-log"}
         The scale on which the limits are symmetric.
     missing : {"drop", "raise"}
+    env : mapping, optional
+        Variables and functions that the formula may use; by default the caller's.
 
     Returns
     -------
@@ -55,7 +60,7 @@ def kaplan_meier(
         Once the curve is at 0 it has no band.
     """
     bands.check_band(alpha, conf_type)
-    counts = _Counts.build(_design(formula, data, id, weights, missing))
+    counts = _Counts.build(_design(formula, data, id, weights, missing, env))
     sets, clusters = counts.sets, counts.clusters
     survivors = np.where(counts.all_fail, 0, counts.at_risk - counts.events)
     with np.errstate(divide="ignore"):
@@ -80,6 +85,7 @@ def mean_cumulative_function(
     weights: Any = None,
     alpha: float = 0.05,
     missing: str = "drop",
+    env: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """The mean number of episodes by each time, with bands that are robust by subject.
 
@@ -92,7 +98,7 @@ def mean_cumulative_function(
     data : table
     id : str
         The column of subjects, unless the formula has ``cluster(id)``.
-    weights, alpha, missing
+    weights, alpha, missing, env
         As for `kaplan_meier`.
 
     Returns
@@ -101,7 +107,7 @@ def mean_cumulative_function(
         As for `kaplan_meier`, with ``mcf`` for ``survival``. Limits are symmetric in its log.
     """
     bands.check_band(alpha, "log-log")
-    design = _design(formula, data, id, weights, missing)
+    design = _design(formula, data, id, weights, missing, env)
     assert isinstance(design.response, Surv)
     if len(early := overlapping(design.response, _subjects(design))):
         raise DataError(
@@ -117,7 +123,12 @@ def mean_cumulative_function(
 
 
 def episode_table(
-    formula: str, data: Any, *, id: str | None = None, missing: str = "drop"
+    formula: str,
+    data: Any,
+    *,
+    id: str | None = None,
+    missing: str = "drop",
+    env: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Subjects, events and time at risk for each episode, which show where to set a limit.
 
@@ -132,6 +143,8 @@ def episode_table(
     id : str
         The column of subjects, unless the formula has ``cluster(id)``.
     missing : {"drop", "raise"}
+    env : mapping, optional
+        Variables and functions that the formula may use; by default the caller's.
 
     Returns
     -------
@@ -141,9 +154,14 @@ def episode_table(
         would hold if ``max_episode`` were this line's ``earlier_episodes``.
     """
     frame = as_frame(data)
-    design = _design(formula, frame, id, None, missing)
+    design = _design(formula, frame, id, None, missing, env)
     response, subjects = design.response, _subjects(design)
-    assert isinstance(response, Surv)
+    assert isinstance(response, Surv) and isinstance(design.whole_response, Surv)
+    if (lost := np.setdiff1d(np.flatnonzero(design.whole_response.status == 1), design.rows)).size:
+        warn(
+            f"The table leaves out the events in dropped rows ({first_rows(design.index[lost])}), "
+            "so it numbers those subjects' later episodes lower than rec_ev_fit does."
+        )
     start = 0 if response.start is None else response.start
     rows = pd.DataFrame(
         {"subject": subjects, "events": response.status.astype(int), "time": response.stop - start}
@@ -167,7 +185,14 @@ def episode_table(
     )
 
 
-def _design(formula: str, data: Any, id: str | None, weights: Any, missing: str) -> Design:
+def _design(
+    formula: str,
+    data: Any,
+    id: str | None,
+    weights: Any,
+    missing: str,
+    env: Mapping[str, Any] | None,
+) -> Design:
     """The design in which every variable on the right is a stratifier."""
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
@@ -191,14 +216,12 @@ def _design(formula: str, data: Any, id: str | None, weights: Any, missing: str)
         intercept=False,
         response="surv",
         missing=missing,
-        env=caller_env(),
+        env=env,
         extras={"weights": weights},
         specials=("strata", "cluster"),
     )
+    check_weights(design)
     given = design.extras.get("weights", np.ones(len(design.rows)))
-    if given.min() <= 0:
-        rows = first_rows(design.index[design.rows[given <= 0]])
-        raise DataError(f"Weights must be above 0, and are not in {rows}. Leave those out.")
     return replace(design, extras={"weights": given})
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.duration.hazard_regression import PHRegResults
 
+from recsurv_sm.base.errors import unavailable
 from recsurv_sm.base.numbers import format_number, format_pvalue
 from recsurv_sm.base.results import LabelledResults
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox.curves import event_counts
 from recsurv_sm.cox.fitting import CoxFit
 from recsurv_sm.cox.inference import Inference
-from recsurv_sm.cox.inherited import _refusal
 from recsurv_sm.cox.notes import fit_notes
 from recsurv_sm.cox.prediction import Predictions
 from recsurv_sm.cox.state import design_from_state, design_to_state
@@ -103,10 +103,10 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
         keys = event_counts(self).drop(columns=["n_at_risk", "n_events"])
         return pd.DataFrame(means, keys.set_index(list(keys)).index, self.params.index)
 
-    get_distribution = _refusal("get_distribution", "Use predict_survival().")
-    initialize = _refusal("initialize", "Fit the model again.")
-    remove_data = _refusal("remove_data", "To keep the estimates alone, use summary_frame().")
-    t_test_pairwise = _refusal(
+    get_distribution = unavailable("get_distribution", "Use predict_survival().")
+    initialize = unavailable("initialize", "Fit the model again.")
+    remove_data = unavailable("remove_data", "To keep the estimates alone, use summary_frame().")
+    t_test_pairwise = unavailable(
         "t_test_pairwise", 'Compare two levels with t_test("g[T.b] = g[T.c]").'
     )
 

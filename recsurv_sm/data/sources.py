@@ -13,10 +13,11 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_scalar
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.errors import DataError, refuse_rows, warn
 from recsurv_sm.data.cells import MISSING_WORDS, Cells, fold, is_blank, listed, quoted
 from recsurv_sm.data.dates import local_dates, order_shown, read_date, read_serial, to_dates
 from recsurv_sm.data.numerals import is_number, read_number, to_numbers
+from recsurv_sm.data.options import option
 from recsurv_sm.formula.frames import as_frame, require_column
 
 _FIRST_COMPACT_DATE = 1850_00_00
@@ -43,9 +44,7 @@ class Source:
 
     def refuse(self, faulty: Bools, problem: str, advice: str) -> None:
         """Raise an error that names the faulty rows, if there are any."""
-        if faulty.any():
-            rows = first_rows(self.frame.index[faulty])
-            raise DataError(f"In {self.name}, {problem} in {rows}. {advice}")
+        refuse_rows(faulty, self.frame.index, f"In {self.name}, {problem}", advice)
 
     def ids(self, name: Any) -> Cells:
         """The ids, none of which is missing."""
@@ -189,7 +188,8 @@ def _limit_date(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     except DataError:
         raise DataError(
             f"{column.name} must be a date that can be read in one way only, like 2020-01-31, "
-            f"not {quoted(column.iloc[0])}."
+            f"not {quoted(column.iloc[0])}. If day and month are in doubt, say which is first: "
+            f"{option('dayfirst', True)}."
         ) from None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from recsurv_sm.base.arrays import unmasked
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
 from recsurv_sm.formula.design import Groups
 from recsurv_sm.formula.values import (
@@ -91,6 +93,10 @@ def find_column(frame: pd.DataFrame, name: Any) -> pd.Series | None:
 def unknown_column(frame: pd.DataFrame, name: Any, role: str) -> DataError:
     """The error for a column that is not there."""
     hint = did_you_mean(name, frame.columns) or f" The columns are {listed(frame.columns, 12)}."
+    if longer := [
+        c for c in map(str, frame.columns) if re.search(rf"\W{re.escape(str(name))}\b", c)
+    ]:
+        hint += f" In a formula, a name like `{longer[0]}` needs those backticks."
     if name in frame.index.names and name is not None:
         hint = " It is in the index: call data.reset_index() first."
     return DataError(f"The data have no column {name!r} ({role}).{hint}")
@@ -227,7 +233,7 @@ def from_python(item: Any) -> Value:
     if isinstance(item, str):
         return text(0, [item])
     if isinstance(item, pd.DataFrame) or (isinstance(item, np.ndarray) and item.ndim == 2):
-        matrix = np.asarray(item, dtype=float)
+        matrix = np.asarray(unmasked(item), dtype=float)
         return matrix[:, 0] if matrix.shape[1] == 1 else matrix
     if isinstance(item, np.ndarray) and item.ndim == 0:
         return from_python(item[()])

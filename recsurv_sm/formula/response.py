@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, FormulaError, first_rows
+from recsurv_sm.base.errors import DataError, FormulaError, first_rows, refuse_rows
 from recsurv_sm.base.times import rounding_tolerance
 from recsurv_sm.formula.calls import match_arguments
 from recsurv_sm.formula.design import Surv
@@ -83,7 +83,8 @@ def _not_before(
     if not early.any():
         return stop
     ends = np.sort(np.concatenate(times))
-    _refuse(start - stop > rounding_tolerance(ends[~np.isnan(ends)]), index, problem, advice)
+    backward = start - stop > rounding_tolerance(ends[~np.isnan(ends)])
+    refuse_rows(backward, index, problem, f"Correct or remove them.{advice}")
     return np.where(early, start, stop)
 
 
@@ -111,16 +112,12 @@ def empty_intervals(start: Floats, stop: Floats, used: Bools) -> Bools:
     return used & ~left
 
 
-def _refuse(rows: Bools, index: pd.Index, problem: str, advice: str) -> None:
-    if rows.any():
-        raise DataError(f"{problem} in {first_rows(index[rows])}. Correct or remove them.{advice}")
-
-
 def _finite(model: ModelFrame, node: Node) -> Floats:
     value = model.add(node)
     with model.evaluator.blaming(node):
         values = np.array(numbers(vector(value)))
-    _refuse(np.isinf(values), model.evaluator.frame.index, f"{node.text} is infinite", "")
+    index = model.evaluator.frame.index
+    refuse_rows(np.isinf(values), index, f"{node.text} is infinite", "Correct or remove them.")
     return values
 
 

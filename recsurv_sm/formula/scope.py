@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import os
-import sys
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
-from types import FrameType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+from recsurv_sm.base.errors import outside_caller
+
 _LIBRARIES = {"numpy", "scipy", "pandas", "patsy", "formulaic", "statsmodels", "recsurv_sm"}
 _LIBRARIES |= {"sklearn", "matplotlib", "statistics"}
 _MODULES = {"np": np, "numpy": np, "pd": pd, "pandas": pd}
@@ -54,9 +53,7 @@ def caller_env() -> Mapping[str, Any]:
     Mapping
         Its local names, then its global ones.
     """
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame = frame.f_back
+    frame, _ = outside_caller()
     if frame is None:
         return {}
     local = dict(frame.f_locals)

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.base import checks
+from recsurv_sm.base.errors import DataError, FormulaError, check_options
 from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
+from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
 from recsurv_sm.cox.frailty import MAXITER
 from recsurv_sm.cox.new_rows import aligned
-from recsurv_sm.formula import Surv, build_design, caller_env
+from recsurv_sm.formula import Surv, build_design
 from recsurv_sm.formula.terms import parse
 from recsurv_sm.imputation.cohort import free_name, with_columns
 from recsurv_sm.imputation.data import EpisodeMICEData
-from recsurv_sm.imputation.mice import EpisodeMICE, rec_ev_fit
+from recsurv_sm.imputation.mice import EpisodeMICE
+from recsurv_sm.imputation.one_call import rec_ev_fit
 from recsurv_sm.imputation.protocol import Draw, Histories, Imputer
 from recsurv_sm.imputation.sampler import Imputation, Sampler, find_imputer, imputer_name
 from recsurv_sm.reporting import RegressionTable, regression_table
@@ -92,8 +94,8 @@ def compare_models(
         frailty"`` (gap time, on observed counts), ``"SHFMI.CP"`` and ``"SHFMI.GT"``.
     """
     known = ("risk_bef", "prev_ep", "known_prior", "imputer", "max_episode")
-    inputs.check_options("compare_models", options, (*known, "weights", "missing", "engine", "env"))
-    options.update(seed=seed_sequence(seed), env=options.get("env", caller_env()))
+    check_options("compare_models", options, (*known, "weights", "missing", "engine", "env"))
+    options["seed"] = seed_sequence(seed)
     counting = EpisodeMICEData(
         formula, data, id=id, old_ind=old_ind, time_scale="counting", **options
     )
@@ -204,13 +206,12 @@ def compare_imputers(
         imputers = ({name: name for name in usual} | own).values()
     chosen: list[Any] = [*map(find_imputer, [imputers] if isinstance(imputers, str) else imputers)]
     for scale in scales if isinstance(scales, Iterable) else [scales]:
-        if not (pd.api.types.is_number(scale) and 0 <= scale <= 100):
-            raise DataError(f"Each of scales must be a number from 0 to 100, not {scale!r}.")
-        chosen.append(_Scaled(find_imputer(imputer), scale))
+        factor = checks.number("Each of scales", scale, 0, 100)
+        chosen.append(_Scaled(find_imputer(imputer), factor))
     names = [imputer_name(each) for each in chosen]
     if not names or len(set(names)) < len(names):
         raise DataError(f"Give one or more imputers, each with its own name, not {names}.")
-    options.update(seed=seed_sequence(seed), env=options.get("env", caller_env()))
+    options["seed"] = seed_sequence(seed)
     fits = {
         name: rec_ev_fit(formula, data, imputer=each, **options)
         for name, each in zip(names, chosen, strict=True)

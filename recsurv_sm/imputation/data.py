@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.imputation.mice import MICEData
 
+from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Bools
-from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.errors import DataError, unavailable, warn
 from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.formula import as_frame, caller_env
 from recsurv_sm.imputation.chain import Chain
@@ -30,6 +31,9 @@ from recsurv_sm.imputation.sampler import (
     imputer_name,
 )
 from recsurv_sm.imputation.subjects import Columns, read_subjects
+
+_NO_MATCHING = "It matches no predictive means. See next_sample, histories and imputation_model."
+_PLOTS = "Use recsurv_sm.plots.imputed_counts on the pooled result."
 
 
 class EpisodeMICEData(MICEData):
@@ -80,14 +84,12 @@ class EpisodeMICEData(MICEData):
         engine: str | None = None,
         env: Mapping[str, Any] | None = None,
     ) -> None:
-        if max_episode is not None and not (
-            pd.api.types.is_number(max_episode) and max_episode >= 1 and max_episode % 1 == 0
-        ):
-            raise DataError(f"max_episode must be a whole number from 1 up, not {max_episode!r}.")
+        if max_episode is not None:
+            max_episode = checks.count("max_episode", max_episode)
         if isinstance(data, str) and not isinstance(formula, str):
             raise DataError("The formula comes first, and then the data.")
         self.formula, self._root = formula, seed_sequence(seed)
-        self._imputer, self._max_episode = find_imputer(imputer), max_episode and int(max_episode)
+        self._imputer, self._max_episode = find_imputer(imputer), max_episode
         self._frame = as_frame(data).copy()
         self._columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior)
         self._env, self._env_is_callers = caller_env() if env is None else env, env is None
@@ -236,9 +238,7 @@ class EpisodeMICEData(MICEData):
 
     def update_all(self, n_iter: int = 1) -> None:
         """Move on by ``n_iter`` imputations. They are independent, so none is needed as burn-in."""
-        if not pd.api.types.is_integer(n_iter) or n_iter < 0:
-            raise DataError(f"n_iter must be a whole number from 0 up, not {n_iter!r}.")
-        self._n_drawn += n_iter
+        self._n_drawn += checks.count("n_iter", n_iter, 0)
 
     def update(self, vname: str) -> None:
         """`update_all`, for the one column that is imputed."""
@@ -250,12 +250,12 @@ class EpisodeMICEData(MICEData):
         self.update_all()
         return self.data
 
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: it belongs to MICEData's predictive mean matching."""
-        raise NotImplementedError(
-            "This method belongs to MICEData's predictive mean matching, which EpisodeMICEData "
-            "does not use. See next_sample, histories, imputation_model and recsurv_sm.plots."
-        )
-
-    get_fitting_data = get_split_data = impute = impute_pmm = perturb_params = _refuse
-    plot_bivariate = plot_fit_obs = plot_imputed_hist = plot_missing_pattern = _refuse
+    get_fitting_data = unavailable("get_fitting_data", _NO_MATCHING)
+    get_split_data = unavailable("get_split_data", _NO_MATCHING)
+    impute = unavailable("impute", _NO_MATCHING)
+    impute_pmm = unavailable("impute_pmm", _NO_MATCHING)
+    perturb_params = unavailable("perturb_params", _NO_MATCHING)
+    plot_bivariate = unavailable("plot_bivariate", _PLOTS)
+    plot_fit_obs = unavailable("plot_fit_obs", _PLOTS)
+    plot_imputed_hist = unavailable("plot_imputed_hist", _PLOTS)
+    plot_missing_pattern = unavailable("plot_missing_pattern", _PLOTS)

@@ -16,11 +16,11 @@ from recsurv_sm.base.numbers import format_number
 from recsurv_sm.base.results import LabelledResults, ModelStandIn
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.imputation.notes import tally
+from recsurv_sm.imputation.outline import from_outline, notes_of, to_outline
 from recsurv_sm.imputation.rubin import d1_test, rubins_rules
 
 # White, Royston and Wood (2011) ask for a Monte Carlo error within a tenth of the standard error.
 _TOLERABLE_ERROR = 0.1
-_MEANS = ("llf", "aic", "theta")
 _COUNTS = {"n_subjects": "Subjects", "nobs": "Rows", "n_events": "Events", "n_strata": "Strata"}
 
 
@@ -144,7 +144,7 @@ class PooledResults(Storable, LabelledResults):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the fits noted, what could not be pooled, and whether to use more imputations."""
-        of_fits = tally([_fit_notes(fit) for fit in self.fits])
+        of_fits = tally([notes_of(fit) for fit in self.fits])
         return (*of_fits, *self._partly_aliased_notes(), *self._advice_on_m())
 
     def _partly_aliased_notes(self) -> list[str]:
@@ -170,13 +170,13 @@ class PooledResults(Storable, LabelledResults):
 
     def to_state(self) -> dict[str, Any]:
         """The fits and the complete-data degrees of freedom, from which the rest follows."""
-        fits = [fit if isinstance(fit, Storable) else _outline(fit) for fit in self.fits]
+        fits = [fit if isinstance(fit, Storable) else to_outline(fit) for fit in self.fits]
         return {"fits": fits, "df_complete": self.df_complete}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> PooledResults:
         """The result that `to_state` described."""
-        fits = [_from_outline(fit) if isinstance(fit, dict) else fit for fit in state["fits"]]
+        fits = [from_outline(fit) if isinstance(fit, dict) else fit for fit in state["fits"]]
         # A subclass has its own constructor, and adds its own attributes to what this returns.
         pooled = cls.__new__(cls)
         PooledResults.__init__(pooled, fits, df_complete=state["df_complete"])
@@ -229,37 +229,3 @@ def _complete_df(fits: Sequence[Any], estimates: Floats, given: float | None) ->
         elif (df_resid := foreign.residual_df(fit)) is not None:
             least = min(least, df_resid)
     return float(max(least, 1))
-
-
-def _fit_notes(fit: Any) -> list[str]:
-    if isinstance(fit, LabelledResults):
-        return list(fit.notes)
-    return [] if foreign.converged(fit) else ["The fit did not converge."]
-
-
-def _outline(fit: Any) -> dict[str, Any]:
-    """What pooling reads from a fit that cannot itself be stored as plain data."""
-    params = foreign.labelled_params(fit, "A fit")
-    return {
-        "response": foreign.response_name(fit),
-        "params": params,
-        "cov": np.asarray(fit.cov_params(), dtype=float),
-        "terms": foreign.term_slices(fit, params.index),
-        "ratio_name": foreign.ratio_name(fit),
-        "notes": _fit_notes(fit),
-        "converged": foreign.converged(fit),
-        "t_df": foreign.t_degrees_of_freedom(fit),
-        "statistics": {name: foreign.statistic(fit, name) for name in (*_MEANS, *_COUNTS)},
-    }
-
-
-def _from_outline(outline: dict[str, Any]) -> LabelledResults:
-    params = outline["params"]
-    model = ModelStandIn(outline["response"], list(params.index))
-    fit = LabelledResults(model, params, outline["cov"], terms=outline["terms"])
-    fit._ratio_name, fit.notes = outline["ratio_name"], tuple(outline["notes"])
-    fit._inference_df = outline["t_df"]
-    for name, value in {**outline["statistics"], "converged": outline["converged"]}.items():
-        if value is not None:
-            setattr(fit, name, value)
-    return fit

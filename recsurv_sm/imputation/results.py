@@ -11,8 +11,9 @@ import pandas as pd
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox import RecurrentPHRegResults
+from recsurv_sm.imputation.outline import from_outline, to_outline
 from recsurv_sm.imputation.pooled_cox import PooledCoxMethods
-from recsurv_sm.imputation.pooling import PooledResults, _from_outline, _outline
+from recsurv_sm.imputation.pooling import PooledResults
 from recsurv_sm.imputation.record import Imputations
 
 
@@ -97,7 +98,7 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
         """The fits, the caller's data and the imputed counts."""
         record, model = dict(vars(self._imputations)), self.imputation_model
         if not isinstance(model, Storable | None):
-            record["model"] = _outline(model) if hasattr(model, "cov_params") else None
+            record["model"] = to_outline(model) if hasattr(model, "cov_params") else None
         return {"fits": self.fits, "imputations": record}
 
     @classmethod
@@ -105,5 +106,5 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
         """The result that `to_state` described."""
         record = dict(state["imputations"])
         if isinstance(record["model"], dict):
-            record["model"] = _from_outline(record["model"])
+            record["model"] = from_outline(record["model"])
         return cls(state["fits"], Imputations(**record))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
 from recsurv_sm.formula import make_groups, require_column
 from recsurv_sm.formula.columns import numeric_column
 
@@ -50,17 +50,17 @@ def read_prior_risk(
     if columns.risk_bef is None:
         return np.nan_to_num(prior), positive.astype(float)
     at_risk = numeric_column(frame, columns.risk_bef, "risk_bef", env)
-    _refuse(
+    refuse_rows(
         ~np.isin(at_risk, (0, 1)) & ~np.isnan(at_risk),
-        frame,
+        frame.index,
         f"{columns.risk_bef} (risk_bef) must be true or false, or 1 or 0, and is not",
     )
-    _refuse(
+    refuse_rows(
         (at_risk == 0) & positive,
-        frame,
+        frame.index,
         f"{columns.old_ind} gives time at risk before entry where {columns.risk_bef} says there "
         "was none,",
-        "Set it to 0 there, or leave risk_bef out",
+        "Set it to 0 there, or leave risk_bef out.",
     )
     return np.where(at_risk == 0, 0.0, prior), at_risk
 
@@ -68,9 +68,9 @@ def read_prior_risk(
 def read_counts(frame: pd.DataFrame, name: str, role: str, env: Mapping[str, Any]) -> Floats:
     """A column of episode counts, with NaN where it is missing."""
     counts = numeric_column(frame, name, role, env)
-    _refuse(
+    refuse_rows(
         (counts < 0) | (counts > 2**31) | (np.nan_to_num(counts) % 1 != 0),
-        frame,
+        frame.index,
         f"{name} ({role}) must be a whole number of episodes, from 0 up, and is not",
     )
     return counts
@@ -117,10 +117,3 @@ def read_subjects(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any])
         unusable=unusable,
         mixed_signs=bool((prior < 0).any() and (prior > 0).any()),
     )
-
-
-def _refuse(rows: Bools, frame: pd.DataFrame, problem: str, advice: str = "") -> None:
-    if rows.any():
-        raise DataError(
-            f"{problem} in {first_rows(frame.index[rows])}." + (advice and f" {advice}.")
-        )

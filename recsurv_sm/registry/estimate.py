@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.formula import as_frame, caller_env
@@ -135,7 +136,8 @@ def prevalence(
         With ``estimates``, ``by_group``, ``counted``, ``pvalue``, ``simulated``, ``summary()``,
         ``plot()`` and ``plot_survival()``.
     """
-    _check_numbers(n_boot, level, proportion, age_dead)
+    n_boot = checks.count("n_boot", n_boot, 0)
+    _check_numbers(level, proportion, age_dead)
     check_choice("lost", lost, ["alive", "project"])
     check_choice("interval", interval, ["expected", "realised", "realized"])
     if interval != "expected" and death_column is None:
@@ -205,12 +207,11 @@ def prevalence(
     )
 
 
-def _check_numbers(n_boot: Any, level: Any, proportion: Any, age_dead: Any) -> None:
+def _check_numbers(level: Any, proportion: Any, age_dead: Any) -> None:
     def number(value: Any) -> float:
         return value if pd.api.types.is_number(value) and not isinstance(value, bool) else np.nan
 
     for name, value, valid, wanted in (
-        ("n_boot", n_boot, number(n_boot) >= 0 and n_boot % 1 == 0, "a whole number from 0 up"),
         ("level", level, 0 < number(level) < 1, "between 0 and 1, such as 0.95"),
         ("proportion", proportion, 0 < number(proportion) < np.inf, "a number of people over 0"),
         ("age_dead", age_dead, age_dead is None or number(age_dead) > 0, "an age over 0, or None"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base import foreign
+from recsurv_sm.base import checks, foreign
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
 from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
 from recsurv_sm.base.results import check_alpha
@@ -90,9 +90,8 @@ def regression_table(
     RegressionTable
     """
     check_alpha(alpha)
-    if not pd.api.types.is_integer(decimals) or decimals < 0:
-        raise DataError(f"decimals must be a whole number from 0 up, not {decimals!r}.")
-    fits = _named_fits(results)
+    decimals = checks.count("decimals", decimals, 0)
+    fits = named_fits(results)
     levels = _star_levels(stars)
     intervals = exponentiate if intervals is None else intervals
     frames = {name: _estimates(name, fit, alpha, exponentiate) for name, fit in fits.items()}
@@ -118,7 +117,8 @@ def _listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _named_fits(results: Any) -> dict[str, Any]:
+def named_fits(results: Any) -> dict[str, Any]:
+    """One fit, a list or a dict of them, under their names or numbers."""
     if isinstance(results, Mapping):
         fits = {str(name): fit for name, fit in results.items()}
     else:
@@ -289,7 +289,7 @@ def _legend(fits: Iterable[Any], exponentiate: bool, intervals: bool, alpha: flo
     return f"{estimates}, with {'delta-method ' * exponentiate}standard errors in parentheses."
 
 
-def _converged(fit: Any) -> bool:
+def all_converged(fit: Any) -> bool:
     """Whether a fit converged, and with it those that it pools and the model that imputed."""
     parts = [fit, *getattr(fit, "fits", ()), getattr(fit, "imputation_model", None)]
     return all(map(foreign.converged, parts))
@@ -300,7 +300,7 @@ def _cautions(fits: dict[str, Any], frames: dict[str, pd.DataFrame]) -> list[str
     if any(frame["coef"].isna().any() for frame in frames.values()):
         lines.append(f"{_ALIASED}: could not be estimated.")
     for name, fit in fits.items():
-        if not _converged(fit):
+        if not all_converged(fit):
             lines.append(f"Model {name} did not converge.")
     return lines
 

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.simulation import checks
 from recsurv_sm.simulation.population import Population, time_at
 from recsurv_sm.simulation.published import as_population
 

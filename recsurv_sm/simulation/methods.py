@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 import recsurv_sm
+from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
-from recsurv_sm.simulation import checks
 
 _COMMON, _TRUE_COUNTS = "CHFM.strata", "true_counts"
 _IMPUTERS = {"cmp": None, "mirecsurv": None, "history": 3, "joint": 3}  # with their max_episode

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
-from recsurv_sm.simulation import checks
 
 COHORT_COLUMNS = (
     *("id", "start", "stop", "status", "episode", "risk_before", "prior_time"),

@@ -14,9 +14,10 @@ import numpy as np
 import scipy
 
 from recsurv_sm import __version__
+from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.parallel import Seed, run_tasks, seed_sequence
-from recsurv_sm.simulation import checks
+from recsurv_sm.base.results import check_alpha
 from recsurv_sm.simulation.cohort import cohort_settings, simulate_cohort
 from recsurv_sm.simulation.ledger import Cell, Ledger, open_ledger, read_ledger
 from recsurv_sm.simulation.methods import Method, as_method, describe, reference_for, try_fit
@@ -100,8 +101,7 @@ def run_study(
         The cells, methods and replicates that were asked for. `load_study` gives all of a file.
     """
     replicates = checks.count("replicates", replicates)
-    if not 0 < checks.number("alpha", alpha) < 1:
-        raise DataError(f"alpha must be between 0 and 1, not {alpha!r}.")
+    check_alpha(alpha)
     chosen = _populations(population)
     cells = _cells(chosen, n, follow_up, max_prior, share_prior, clock, frailty_variance)
     fitted = _methods(methods, paired)

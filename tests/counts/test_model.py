@@ -115,3 +115,30 @@ def test_bad_input(data, formula, options, message):
 def test_bad_arrays(endog, exog, message):
     with pytest.raises(rs.DataError, match=message):
         rs.COMPoisson(endog, exog)
+
+
+def test_clusters_are_given_as_for_a_cox_model(data):
+    data["id"] = data.index // 4
+    expected = rs.glm_cmp("y ~ x + cluster(id)", data).bse
+    for options in ({"groups": "id"}, {"groups": data.id}, {"cov_kwds": {"groups": "id"}}):
+        assert_allclose(rs.glm_cmp("y ~ x", data, **options).bse, expected)
+    with pytest.raises(rs.DataError, match="given twice"):
+        rs.glm_cmp("y ~ x + cluster(id)", data, cov_kwds={"groups": data.group})
+
+
+def test_named_parameters_are_read_by_name(data):
+    fit = rs.glm_cmp("y ~ I(x / unit)", data, env={"unit": 2})
+    assert fit.model.loglike(fit.params[::-1]) == pytest.approx(fit.llf)
+    with pytest.raises(rs.DataError, match="The parameters are"):
+        fit.model.loglike(fit.params.rename({"Intercept": "const"}))
+
+
+def test_a_masked_covariate_is_missing(data):
+    exog = np.ma.masked_greater(data[["x"]].to_numpy(), 1)
+    with pytest.warns(rs.RecsurvWarning, match="missing values"):
+        assert len(rs.COMPoisson(data.y.to_numpy(), exog).endog) == exog.count() < len(data)
+
+
+def test_a_misspelt_option_is_named(data):
+    with pytest.raises(TypeError, match="Did you mean 'weights'"):
+        rs.glm_cmp("y ~ x", data, wieghts="w")

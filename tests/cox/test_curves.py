@@ -81,3 +81,10 @@ def test_bad_input():
         rs.kaplan_meier(GAP + "1", DATA, weights="v")
     with pytest.raises(rs.FormulaError, match="Name the variables"):
         rs.kaplan_meier(GAP + ".", DATA)
+
+
+def test_the_episode_table_warns_of_events_that_it_leaves_out():
+    data = DATA.assign(start=DATA["start"].mask(DATA.index == DATA["status"].idxmax()))
+    with pytest.warns(rs.RecsurvWarning) as caught:
+        rs.episode_table("Surv(start, stop * unit, status) ~ 1", data, id="id", env={"unit": 1})
+    assert "events in dropped rows" in str(caught[-1].message)

@@ -96,7 +96,7 @@ def test_other_warnings(data, make_cohort):
         (BASE, {"cov_type": "cluster"}, r"needs cluster\(id\)"),
         (BASE, {"cov_type": "estimated_theta"}, "needs a frailty"),
         (BASE, {"groups": [1, 2]}, "one value for each"),
-        (BASE, {"start_params": [1]}, "2 finite coefficients"),
+        (BASE, {"start_params": [1]}, "one value for each parameter"),
         (BASE + " + cluster(id)", {"groups": "id"}, "given twice"),
         (BASE + " + frailty(id) + cluster(episode)", {}, "must be in one cluster"),
         (BASE + " + offset(1e4 * x)", {}, "overflow"),
@@ -124,3 +124,18 @@ def test_every_inherited_method_is_our_own(data):
 def test_a_model_pickles(data):
     model = rs.RecurrentPHReg.from_formula(BASE + " + frailty(id)", data)
     assert pickle.loads(pickle.dumps(model)).fit().llf == model.fit().llf
+
+
+def test_groups_are_read_as_the_data_stood_when_the_model_was_made(data):
+    expected = rs.coxph(BASE + " + cluster(id)", data).bse
+    model = rs.RecurrentPHReg.from_formula(BASE, data)
+    data.sort_values("stop", inplace=True, ignore_index=True)
+    assert_allclose(model.fit(groups="id").bse, expected)
+
+
+def test_a_masked_covariate_is_missing(data):
+    exog = np.ma.masked_greater(data[["x", "z"]].to_numpy(), 1)
+    with pytest.warns(rs.RecsurvWarning, match="dropped"):
+        fit = rs.RecurrentPHReg(data.stop.to_numpy(), exog).fit()
+    assert fit.nobs == (~exog.mask.any(axis=1)).sum() < len(data)
+    assert fit.predict(exog).isna().tolist() == exog.mask.any(axis=1).tolist()

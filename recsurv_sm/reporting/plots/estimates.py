@@ -13,7 +13,7 @@ from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
 from recsurv_sm.base.plotting import GREY, PALETTE, axes_for
 from recsurv_sm.reporting.plots.drawing import plain
-from recsurv_sm.reporting.table import Names, _converged, _named_fits, regression_table
+from recsurv_sm.reporting.table import Names, all_converged, named_fits, regression_table
 
 _MARKERS = "osD^vPX"
 # A ratio beyond this, or under its inverse, is left off the axis: it would flatten the others.
@@ -49,7 +49,7 @@ def forest(
     -------
     Figure
     """
-    fits = _named_fits(results)
+    fits = named_fits(results)
     ratios = {foreign.ratio_name(fit) for fit in fits.values()}
     exponentiate = None not in ratios if exponentiate is None else exponentiate
     table = regression_table(
@@ -93,7 +93,7 @@ def forest(
 
 def _lay_out(table: pd.DataFrame, fits: dict[str, Any]) -> tuple[pd.Series, list[str], list[int]]:
     """Each estimate's line, each line's label, and the lines that head a term's estimates."""
-    failed = {name: " (did not converge)" for name, fit in fits.items() if not _converged(fit)}
+    failed = {name: " (did not converge)" for name, fit in fits.items() if not all_converged(fit)}
     # The fit with most terms sets their order.
     sizes = table.groupby("model")["term"].transform("size").to_numpy()
     terms = table["term"].iloc[np.argsort(-sizes, kind="stable")].unique()
