@@ -14,6 +14,7 @@ _FACTS = (
     *("nobs", "n_events", "n_subjects", "llf", "aic", "theta", "converged", "cov_type"),
     *("n_imputations", "imputer", "time_scale", "max_episode"),
 )
+_JOURNAL_TABLES = (".tex", ".md", ".html", ".csv", ".txt")
 _PLOTS = {
     "plot": "the hazard ratios, with their intervals",
     "plot_baseline": "the cumulative baseline hazard of each stratum",
@@ -34,6 +35,7 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
         metavar="FILE",
         help="write the data with each imputation's counts: .csv, .tsv, .xlsx or .parquet",
     )
+    add("--table", metavar="FILE", help="write a journal's table: .tex, .md, .html, .csv or .txt")
     add("--save", metavar="FILE", help="write the whole result, for recsurv_sm.load in Python")
     figures = parser.add_argument_group("plots", "Each is written to a .png, .pdf or .svg file.")
     for name, shows in _PLOTS.items():
@@ -44,7 +46,8 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
 def endings(args: argparse.Namespace) -> dict[str, Collection[str] | None]:
     """What `files.check` should allow of each output."""
     plots = dict.fromkeys(_PLOTS, files.FIGURES)
-    return {**report.endings(args), "imputed_data": files.TABLES, "save": None, **plots}
+    others = {"imputed_data": files.TABLES, "table": _JOURNAL_TABLES, "save": None}
+    return {**report.endings(args), **others, **plots}
 
 
 def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> None:
@@ -61,6 +64,10 @@ def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> Non
     report.write(args, result.summary(args.alpha), table, details)
     if args.imputed_data is not None:
         files.write_table(result.imputed_data, args.imputed_data)
+    if args.table is not None:
+        journal = rs.regression_table(result, exponentiate=True, alpha=args.alpha)
+        with files.writing(args.table) as scratch:
+            journal.save(scratch)
     if args.save is not None:
         with files.writing(args.save) as scratch:
             result.save(scratch)

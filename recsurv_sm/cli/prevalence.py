@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +38,10 @@ _OPTIONS = (
 )
 _OF_PERIOD = ("registry_start_date", "registry_end_date", "dayfirst")
 _OF_INCIDENCE = ("trend", "season")
-_DISTRIBUTIONS = "weibull exponential lognormal loglogistic gompertz gengamma spline"
+_THOUSANDS = re.compile(r"\d{1,3}(,\d{3}){2,}")  # 1,000 alone could have a decimal comma
+_DISTRIBUTIONS = (
+    "weibull exponential lognormal loglogistic gompertz gengamma spline exp lnorm llogis"
+)
 
 
 def age(text: str) -> float:
@@ -48,7 +52,7 @@ def age(text: str) -> float:
 def size(text: str) -> tuple[str, float]:
     """The group, if any, and the number in ``F=5e5``."""
     group, _, people = text.rpartition("=")
-    return group, number(people)
+    return group, number(people.replace(",", "") if _THOUSANDS.fullmatch(people) else people)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +83,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--age-dead", type=age, metavar="AGE", help="no case outlives it; or none (default 100)")
     add("--cure-time", type=number, metavar="DAYS", help="from then on, the life table applies")
     add("--life-table", metavar="FILE", help="qx, mx or survival by age and sex (default: the UK)")
-    add("--sex-column", **COLUMN, help="the registry's sexes, for the life table (default sex)")
+    add("--sex-column", **COLUMN, help="sexes for the life table, or none (default sex)")
 
     group = parser.add_argument_group("the estimates")
     add = group.add_argument
@@ -147,6 +151,10 @@ def _check(args: argparse.Namespace) -> None:
             options.refuse(args, names, f"without {options.flag(needed)}.")
 
 
+def _sex_column(args: argparse.Namespace) -> str | None:
+    return None if str(args.sex_column).lower() == "none" else args.sex_column
+
+
 def _read(args: argparse.Namespace) -> pd.DataFrame:
     from recsurv_sm.registry.incidence import parse_incidence_formula
 
@@ -157,7 +165,7 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
         entry, stratifiers = parse_incidence_formula(args.inc_formula)
         wanted.add([entry], "dates")
         wanted.add(stratifiers)
-    wanted.add([args.age_column, args.sex_column, *(args.by or ())])
+    wanted.add([args.age_column, _sex_column(args), *(args.by or ())])
     if args.surv_formula is not None:
         wanted.add_formula(args.surv_formula)
     elif args.status_column is None:
@@ -181,6 +189,8 @@ def _arguments(args: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
         chosen["inc_formula"] = args.inc_formula
     if args.age_dead == math.inf:
         chosen["age_dead"] = None
+    if args.sex_column is not None:
+        chosen["sex_column"] = _sex_column(args)
     if args.life_table is not None:
         table = inputs.read(args.life_table, Wanted("keep"), args, "life_table")
         chosen["life_table"] = rs.LifeTable.from_frame(table, name=Path(args.life_table).name)

@@ -40,7 +40,7 @@ def fit_warnings(design: Design, fit: CoxFit, cov_type: str) -> list[str]:
 
 def fit_notes(design: Design, fit: CoxFit, cov_type: str) -> tuple[str, ...]:
     """All that the summary says under its table."""
-    notes = [note] if (note := dropped_note(design)) else []
+    notes = [note for note in (dropped_note(design), design.spec.status_note) if note]
     if (aliased := np.isnan(fit.params)).any():
         notes.append(
             f"The coefficient of {_names(design, aliased)} is NaN: within each risk set it is "

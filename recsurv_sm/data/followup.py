@@ -76,6 +76,9 @@ def episode_ends(
     episodes.refuse(end < onset, "end is before onset", "Correct the one that is wrong.")
     if missing_end == "onset":
         return np.where(blank, onset, end)
+    # A second record of the same onset, such as a discharge note, can give the end.
+    end = np.where(blank, pd.Series(end).groupby([subject, onset]).transform("max"), end)
+    blank = np.isnan(end)
     last_onset = pd.Series(onset).groupby(subject).transform("max").to_numpy()
     episodes.refuse(
         blank & (onset < last_onset) & (subject >= 0),

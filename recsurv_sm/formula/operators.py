@@ -147,14 +147,27 @@ def _spelled_like(value: Value, other: Value) -> Factor:
     """A factor whose levels can match the other side's: "TRUE" with TRUE, "1.0" with 1."""
     factor = as_factor(value)
     if isinstance(other, Logical):
-        return factor.renamed([_R_SPELLING.get(level, level) for level in factor.levels])
+        factor = factor.renamed([_R_SPELLING.get(level, level) for level in factor.levels])
+        _check_words(factor, other, ~np.isin(factor.levels, ["True", "False", "0", "1"]))
+        return factor
     if isinstance(value, Logical) and isinstance(other, Factor):
         return factor.renamed(["0", "1"]) if set(other.levels) <= {"0", "1"} else factor
     if isinstance(value, Factor) and isinstance(other, np.ndarray):
         spelled = as_factor(level_numbers(factor))
+        _check_words(factor, other, np.asarray(spelled.codes) < 0)
         names = zip(spelled.codes, factor.levels, strict=True)
         return factor.renamed([spelled.levels[code] if code >= 0 else own for code, own in names])
     return factor
+
+
+def _check_words(text: Factor, other: Value, unmatchable: Any) -> None:
+    """R would find a word unequal to every number, and so make all rows events, or none."""
+    is_constant = np.size(text.codes) < np.sum(~is_missing(other))
+    if is_constant and np.size(unmatchable) and np.all(unmatchable):
+        raise Misuse(
+            f"the text {text.levels[0]!r} is compared with numbers or logical values, which it can "
+            "never equal. read_table gives a status of yes or no as 1 or 0"
+        )
 
 
 def is_in(left: Value, right: Value) -> Logical:

@@ -101,6 +101,17 @@ class DesignSpec:
         """The text of each argument of ``Surv``, or of a numeric response."""
         return tuple(node.text for node in response_nodes(self._plan.response, self.response))
 
+    @property
+    def status_note(self) -> str | None:
+        """Which value is the event, where a reader could take it the other way round."""
+        if not any(memory.get("censored") for memory in self.state.calls.values()):
+            return None
+        name = self.response_names[-1]
+        return (
+            f"{name} is coded 1 and 2. As in R, 2 is taken as the event and 1 as censored; for the "
+            f"other way round, write {name} == 1."
+        )
+
     def _model_frame(self, new_data: Any, env: Mapping[str, Any] | None) -> ModelFrame:
         # A stored formula may name what env holds, but not reach into it: no `os.system`.
         scope = DOCUMENTED_ONLY if self.documented_only else {} if env is None else env

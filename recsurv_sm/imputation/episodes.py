@@ -65,6 +65,13 @@ def order_episodes(
         start = pd.Series(np.where(np.isnan(start), stop, start)).bfill().to_numpy()
         origin[order] = start[_latest(begins)]
     else:
+        # Among true gaps, a rise from each row to the next has a chance of a half or less.
+        rises = np.diff(response.stop[order])[~first[1:]] > 0
+        if len(rises) >= 20 and rises.all():
+            warnings.append(
+                "With Surv(time, status) each time is the length of a gap, yet every subject's "
+                "times rise from row to row. If they run from entry, give Surv() the start too."
+            )
         resumed = ~begins & (np.roll(response.status[order], 1) == 0)
         if resumed.any():
             warnings.append(

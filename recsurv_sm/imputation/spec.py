@@ -44,6 +44,11 @@ class EpisodeSpec(Storable):
         return self.base.response_names
 
     @property
+    def status_note(self) -> str | None:
+        """Which value is the event, where a reader could take it the other way round."""
+        return self.base.status_note
+
+    @property
     def column_names(self) -> tuple[str, ...]:
         """The formula's columns, then prior time."""
         return (*self.base.column_names, *[str(self.columns.old_ind)] * self.has_prior_time)

@@ -126,7 +126,13 @@ def usable_rows(
         return np.ones(len(frame), dtype=bool), []
     gaps, notes = frame[survival.covars].isna(), []
     if cells.age_column is not None:
-        gaps[cells.age_column] = np.isnan(cells.ages(frame))
+        ages = cells.ages(frame)
+        gaps[cells.age_column] = np.isnan(ages)
+        if 2 * np.sum(ages >= cells.age_dead) > len(ages):
+            warn(
+                f"Most cases were older at entry than age_dead ({cells.age_dead:g}), the age by "
+                "which every modelled case has died. Both are in years."
+            )
     usable = ~gaps.any(axis=1).to_numpy()
     if not usable.all():
         missing = first_rows([repr(name) for name in gaps.columns[gaps.any()]], "column")
@@ -190,13 +196,19 @@ def method_notes(inference: Inference, period: Period, lost: str) -> list[str]:
         pvalue = cases.model.test_homogeneity().pvalue
         if pvalue < _WORTH_A_NOTE:
             notes.append(
-                f"Yearly incidence is not constant (p = {pvalue:.1g}). Look at inc_model.plot(), "
-                "and consider inc_model=fit_incidence(..., trend=True)."
+                f"Yearly incidence is not constant (p = {pvalue:.1g}). Look at its plot, and "
+                "consider a trend: inc_model=fit_incidence(..., trend=True), or --trend."
             )
     if (test := inference.fit_test()) and test.bootstrap_pvalue < _WORTH_A_NOTE:
+        taken_as_alive = registered is not None and registered.n_lost and lost == "alive"
+        cause = (
+            " Taking the lost cases as alive may explain it: try lost='project'."
+            if taken_as_alive and test.counted > test.predicted
+            else ""
+        )
         notes.append(
-            "The models predict a different number alive from the registry's own. Look at "
-            "plot_survival() and inc_model.plot() before trusting the simulated cases."
+            f"The models predict a different number alive from the registry's own.{cause} Look at "
+            "the plots of survival and incidence before trusting the simulated cases."
         )
     if cases is not None and isinstance(cases.survival.model, SurvivalResults):
         notes += cases.survival.model._troubles

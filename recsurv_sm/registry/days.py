@@ -60,8 +60,8 @@ def day_of(value: Any, argument: str, dayfirst: bool | None = None) -> float:
         if np.isfinite(day):
             return float(day)
     raise DataError(
-        f"{argument} must be one date, and {value!r} cannot be read as just one. "
-        "Write it as year-month-day, such as '2013-01-30'."
+        f"{argument} must be one date, and {value!r} cannot be read as just one. Write a day that "
+        "exists as year-month-day, such as '2013-01-30', or pass dayfirst=True or dayfirst=False."
     )
 
 

@@ -50,6 +50,8 @@ class BuiltInSurvival:
         self.model, self.covars, self.fit = results, results.extract_covars(), results._fitted[None]
         model = results.model
         response = cast(Surv, model._spec.encode_response(frame))
+        if note := model._spec.status_note:  # Registries often have 1 for dead and 2 for alive.
+            warn(note)
         self.follow_up: FollowUp | None = FollowUp(
             model.endog_names, response.stop, response.status
         )

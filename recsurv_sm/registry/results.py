@@ -152,8 +152,12 @@ class PrevalenceResults:
             facts += [("Incidence", cases.title), ("Survival", cases.survival.title)]
             facts.append(("Bootstraps", f"{self.n_boot:,}{failed}"))
         if test is not None:
+            projected = " or projected" if self.estimates["projected"].any() else ""
             facts += [
-                ("Alive, of the registry", f"{test.counted:,.0f}; predicted {test.predicted:,.1f}"),
+                (
+                    f"Alive{projected}, of the registry",
+                    f"{test.counted:,.0f}; predicted {test.predicted:,.1f}",
+                ),
                 (
                     "Test of the difference",
                     f"p {format_pvalue(test.pvalue)} (Poisson), "

@@ -102,10 +102,10 @@ def choose_fixed_cure(
 
 
 def check_cure_time(cure_time: float, time: Floats) -> None:
-    if min(cure_time, time.max()) < 28:
+    if time.max() < 28 or cure_time < max(28, min(time.max() / 10, 150)):
         warn(
             f"cure_time ({cure_time:g}) and the survival times (up to {time.max():g}) are both "
-            "taken as days. If either is in years, multiply it by 365.25."
+            "taken as days. If either is in years or months, multiply it by 365.25 or 30.44."
         )
 
 

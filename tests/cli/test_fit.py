@@ -210,3 +210,9 @@ def test_a_warning_is_plain_and_names_the_files_row(run, cohort):
 def test_a_mistake_gets_one_message(run, cohort, line, cause):
     assert cause in run(line).error
     assert [path.name for path in Path().iterdir()] == ["cohort.csv"]
+
+
+def test_a_journals_table(run, cohort):
+    assert run(f"{MAIN} --table table.tex").status == 0
+    expected = rs.regression_table(pooled(cohort), exponentiate=True).as_latex()
+    assert Path("table.tex").read_text().strip() == expected.strip()

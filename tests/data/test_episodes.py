@@ -354,3 +354,9 @@ def test_the_table_feeds_rec_ev_fit():
         table.assign(k=table.known_prior + table.episode),
     )
     np.testing.assert_allclose(pooled.params, direct.params, rtol=1e-8)
+
+
+def test_a_second_record_of_an_open_episode_gives_its_end():
+    leaves = pd.DataFrame({"id": 1, "onset": "2020-03-15", "end": [None, "2020-03-20"]})
+    both, _ = build(pd.DataFrame({"id": [1]}), leaves, end="end", **YEAR)
+    assert rows(both) == [(0, 74, 1), (79, 365, 0)]

@@ -201,12 +201,14 @@ def test_the_same_registry_written_other_ways(registry, estimate):
     for change in [
         text,
         {"eventdate": registry["eventdate"].where(registry["status"] == 1)},
-        {"status": registry["status"] + 1},
         {"sex": registry["sex"].astype("category"), "age": registry["age"].astype("Float64")},
         {"entrydate": registry["entrydate"].dt.tz_localize("Asia/Tokyo")},
     ]:
         data = registry.assign(**change).set_axis(["same"] * len(registry))
         assert_allclose(estimate(data=data).estimates, expected)
+    with pytest.warns(rs.RecsurvWarning, match="coded 1 and 2"):
+        recoded = estimate(data=registry.assign(status=registry["status"] + 1))
+    assert_allclose(recoded.estimates, expected)
 
 
 def test_rows_with_gaps_still_count(registry, estimate):

@@ -1,0 +1,56 @@
+"""Inputs that could be read, but probably do not mean what they say."""
+
+import pytest
+
+import recsurv_sm as rs
+
+MODELS = {"inc_formula": "entrydate ~ 1", "surv_formula": "Surv(time, status) ~ age", "n_boot": 0}
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    return rs.simulate_cohort(n=100, seed=1)
+
+
+def test_the_summary_says_which_of_1_and_2_is_the_event(cohort):
+    data = cohort.assign(status=cohort.status + 1)
+    formula = "Surv(start, stop, status) ~ x1"
+    for fit in (
+        rs.coxph(formula, data),
+        rs.rec_ev_fit(formula, data, id="id", old_ind="prior_time"),
+    ):
+        assert "2 is taken as the event" in " ".join(fit.notes)
+    assert rs.coxph(formula, cohort).notes == ()
+
+
+@pytest.mark.parametrize(
+    "status", ['status != "no"', 'status %in% c("yes", "y")', '(status > 0) != "no"']
+)
+def test_numbers_compared_with_a_word(cohort, status):
+    with pytest.raises(rs.FormulaError, match="can never equal"):
+        rs.coxph(f"Surv(start, stop, {status}) ~ x1", cohort)
+
+
+def test_a_name_that_needs_backticks(cohort):
+    with pytest.raises(rs.DataError, match=r"`BMI \(kg\)` needs those backticks"):
+        rs.coxph("Surv(start, stop, status) ~ log(kg)", cohort.assign(**{"BMI (kg)": 1}))
+
+
+def test_times_from_entry_given_as_gaps(cohort):
+    with pytest.warns(rs.RecsurvWarning, match="rise from row to row"):
+        rs.rec_ev_fit("Surv(stop, status) ~ x1", cohort, id="id", old_ind="prior_time", seed=1)
+
+
+@pytest.mark.parametrize(
+    ("shift", "options", "message"),
+    [
+        (1, {}, "2 is taken as the event"),
+        (0, {"age_dead": 10}, "older at entry"),
+        (0, {"cure_time": 60}, "months"),
+    ],
+)
+def test_registries(shift, options, message):
+    registry = rs.simulate_registry(seed=1)
+    registry["status"] += shift
+    with pytest.warns(rs.RecsurvWarning, match=message):
+        rs.prevalence("2020-01-01", 10, registry, **MODELS, **options)
