@@ -54,3 +54,20 @@ def test_registries(shift, options, message):
     registry["status"] += shift
     with pytest.warns(rs.RecsurvWarning, match=message):
         rs.prevalence("2020-01-01", 10, registry, **MODELS, **options)
+
+
+def test_an_id_both_as_a_number_and_as_text(cohort):
+    mixed = [str(i) if start > 500 else i for i, start in zip(cohort.id, cohort.start, strict=True)]
+    with pytest.raises(rs.DataError, match="both as a number and as text"):
+        rs.coxph("Surv(start, stop, status) ~ x1 + frailty(id)", cohort.assign(id=mixed))
+
+
+def test_prior_time_in_years_beside_days(cohort):
+    with pytest.warns(rs.RecsurvWarning, match="short beside the longest follow-up"):
+        rs.rec_ev_fit("Surv(start, stop, status) ~ x1", cohort, id="id", old_ind="prior_time / 365")
+
+
+def test_a_table_says_when_there_are_too_few_imputations(cohort):
+    fits = [rs.coxph("Surv(start, stop, status) ~ x1", cohort[k::2]) for k in (0, 1)]
+    assert "more imputations" in rs.regression_table(rs.pool(fits)).as_text()
+    assert "more imputations" not in rs.regression_table(rs.pool(fits[:1] * 2)).as_text()

@@ -164,7 +164,15 @@ def make_groups(name: str, values: Any) -> Groups:
             raise DataError(f"The values of {name} cannot be sorted into groups.") from error
     if (codes < 0).any():
         raise DataError(f"{name} is missing in {first_rows(series.index[codes < 0])}.")
-    return Groups(name, codes, pd.Index(labels))
+    labels = pd.Index(labels)
+    if labels.inferred_type.startswith("mixed"):
+        spelled = pd.Index([label(v) if pd.api.types.is_number(v) else str(v) for v in labels])
+        if spelled.has_duplicates:
+            raise DataError(
+                f"{name} has {first_rows(spelled[spelled.duplicated()], 'value')} both as a number "
+                "and as text, which would make two groups of one. Give the column one type."
+            )
+    return Groups(name, codes, labels)
 
 
 def _decoded(series: pd.Series) -> pd.Series:

@@ -21,18 +21,27 @@ def tally(messages: Sequence[Iterable[str]]) -> list[str]:
 
 
 def unit_warnings(histories: Histories) -> tuple[str, ...]:
-    """A warning if prior times look like an indicator, or in a smaller unit than follow-up's."""
+    """A warning if prior times look like an indicator, or in another unit than follow-up's."""
     prior, longest = histories.prior_time[histories.unknown], histories.follow_up.max()
     if prior.size > 1 and (prior == 1).all():
         return (
             "Every prior time is 0 or 1. old_ind is the length of time at risk before entry; a "
             "column that only says who was at risk belongs in risk_bef.",
         )
+    if prior.size and 50 * prior.max() < longest:
+        return (_too_short(prior.max(), longest),)
     if not prior.size or np.median(prior) < 100 * longest:
         return ()
     return (
         f"The median prior time, {np.median(prior):,.4g}, is over 100 times the longest follow-up, "
         f"{longest:,.4g}. {_SAME_UNIT}",
+    )
+
+
+def _too_short(prior: float, follow_up: float) -> str:
+    return (
+        f"The longest prior time, {prior:,.4g}, is short beside the longest follow-up, "
+        f"{follow_up:,.4g}. {_SAME_UNIT}"
     )
 
 
@@ -43,10 +52,7 @@ def cohort_notes(
     notes = [*cohort.episodes.warnings, *unit_warnings(histories)]
     prior, longest = histories.prior_time[histories.unknown], histories.follow_up.max()
     if prior.size and 5 * prior.max() < longest:
-        notes.append(
-            f"The longest prior time, {prior.max():,.4g}, is short beside the longest follow-up, "
-            f"{longest:,.4g}. {_SAME_UNIT}"
-        )
+        notes.append(_too_short(prior.max(), longest))
     if cohort.subjects.mixed_signs:
         notes.append("Prior time has both signs. Only its size is used.")
     if fitted is None:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base import checks, foreign
-from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
+from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
 from recsurv_sm.base.results import check_alpha
 from recsurv_sm.base.tables import Number, Row, Table
 from recsurv_sm.reporting.table_output import RegressionTable
+from recsurv_sm.reporting.table_terms import Names, as_list, relabelled, row_labels
 
 _STATISTICS = {
     "n_subjects": "Subjects",
@@ -28,8 +29,6 @@ _STATISTICS = {
 # Partial likelihoods with different strata or clocks cannot be compared, so these are by request.
 _LIKELIHOODS = ("llf", "aic")
 _ALIASED = "n/a"
-
-Names = str | Iterable[str] | None
 
 
 def regression_table(
@@ -95,9 +94,8 @@ def regression_table(
     levels = _star_levels(stars)
     intervals = exponentiate if intervals is None else intervals
     frames = {name: _estimates(name, fit, alpha, exponentiate) for name, fit in fits.items()}
-    groups = _name_groups(fits, frames)
-    labels = _row_labels(groups, _choose(frames, groups, keep, drop, order), rename or {})
-    frames = {name: _relabelled(name, frame, labels) for name, frame in frames.items()}
+    labels = row_labels(fits, frames, keep, drop, order, rename or {})
+    frames = {name: relabelled(name, frame, labels) for name, frame in frames.items()}
     body: list[Row] = []
     for term in dict.fromkeys(labels.values()):
         cells = [_cells(frame, term, intervals, levels, decimals) for frame in frames.values()]
@@ -106,15 +104,9 @@ def regression_table(
     lines = [_legend(fits.values(), exponentiate, intervals, alpha)]
     if levels:
         lines.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in enumerate(levels, 1)) + ".")
-    lines += [*_cautions(fits, frames), *_listed(notes)]
+    lines += [*_cautions(fits, frames), *as_list(notes)]
     cells_table = Table([["", *fits]], [body, foot], "center")
     return RegressionTable(cells_table, _long_form(frames, foot_values), title, lines, label)
-
-
-def _listed(names: Names) -> list[str]:
-    if names is None:
-        return []
-    return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
 def named_fits(results: Any) -> dict[str, Any]:
@@ -150,62 +142,6 @@ def _estimates(name: str, fit: Any, alpha: float, exponentiate: bool) -> pd.Data
     else:
         columns.update(lower=lower, upper=upper)
     return pd.DataFrame(columns, index=[str(term) for term in params.index])
-
-
-def _name_groups(fits: dict[str, Any], frames: dict[str, pd.DataFrame]) -> dict[str, list[str]]:
-    """The coefficients that each name of a coefficient or of a term stands for."""
-    groups: dict[str, list[str]] = {}
-    for fit, frame in zip(fits.values(), frames.values(), strict=True):
-        for name in frame.index:
-            groups.setdefault(name, []).append(name)
-        for term, columns in foreign.term_slices(fit, frame.index).items():
-            groups.setdefault(term, []).extend(frame.index[columns])
-    return groups
-
-
-def _expand(argument: str, names: Names, groups: dict[str, list[str]]) -> list[str]:
-    for name in _listed(names):
-        if name not in groups:
-            raise DataError(
-                f"{argument} names {name!r}, which is in no model.{did_you_mean(name, groups)}"
-            )
-    return [coefficient for name in _listed(names) for coefficient in groups[name]]
-
-
-def _choose(
-    frames: dict[str, pd.DataFrame],
-    groups: dict[str, list[str]],
-    keep: Names,
-    drop: Names,
-    order: Names,
-) -> list[str]:
-    """The coefficients to show, in order."""
-    everything = [name for frame in frames.values() for name in frame.index]
-    kept = everything if keep is None else _expand("keep", _listed(keep), groups)
-    shown = set(kept) - set(_expand("drop", _listed(drop), groups))
-    ordered = dict.fromkeys([*_expand("order", _listed(order), groups), *kept])
-    return [name for name in ordered if name in shown]
-
-
-def _row_labels(
-    groups: dict[str, list[str]], chosen: list[str], rename: Mapping[str, str]
-) -> dict[str, str]:
-    labels = {}
-    for name, label in rename.items():
-        coefficients = set(_expand("rename", [name], groups))
-        if len(coefficients) > 1 and str(name) not in coefficients:
-            listed = ", ".join(sorted(coefficients))
-            raise DataError(f"{name!r} has several coefficients. Rename each of them: {listed}.")
-        labels[coefficients.pop() if len(coefficients) == 1 else str(name)] = str(label)
-    return {name: labels.get(name, name) for name in chosen}
-
-
-def _relabelled(model: str, frame: pd.DataFrame, labels: dict[str, str]) -> pd.DataFrame:
-    shown = frame.loc[[name for name in labels if name in frame.index]].rename(index=labels)
-    if shown.index.has_duplicates:
-        repeated = shown.index[shown.index.duplicated()][0]
-        raise DataError(f"rename gives two coefficients of model {model} the label {repeated!r}.")
-    return shown
 
 
 def _cells(
@@ -262,7 +198,7 @@ def _foot(
         usual.remove("n_strata")
     rows: list[Row] = []
     values = []
-    for name in usual if statistics is None else _listed(statistics):
+    for name in usual if statistics is None else as_list(statistics):
         check_choice("Each of statistics", name, _STATISTICS)
         cells = [_statistic_cell(fit, name, decimals) for fit in fits]
         if any(cells):
@@ -296,12 +232,21 @@ def all_converged(fit: Any) -> bool:
 
 
 def _cautions(fits: dict[str, Any], frames: dict[str, pd.DataFrame]) -> list[str]:
-    lines = []
+    lines, unsteady = [], []
     if any(frame["coef"].isna().any() for frame in frames.values()):
         lines.append(f"{_ALIASED}: could not be estimated.")
     for name, fit in fits.items():
         if not all_converged(fit):
             lines.append(f"Model {name} did not converge.")
+        error = getattr(fit, "monte_carlo_error", None)
+        shown = frames[name]["coef"].dropna()  # matched by value, since terms may be renamed
+        if error is not None and (error > 0.2 * fit.bse)[fit.params.isin(shown)].any():
+            unsteady.append(name)
+    if unsteady:
+        lines.append(
+            f"Monte Carlo error is over a fifth of a standard error in {', '.join(unsteady)}: use "
+            "more imputations."
+        )
     return lines
 
 
