@@ -12,4 +12,4 @@ Bools = NDArray[np.bool_]
 
 def unmasked(values: Any) -> Any:
     """A masked array with NaN for what is masked, which ``np.asarray`` would bring back to view."""
-    return values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values

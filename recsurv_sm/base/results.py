@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,14 @@ class ModelStandIn:
     def param_names(self) -> list[str]:
         """The names of the coefficients."""
         return list(self.exog_names)
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log likelihood, its p-value, and the number of parameters tested."""
+
+    statistic: float
+    pvalue: float
+    df: int
 
 
 def check_alpha(alpha: float) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import FormulaError, warn
+from recsurv_sm.base.errors import FormulaError
 from recsurv_sm.counts.sample import Sample
 from recsurv_sm.formula import (
     DesignSpec,
@@ -21,6 +21,8 @@ from recsurv_sm.formula import (
     dropped_note,
     require_column,
 )
+from recsurv_sm.formula.columns import structural_names
+from recsurv_sm.formula.pair import on_common_rows
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,7 @@ def from_formulas(
     right_side = _right_side(dispersion)
     columns = {role: given for role, given in extras.items() if isinstance(given, str)}
     build = partial(
-        build_design,
-        data=frame,
-        intercept=True,
-        engine=engine,
-        missing=missing,
-        env=env,
-        warn_of_dropped=False,
+        build_design, data=frame, intercept=True, engine=engine, missing=missing, env=env
     )
     for_mean = partial(
         build, formula, response="numeric", extras=extras, specials=("offset", "cluster")
@@ -76,18 +72,10 @@ def from_formulas(
     if right_side == "1":
         mean, of_nu = for_mean(), None
     else:
-        mean = for_mean()
-        of_nu = build(
-            f"~ {right_side}",
-            response="none",
-            required=mean.dropped_masks(),
-            specials=(),
-            dot_excludes=[*mean.spec.response_variables, *columns.values()],
-        )
-        if len(of_nu.rows) < len(mean.rows):
-            mean = for_mean(required=of_nu.dropped_masks())
-    if note := dropped_note(mean):
-        warn(note)
+        taken = [*structural_names(formula), *columns.values()]
+        for_nu = partial(build, f"~ {right_side}", response="none", specials=(), dot_excludes=taken)
+        mean, of_nu = on_common_rows(for_mean, for_nu)
+    note = dropped_note(mean)
     sample = Sample(
         counts=np.asarray(mean.response),
         exog=mean.exog,

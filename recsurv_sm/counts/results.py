@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.base.results import LabelledResults
+from recsurv_sm.base.results import LabelledResults, LikelihoodRatio
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.counts import prediction, series, state
 from recsurv_sm.counts.covariance import Covariance
@@ -22,14 +22,6 @@ from recsurv_sm.counts.notes import fit_notes
 
 if TYPE_CHECKING:
     from recsurv_sm.counts.model import COMPoisson
-
-
-class PoissonTest(NamedTuple):
-    """A likelihood-ratio test of nu = 1."""
-
-    statistic: float
-    pvalue: float
-    df: int
 
 
 class COMPoissonResults(Storable, LabelledResults):
@@ -181,12 +173,12 @@ class COMPoissonResults(Storable, LabelledResults):
         residuals = special.ndtri_exp(np.minimum(lower, upper)) * np.where(lower < upper, 1, -1)
         return self.model._sample.aligned(residuals)
 
-    def test_poisson(self) -> PoissonTest:
+    def test_poisson(self) -> LikelihoodRatio:
         """The likelihood-ratio test of the Poisson model, nu = 1, against this one.
 
         Returns
         -------
-        PoissonTest
+        LikelihoodRatio
             ``statistic``, ``pvalue`` and ``df``, the number of parameters of log nu.
         """
         model, fit = self.model, self._fit
@@ -204,7 +196,7 @@ class COMPoissonResults(Storable, LabelledResults):
                 "whatever the cov_type. For a robust test, use wald_test on the log_nu terms."
             )
         statistic = max(2 * (fit.llf - null.llf), 0.0)
-        return PoissonTest(statistic, float(stats.chi2.sf(statistic, df)), df)
+        return LikelihoodRatio(statistic, float(stats.chi2.sf(statistic, df)), df)
 
     def to_state(self) -> dict[str, Any]:
         """The result as plain data: dicts, lists, scalars and arrays. It includes the rows used."""

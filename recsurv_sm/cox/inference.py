@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import stats
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.base.results import check_alpha
+from recsurv_sm.base.results import LikelihoodRatio, check_alpha
 from recsurv_sm.cox import covariance, newton
 from recsurv_sm.cox.diagnostics import Diagnostics
 from recsurv_sm.cox.frailty import MAXITER
@@ -22,14 +22,6 @@ from recsurv_sm.cox.proportional import chi2_table
 
 if TYPE_CHECKING:
     from recsurv_sm.cox.results import RecurrentPHRegResults
-
-
-class LikelihoodRatio(NamedTuple):
-    """Twice the gain in log likelihood, its p-value, and the number of parameters tested."""
-
-    statistic: float
-    pvalue: float
-    df: int
 
 
 class Inference(Diagnostics):

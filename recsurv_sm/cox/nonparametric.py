@@ -194,8 +194,6 @@ def _design(
     env: Mapping[str, Any] | None,
 ) -> Design:
     """The design in which every variable on the right is a stratifier."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
     if any(node.kind == "dot" for node in parse(formula)[1].walk()):
         raise FormulaError('Name the variables that make the groups, in place of ".".')
     frame, plan = as_frame(data), make_plan(formula, ())

@@ -162,8 +162,6 @@ def _reasons(dropped: Mapping[str, Ints], index: pd.Index) -> str:
 
 def _dot_columns(formula: str, frame: pd.DataFrame, excludes: list[Any]) -> tuple[str, ...]:
     """The columns that ``.`` stands for: those with no other job in the model."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
     left, right = parse(formula)
     if not any(node.kind == "dot" for node in right.walk()):
         return ()

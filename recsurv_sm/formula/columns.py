@@ -64,8 +64,6 @@ def _names(root: Node) -> set[str]:
 
 def survival_response(formula: str, frame: pd.DataFrame, env: Mapping[str, Any]) -> Surv:
     """A formula's ``Surv(...)``, with NaN where it is missing."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
     if not len(frame):
         raise DataError("The data have no rows.")
     response = read_response(_model_frame(frame, env), parse(formula)[0], "surv")

@@ -49,7 +49,14 @@ def special_kind(node: Node) -> str | None:
     return _SPECIAL_CALLS.get(node.value) if node.kind == "call" else None
 
 
-parse = lru_cache(maxsize=64)(parse_formula)
+_parse_once = lru_cache(maxsize=64)(parse_formula)
+
+
+def parse(formula: str) -> tuple[Node | None, Node]:
+    """`parse_formula`, for whatever the caller gave as a formula."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
+    return _parse_once(formula)
 
 
 @lru_cache(maxsize=64)

@@ -113,7 +113,7 @@ class EpisodeMICEData(MICEData):
         return vars(self) | ({"_env": None} if self._env_is_callers else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _env=caller_env() if state["_env"] is None else state["_env"])
+        self.__dict__.update(state, _env=caller_env() if state["_env"] is None else state["_env"])
 
     def _evaluate(self, formula: str, unusable: Mapping[str, Bools]) -> Cohort:
         return Cohort.build(

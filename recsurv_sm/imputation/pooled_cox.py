@@ -13,8 +13,9 @@ from scipy.optimize import brentq
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.results import LikelihoodRatio
 from recsurv_sm.cox import curves
-from recsurv_sm.cox.inference import LikelihoodRatio, theta_grid
+from recsurv_sm.cox.inference import theta_grid
 from recsurv_sm.cox.new_rows import read_rows
 from recsurv_sm.cox.prediction import Combined, Estimate, Predictions
 from recsurv_sm.cox.proportional import Transform

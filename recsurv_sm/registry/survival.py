@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.results import ModelStandIn
@@ -95,12 +96,12 @@ class ParametricSurvival:
         self._options |= {"cure_time": cure_time, "life_table": tail.life_table if tail else None}
         self._options |= {"age_column": age_column, "sex_column": sex_column}
         env = caller_env() if env is None else env
-        design, main, uncured = build_designs(formula, latency, frame, missing, engine, env)
-        self._spec, self._latency_spec = main.spec, uncured.spec if uncured else None
+        design, uncured = build_designs(formula, latency, frame, missing, engine, env)
+        self._spec, self._latency_spec = design.spec, uncured.spec if uncured else None
         self._rows, self._dropped = design.rows, len(frame) - len(design.rows)
         self._time, self._died = read_follow_up(design, zero_time)
         self._curve = Curve(family.adapted(self._time, self._died), tail)
-        exog, cure_exog = self._arrange(main.exog, uncured.exog if uncured else None)
+        exog, cure_exog = self._arrange(design.exog, uncured.exog if uncured else None)
         self._keep = tuple(independent_columns(x[self._time > 0]) for x in (exog, cure_exog))
         self._regressors = Regressors(exog[:, self._keep[0]], cure_exog[:, self._keep[1]])
         self.endog_names = self._spec.response_names[0]
@@ -158,9 +159,7 @@ class ParametricSurvival:
 
     def _derivatives(self, params: Any) -> tuple[float, Floats, Floats]:
         """With NaN for aliased parameters, whose values are ignored."""
-        keep, values = self._estimable, np.asarray(params, float)
-        if values.shape != keep.shape:
-            raise DataError(f"params must have a value for each of {self.exog_names}.")
+        keep, values = self._estimable, checks.parameters(params, self.exog_names)
         likelihood = Likelihood(self._curve.family, self._regressors, self._time, self._died)
         llf, working_score, information = likelihood.at(values[keep])
         inverse = np.linalg.inv(likelihood.scaling)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
 from recsurv_sm.formula import build_design, require_column
+from recsurv_sm.formula.columns import structural_names
 from recsurv_sm.formula.design import Design, Surv
+from recsurv_sm.formula.pair import on_common_rows
 from recsurv_sm.registry.cure import CURES, LINKS
 from recsurv_sm.registry.curve import FixedCure
 from recsurv_sm.registry.days import ages_in_years
@@ -45,17 +48,16 @@ def _spline(df: int | None, knots: Any) -> Family:
 
 def build_designs(
     formula: str, latency: str, frame: pd.DataFrame, missing: Any, engine: Any, env: Any
-) -> tuple[Design, Design, Design | None]:
-    """The design that chooses the rows, then those of the formula and the latency on them."""
+) -> tuple[Design, Design | None]:
+    """The designs of the formula and of the latency, on the same rows."""
     options = {"intercept": True, "engine": engine, "missing": missing, "env": env, "specials": ()}
+    main = partial(build_design, formula, frame, response="surv", **options)
     latency = latency.strip().removeprefix("~").strip()
-    whole = formula if latency == "1" else f"{formula} + {latency}"
-    design = build_design(whole, frame, response="surv", **options)
     if latency == "1":
-        return design, design, None
-    used = frame.iloc[design.rows]
-    uncured = build_design(f"{formula.split('~')[0]}~ {latency}", used, response="surv", **options)
-    return design, build_design(formula, used, response="surv", **options), uncured
+        return main(), None
+    options["dot_excludes"] = structural_names(formula)
+    uncured = partial(build_design, f"~ {latency}", frame, response="none", **options)
+    return on_common_rows(main, uncured)
 
 
 def read_follow_up(design: Design, zero_time: float | None) -> tuple[Floats, Bools]:

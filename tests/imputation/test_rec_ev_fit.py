@@ -367,3 +367,12 @@ def test_imputed_data_can_be_pickled(data):
     imputed.next_sample()
     copy = pickle.loads(pickle.dumps(imputed))
     pd.testing.assert_frame_equal(copy.next_sample(), imputed.next_sample())
+
+
+def test_a_saved_working_model_keeps_its_summary(data, tmp_path):
+    fit = run(data, imputer="history", max_episode=1)
+    fit.save(tmp_path / "fit")
+    model, copy = fit.imputation_model, pickle.loads(pickle.dumps(rs.load(tmp_path / "fit")))
+    assert str(copy.imputation_model.summary()) == str(model.summary())
+    assert copy.imputation_model.theta_se == model.theta_se
+    pd.testing.assert_frame_equal(copy.imputation_model.baseline, model.baseline)

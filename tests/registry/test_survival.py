@@ -194,3 +194,13 @@ def test_trouble_is_reported(registry):
 def test_bad_input(registry, change, options, message):
     with pytest.raises(rs.DataError, match=message):
         rs.survreg(FORMULA, registry.assign(**change), **options)
+
+
+def test_the_latency_and_the_cured_fraction_lose_the_same_rows(cured):
+    data = cured.assign(group=(cured.index % 2 == 0), sex=cured.sex.mask(cured.index % 9 == 0))
+    options = {"cure": "mixture", "latency": "sex"}
+    with pytest.warns(rs.RecsurvWarning, match="dropped") as caught:
+        model = rs.ParametricSurvival("Surv(time, status) ~ group # a remark", data, **options)
+    assert len(caught) == 1
+    complete = rs.survreg("Surv(time, status) ~ group", data.dropna(subset="sex"), **options)
+    assert model.loglike(complete.params[::-1]) == pytest.approx(complete.llf)

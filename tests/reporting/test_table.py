@@ -95,7 +95,7 @@ def test_pooled_and_extra_rows():
     table = regression_table([pool(fits), fits[0]], extra_rows={"Year effects": [True, False]})
     for row in (["Strata", "7 to 9", "7"], ["Imputations", "2"], ["Year effects", "Yes", "No"]):
         assert row in rows(table)
-    assert table.notes[-1] == "Model (1) did not converge."
+    assert "Model (1) did not converge." in table.notes
     assert "AIC" not in table.as_text()
     assert ["AIC", "80.0"] in rows(regression_table(pool(fits), statistics="aic"))
 

@@ -13,7 +13,8 @@ from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
 from recsurv_sm.base.plotting import GREY, PALETTE, axes_for
 from recsurv_sm.reporting.plots.drawing import plain
-from recsurv_sm.reporting.table import Names, all_converged, named_fits, regression_table
+from recsurv_sm.reporting.table import all_converged, named_fits, regression_table
+from recsurv_sm.reporting.table_terms import Names
 
 _MARKERS = "osD^vPX"
 # A ratio beyond this, or under its inverse, is left off the axis: it would flatten the others.
