@@ -129,7 +129,7 @@ def test_a_model_pickles(data):
 def test_groups_are_read_as_the_data_stood_when_the_model_was_made(data):
     expected = rs.coxph(BASE + " + cluster(id)", data).bse
     model = rs.RecurrentPHReg.from_formula(BASE, data)
-    data.sort_values("stop", inplace=True, ignore_index=True)
+    data["id"] = np.roll(data["id"], 1)
     assert_allclose(model.fit(groups="id").bse, expected)
 
 
