@@ -107,6 +107,16 @@ class Analysis:
         design = replace(design, spec=cast(DesignSpec, spec), strata=strata)
         return RecurrentPHReg._from_design(design, self.ties, self.tolerance)
 
+    def started_from(self, draw: Imputation) -> Analysis:
+        """Start every fit from one draw's solution without frailty, whichever worker runs it."""
+        design = self.model(draw, self.complete(draw))._design
+        plain = RecurrentPHReg._from_design(
+            replace(design, frailty=None), self.ties, self.tolerance
+        )
+        fit = plain._estimate("nonrobust", None, self.maxiter, self.timeline)
+        sound = fit.converged and not fit.infinite.any() and not np.isnan(fit.params).any()
+        return replace(self, start_params=fit.params) if sound else self
+
     def fit(self, draw: Imputation) -> tuple[Completion, CoxFit]:
         """Complete the data and fit them, giving back nothing that the caller already has."""
         completion = self.complete(draw)

@@ -10,7 +10,7 @@ import numpy as np
 
 from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, FormulaError, warn
-from recsurv_sm.base.parallel import run_tasks
+from recsurv_sm.base.parallel import one_blas_thread, run_tasks
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
 from recsurv_sm.cox.fitting import CoxFit
 from recsurv_sm.cox.frailty import MAXITER
@@ -24,6 +24,8 @@ from recsurv_sm.imputation.notes import tally, unit_warnings
 from recsurv_sm.imputation.results import EpisodeMICEResults
 from recsurv_sm.imputation.sampler import Imputation, Sampler, imputer_name
 from recsurv_sm.imputation.spec import EpisodeSpec
+
+_WORTH_A_PILOT = 10
 
 
 class EpisodeMICE:
@@ -96,6 +98,9 @@ class EpisodeMICE:
         sampler, seeds = data._sampler, data._take_seeds(n_imputations)
         # With nothing to impute, every fit is the same.
         repeats = n_imputations if sampler.fitted is None and not data._incomplete else 1
+        if start_params is None and n_imputations // repeats >= _WORTH_A_PILOT:
+            with one_blas_thread():
+                analysis = analysis.started_from(sampler.draw(np.random.default_rng(seeds[0])))
         answers = run_tasks(
             _impute_and_fit,
             (sampler, analysis),
