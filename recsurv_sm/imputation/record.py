@@ -40,7 +40,7 @@ class Imputations:
         for name, values in self.covariates[number].items():
             completed[name] = self.frame[name].copy()
             completed[name].iloc[kept] = values.take(self.subject[kept])
-        return {name: column.array for name, column in completed.items()}
+        return completed
 
     def completed(self, number: int) -> pd.DataFrame:
         """A copy of the frame, with one imputation filled in."""

@@ -84,3 +84,9 @@ def test_the_logit_agrees_with_statsmodels():
     assert_allclose(
         np.linalg.inv(np.triu(root).T @ np.triu(root)), expected.cov_params(), atol=1e-5
     )
+
+
+def test_an_index_with_repeated_labels(data):
+    expected, fit = run(data), run(data.set_axis(data.id % 7))
+    assert fit.imputed_data["level_2"].tolist() == expected.imputed_data["level_2"].tolist()
+    assert fit.completed_data(1).amount.tolist() == expected.completed_data(1).amount.tolist()
