@@ -41,6 +41,7 @@ STUDIES = {
         ["CHFM.strata", "cmp", "cmp:gap", *HISTORY],
         {"max_prior": (730, 3650), "share_prior": (0.1, 0.3, 0.5, 1.0)},
     ),
+    "mirecsurv": (10, 3, ["mirecsurv", "mirecsurv:gap"], {"share_prior": (0.1, 0.3, 0.5, 1.0)}),
     "coverage": (200, range(1, 4), ["history"], {}),
     "more_imputations": (30, 1, ["history:m=20"], {}),
     "shapes": (30, [FALLING, RISING], HISTORY, {"share_prior": (0.5, 1.0)}),

@@ -88,6 +88,7 @@ def test_history_removes_the_bias_of_strong_event_dependence():
     options = {**COLUMNS, "max_episode": 3, "seed": 1}
     known = rs.rec_ev_fit(FORMULA, data, known_prior="true_prior", **options)
     history = rs.rec_ev_fit(FORMULA, data, imputer="history", **options)
+    assert "Nearly every count is imputed" in " ".join(history.notes)
     assert_allclose(history.params[:3], known.params[:3], atol=0.05)
     assert_allclose(history.prior_counts.mean().mean(), known.prior_counts[1].mean(), rtol=0.15)
 

@@ -58,6 +58,11 @@ def model_notes(
             "at risk before entry, a Cox model with strata for episodes then understates effects, "
             'even with the true counts. imputer="joint" with frailty=True corrects that.',
         )
+    if histories.unknown.mean() > 0.9:
+        return (
+            "Nearly every count is imputed, so intervals can be a quarter longer than they would "
+            "be with the true counts. Up to about m=20, more imputations shorten them.",
+        )
     return ()
 
 
