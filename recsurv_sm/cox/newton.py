@@ -49,11 +49,14 @@ def maximise(
             "check its size, and that of start_params."
         )
     information = current.information(columns)
-    gross = np.array([(column * column) @ current.expected for column in columns])
-    kept = _independent(information, gross)
+    kept = _independent(information, columns, current)
+    if not kept.all() and start.any():
+        return maximise(likelihood, columns, offset, np.zeros_like(start), maxiter)
+    if not kept.all() and offset is not None:
+        # A vast offset leaves each risk set to one row, which hides what the others could tell.
+        level = likelihood.at(np.zeros(len(offset)))
+        kept = _independent(level.information(columns), columns, level)
     if not kept.all():
-        if start.any():
-            return maximise(likelihood, columns, offset, np.zeros_like(start), maxiter)
         columns, information = columns[kept], information[np.ix_(kept, kept)]
     beta, first_information = start[kept], information
 
@@ -66,8 +69,9 @@ def maximise(
         converged = previous_gain < small_gain or len(beta) == 0
         if converged or n_iter >= maxiter:
             break
+        step *= _FAR / max(np.abs(step).max(), _FAR)
         # Far out, steps are cut short by overflow, and halving them further gains nothing.
-        for share in 0.5 ** np.arange(4 if np.abs(beta).max() > _FAR else _MAX_HALVINGS):
+        for share in 0.5 ** np.arange(4 if np.abs(beta).max() > 3 * _FAR else _MAX_HALVINGS):
             trial = evaluate(beta + share * step)
             if trial.llf >= current.llf - small_gain:
                 break
@@ -95,12 +99,10 @@ def invert(information: Floats) -> Floats:
     return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
 
 
-def _independent(information: Floats, gross: Floats) -> Bools:
-    """Mark the columns that hold information beyond that of the columns before them.
-
-    ``gross`` is what each diagonal entry was before the risk-set means were taken out, and so the
-    size that its rounding error is relative to.
-    """
+def _independent(information: Floats, columns: Floats, at: Evaluation) -> Bools:
+    """Mark the columns that hold information beyond that of the columns before them."""
+    # Rounding error is relative to each diagonal entry before the risk-set means are taken out.
+    gross = [(column * column) @ at.expected for column in columns]
     left = information.copy()
     kept = np.zeros(len(left), dtype=bool)
     for j in range(len(left)):

@@ -17,6 +17,7 @@ from recsurv_sm.counts.results import COMPoissonResults
 from recsurv_sm.imputation.protocol import Draw, Histories
 
 MAX_EXPECTED = 5_000
+_WORTH_A_NOTE = 0.25
 _MIRECSURV_LEAST_LOG_NU = 0.05
 
 
@@ -80,10 +81,11 @@ class CMPImputer:
             notes.append(
                 f"The imputation model leaves out subjects with no time at risk ({n_unfollowed:,})."
             )
-        if 2 * histories.unknown.sum() > len(histories.ids):
+        if (share := histories.unknown.mean()) >= _WORTH_A_NOTE:
             notes.append(
-                f'Most subjects were at risk before entry. There the "{self.name}" imputer can be '
-                "biased, if risk grows with each episode. compare_imputers(), with the same "
+                f"{share:.0%} of subjects were at risk before entry with an unknown count. With so "
+                f'many, the "{self.name}" imputer can be biased if risk grows with each episode. '
+                "compare_imputers(), with the same "
                 "arguments, sets the imputers side by side and scales the imputed counts up and "
                 "down."
             )

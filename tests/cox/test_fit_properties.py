@@ -162,3 +162,10 @@ def test_robust_errors_with_frailty_match_the_jackknife(make_cohort):
     left_out = np.array([rs.coxph(formula, data[data.id != k]).params for k in range(150)])
     jackknife = np.sqrt(149 * left_out.var(axis=0))
     assert_allclose(rs.coxph(formula, data, cov_type="cluster").bse, jackknife, rtol=0.05)
+
+
+@pytest.mark.parametrize("size", [10, 30, 60])
+def test_an_offset_shifts_its_coefficient(make_cohort, size):
+    data = make_cohort(0, n=100)
+    shifted = rs.coxph(f"{BASE} + offset({size} * z)", data)
+    assert_allclose(shifted.params + np.array([0, size]), rs.coxph(BASE, data).params, rtol=1e-6)
