@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base.arrays import column_values
+
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 _SHARED = (np.ndarray, pd.Index, pd.Series, pd.DataFrame, pd.api.extensions.ExtensionArray)
 # What this pandas makes of text: `object` before version 3, and `str` since.
@@ -39,10 +41,6 @@ def _in_zone(utc: Any, zone: str | dt.timedelta | None) -> Any:
 
 def _objects(items: list[Any], shape: Any = -1) -> np.ndarray:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
-
-
-def _values(column: pd.Series | pd.Index) -> Any:
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
 def _series(values: Any, index: pd.Index, name: Any = None) -> pd.Series:
@@ -93,11 +91,11 @@ def _take_apart_container(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, pd.MultiIndex):
         return "multi_index", [list(value.levels), list(value.codes), list(value.names)]
     if isinstance(value, pd.Index):
-        return "index", [_values(value), value.name]
+        return "index", [column_values(value), value.name]
     if isinstance(value, pd.Series):
-        return "series", [_values(value), value.index, value.name]
+        return "series", [column_values(value), value.index, value.name]
     if isinstance(value, pd.DataFrame):
-        columns = [_values(column) for _, column in value.items()]
+        columns = [column_values(column) for _, column in value.items()]
         return "frame", [columns, value.index, value.columns]
     return _take_apart_column(value)
 
@@ -161,7 +159,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": _objects,
     "categorical": pd.Categorical.from_codes,
     "masked": _masked,
-    "text": lambda items: _values(
+    "text": lambda items: column_values(
         pd.Series([np.nan if item is None else item for item in items], dtype=_TEXT_DTYPE)
     ),
     "zoned": lambda utc, zone: _in_zone(pd.DatetimeIndex(utc), zone).array,

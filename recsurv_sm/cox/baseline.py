@@ -104,7 +104,7 @@ class Baseline:
         self.fitted, self.sets = fitted, fitted.sets
         self.counted = self.sets.times > start
         self.cumulative = cumulate(self.sets, fitted.at.hazard * self.counted)
-        self.squares = [sums * self.counted for sums in fitted.at.slot_sums(2, 2)]
+        self.squares = [sums * self.counted for sums in fitted.at.squared_steps()]
 
     def slots(self, strata: Ints, times: Floats) -> Ints:
         """The last slot of each stratum at or before each time."""

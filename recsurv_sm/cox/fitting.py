@@ -93,10 +93,8 @@ class CoxProblem:
         """The marginal likelihood, with the covariates that ``kept`` marks."""
         assert self.frailty is not None
         columns = self.columns if kept.all() else self.columns[kept]
-        groups, n_groups = (
-            self.frailty.astype(np.uint32)[self.sets.rows],
-            int(self.frailty.max()) + 1,
-        )
+        groups = self.frailty.astype(np.uint32)[self.sets.rows]
+        n_groups = int(self.frailty.max()) + 1
         return FrailtyModel(self.likelihood, columns, self.offset, groups, n_groups)
 
     def fit(

@@ -128,15 +128,14 @@ class Evaluation:
             higher.append(mean_weight * ties.total(terms))
         return sums, higher
 
-    def slot_sums(self, power: int, count: int) -> list[Floats]:
-        """For k below ``count``, each slot's w * sum over l of f_l^k / denominator^power."""
-        (first, higher), ties = self._sums(power), self.likelihood.ties
-        sums = [first]
-        for values in higher[: count - 1]:
-            assert ties is not None
-            sums.append(np.zeros(len(first)))
-            sums[-1][ties.slots] = values
-        return sums
+    def squared_steps(self) -> list[Floats]:
+        """Each slot's w * sum over l of f_l^k / denominator^2, for k = 0 and, with ties, 1."""
+        (a, higher), ties = self._second_order, self.likelihood.ties
+        if ties is None:
+            return [a]
+        b = np.zeros(len(a))
+        b[ties.slots] = higher[0]
+        return [a, b]
 
     @cached_property
     def _second_order(self) -> tuple[Floats, list[Floats]]:

@@ -68,7 +68,7 @@ class Cohort:
     ) -> Cohort:
         """Check the histories, and evaluate the formula as if there were no earlier episodes."""
         whole = survival_response(formula, frame, env)
-        _check_time_scale(time_scale, whole, frame.index)
+        _check_time_scale(time_scale, whole)
         unusable = subjects.unusable | dict(unusable)
         running = None
         if columns.prev_ep is not None:
@@ -207,9 +207,7 @@ class Cohort:
         )
 
 
-def _check_time_scale(asked: str | None, response: Surv, index: pd.Index) -> None:
+def _check_time_scale(asked: str | None, response: Surv) -> None:
     check_choice("time_scale", asked, (None, "counting", "gap"))
     if response.start is None and asked == "counting":
         raise DataError("Counting-process time needs Surv(start, stop, status).")
-    if response.start is None and (response.stop < 0).any():
-        raise DataError(f"The time at risk is negative in {first_rows(index[response.stop < 0])}.")

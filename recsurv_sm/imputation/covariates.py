@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Ints
+from recsurv_sm.base.arrays import Ints, column_values
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.formula import require_column
 from recsurv_sm.formula.columns import covariate_columns
@@ -75,12 +75,8 @@ def find_incomplete(
     return sorted((column for column in found if column), key=lambda column: str(column.name))
 
 
-def _array(column: pd.Series) -> Any:
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-
-
 def _read(column: pd.Series, subjects: Subjects, must: bool) -> Incomplete | None:
-    row_codes, values = pd.factorize(_array(column), sort=True)
+    row_codes, values = pd.factorize(column_values(column), sort=True)
     rows = np.flatnonzero((row_codes >= 0) & (subjects.codes >= 0))
     codes = np.full(len(subjects.ids), -1)
     codes[subjects.codes[rows]] = row_codes[rows]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
 from recsurv_sm.formula import Surv
 from recsurv_sm.imputation.subjects import Subjects
 
@@ -125,11 +125,8 @@ def _from_running(
             f"{base:.0f}. Episodes known to precede entry go in known_prior."
         )
     falls = ~first & (running[order] < np.roll(running[order], 1))
-    if falls.any():
-        raise DataError(
-            f"{name} (prev_ep) falls as time goes on, in {first_rows(index[order[falls]])}. It "
-            "must be a running count of each subject's episodes."
-        )
+    advice = "It must be a running count of each subject's episodes."
+    refuse_rows(falls, index[order], f"{name} (prev_ep) falls as time goes on,", advice)
     differs = np.abs(running - base - counted) > 0
     if differs.any():
         warnings.append(
