@@ -54,7 +54,7 @@ def test_a_seeded_fit_equals_the_serial_one(client):
     np.testing.assert_array_equal(found.cov_params(), serial.cov_params())
 
 
-def test_shared_data_are_sent_once(client, recwarn):
+def test_shared_data_are_sent_once(client, recwarn, tmp_path):
     sent = []
 
     def arrive(values):
@@ -69,7 +69,9 @@ def test_shared_data_are_sent_once(client, recwarn):
             return arrive, (self.values,)
 
     def work(data, task):
-        time.sleep(0.02)
+        # Dask may keep short tasks beside their data, so they are long until both workers have one.
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(0.02 if len(list(tmp_path.iterdir())) > 1 else 1.0)
         return data.values[task], os.getpid(), data.copy
 
     tasks = run_tasks(work, Data(np.arange(2e6)), range(60), progress=False)
