@@ -36,7 +36,6 @@ class DrawnCases:
         inside: Bools,
         usable: Bools,
     ) -> None:
-        protocols.require_methods(model, "inc_model", protocols.INCIDENCE_METHODS)
         self.model, self.survival, self.cells = model, survival, cells
         self.title, self._frame, self._inside = type(model).__name__, frame.copy(), inside
         self._covars = list(dict.fromkeys([*survival.covars, *cells.columns]))

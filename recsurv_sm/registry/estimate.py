@@ -197,9 +197,10 @@ def prevalence(
 
         analysis = Analysis(cells, len(frame), registered, cases)
         seeds = root.spawn(0 if cases is None else int(n_boot))
+        fitted = analysis.fitted()  # First: a user's model may share state with its refits.
         resampled, faults = bootstrap(analysis, seeds, n_jobs, progress)
         notes += assemble.report_failures(faults, own and cases is not None)
-        inference = Inference.of(analysis, resampled, level, realised=interval != "expected")
+        inference = Inference.of(analysis, fitted, resampled, level, interval != "expected")
     notes = [*assemble.method_notes(inference, period, lost), *notes]
     observed = assemble.observed(frame, survival, cells, usable, entry, vital)
     return PrevalenceResults(

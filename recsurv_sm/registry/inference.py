@@ -39,12 +39,14 @@ class Inference:
     realised: bool
 
     @classmethod
-    def of(cls, analysis: Analysis, resampled: Floats, level: float, realised: bool) -> Inference:
-        fitted = analysis.fitted()
+    def of(
+        cls, analysis: Analysis, fitted: Floats, resampled: Floats, level: float, realised: bool
+    ) -> Inference:
+        tallies = np.concatenate([fitted, resampled])
         if isinstance(analysis.cases, DrawnCases):
             part = Tallies._fields.index("simulated")
-            fitted[0, part] = resampled[:, part].mean(axis=0)
-        return cls(analysis, np.concatenate([fitted, resampled]), level, realised)
+            tallies[0, part] = resampled[:, part].mean(axis=0)
+        return cls(analysis, tallies, level, realised)
 
     def _summed(self, tally: Floats, segments: Any, grouped: bool) -> Floats:
         """A column for each row of ``segments``, or for each such row and group."""

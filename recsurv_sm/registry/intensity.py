@@ -38,17 +38,11 @@ class Intensity:
         """The basis on each day of the period."""
         return self.basis(np.arange(self.period.start, self.period.end + 1))
 
-    def log_mean(self, params: Floats) -> Floats:
-        """For each row of ``params``, what `relative` divides by, in logs."""
-        if not self.names:
-            return np.zeros((len(params), 1))
-        return np.log(np.exp(params @ self.daily.T).mean(axis=1, keepdims=True))
-
-    def relative(self, params: Floats, day: Floats, log_mean: Floats | None = None) -> Floats:
+    def relative(self, params: Floats, day: Floats) -> Floats:
         """The rate on each day over its mean in the period, for each row of ``params``."""
         if not self.names:
             return np.ones((len(params), 1))
-        log_mean = self.log_mean(params) if log_mean is None else log_mean
+        log_mean = np.log(np.exp(params @ self.daily.T).mean(axis=1, keepdims=True))
         return np.exp(params @ self.basis(day).T - log_mean)
 
     def refit(self, start: Floats, entry: Floats, weights: Floats) -> Maxima:

@@ -111,6 +111,11 @@ def adapt_lifelines(model: Any, frame: pd.DataFrame) -> Any:
     if isinstance(fitter, ParametricRegressionFitter):
         for column in filter(None, [fitter.duration_col, fitter.event_col]):
             require_column(frame, column, "the lifelines model")
+        if fitter.event_col and not set(frame[fitter.event_col].dropna()) <= {0, 1}:
+            raise DataError(
+                f"Column {fitter.event_col!r} must be 1 for a death and 0 otherwise: lifelines "
+                "takes every other value as a death. Recode it, and fit surv_model again."
+            )
         return LifelinesRegression(fitter, fitter.duration_col, fitter.event_col)
     time = _column_holding(fitter.durations, frame, "durations")
     return LifelinesUnivariate(

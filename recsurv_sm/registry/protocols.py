@@ -78,7 +78,11 @@ def _call(method: Callable[..., Any], shown: str, *arguments: Any, **keywords: A
 
 def refit(model: Any, data: pd.DataFrame, argument: str, methods: dict[str, str]) -> Any:
     """Call ``refit`` on copies of the model and the rows, and check what comes back."""
-    fitted = _call(copy.copy(model).refit, f"{argument}.refit(data)", data.reset_index(drop=True))
+    try:
+        twin = copy.deepcopy(model)  # It may fit, in place, something that it holds.
+    except Exception:  # It holds a module, a lock or a connection.
+        twin = copy.copy(model)
+    fitted = _call(twin.refit, f"{argument}.refit(data)", data.reset_index(drop=True))
     if fitted is None:
         raise DataError(f"{argument}.refit(data) returned None. It must return a new fitted model.")
     require_methods(fitted, f"What {argument}.refit(data) returned", methods)

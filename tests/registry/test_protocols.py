@@ -42,6 +42,35 @@ def test_a_users_survival_model_is_treated_as_ours_is(estimate):
     assert not vars(model)
 
 
+class Wrapper:
+    """It fits the model that it holds in place, as a wrapper of another library's would."""
+
+    def __init__(self, **others):
+        self.inner, self.others = Exponential(), others
+
+    def refit(self, data):
+        self.inner.refit(data)
+        return self
+
+    def extract_covars(self):
+        return []
+
+    def predict_survival_probability(self, newdata, times):
+        return self.inner.predict_survival_probability(newdata, times)
+
+
+@pytest.mark.parametrize("index", ["2020-01-01", "2025-01-01"])
+def test_resamples_leave_the_registrys_own_fit_alone(estimate, index):
+    options = {"index": index, "surv_formula": None, "n_boot": 5}
+    model = Wrapper()
+    plain, held = (estimate(surv_model=each, **options) for each in (Exponential(), model))
+    assert_frame_equal(held.estimates, plain.estimates)
+    assert held.surv_model.inner.hazard == plain.surv_model.hazard
+    assert not vars(model.inner)
+    uncopyable = Wrapper(module=np)
+    assert_frame_equal(estimate(surv_model=uncopyable, **options).estimates, plain.estimates)
+
+
 def test_a_users_incidence_model_is_treated_as_ours_is(estimate):
     options = {"inc_formula": None, "incident_column": "entrydate", "by": "sex", "n_boot": 60}
     ours, theirs = estimate(**options), estimate(inc_model=Constant(), **options)
@@ -86,6 +115,9 @@ def test_lifelines_models(registry, estimate):
     cox = lifelines.CoxPHFitter().fit(registry, "time", "status", formula="age")
     with pytest.raises(rs.DataError, match="without a parametric baseline"):
         rs.validate_survival_model(cox, registry)
+    rs.validate_survival_model(regression, registry.astype({"status": bool}))
+    with pytest.raises(rs.DataError, match="'status' must be 1 for a death"):
+        rs.validate_survival_model(regression, registry.assign(status=registry["status"] + 1))
 
 
 def test_sound_models_validate(registry):
