@@ -98,12 +98,20 @@ class Period:
         return f"{date_text(self.start)} to {date_text(self.end)}"
 
 
+def longest_wait(entry: Floats) -> float:
+    """The most days that a Poisson process with these entries could go without one."""
+    return float(_WAITS_BY_CHANCE * np.ptp(entry) / len(entry))
+
+
+def _usual_step(entry: Floats) -> float:
+    """Some registries date every case to the middle of its month, or of its year."""
+    distinct = np.unique(entry)
+    return float(np.median(np.diff(distinct))) if len(distinct) > 1 else 0
+
+
 def chance_gap(entry: Floats) -> float:
     """The most days that could pass without a case in a registry that is still open."""
-    distinct = np.unique(entry)
-    # Some registries date every case to the middle of its month.
-    usual = np.median(np.diff(distinct)) if len(distinct) > 1 else 0
-    return float(max(_WAITS_BY_CHANCE * np.ptp(entry) / len(entry), usual))
+    return max(longest_wait(entry), _usual_step(entry))
 
 
 def registry_period(entry: Floats, start: Any, end: Any, dayfirst: bool | None) -> Period:
@@ -123,18 +131,30 @@ def registry_period(entry: Floats, start: Any, end: Any, dayfirst: bool | None) 
             f"The registry's period is given as {period}, but its entries run only from "
             f"{Period(inside.min(), inside.max())}. The rest is taken to have had no cases."
         )
+    step = _usual_step(inside)
+    if (start is None or end is None) and step > max(longest_wait(inside), np.ptp(inside) / 100, 7):
+        warn(
+            f"The entry dates are rounded, to about {step:.0f} days. The registry's period, "
+            f"{period}, is then too short, which raises the incidence rate. Give its true first "
+            "and last days as registry_start_date and registry_end_date."
+        )
     return period
+
+
+def strays(day: Floats) -> Bools:
+    """The few days, if any, that a long gap parts from the rest."""
+    low, high = np.quantile(day, [0.02, 0.98], method="nearest")
+    reach = 0.1 * (high - low) + 2 * chance_gap(day[(day >= low) & (day <= high)]) + 31
+    dates = np.unique(day)
+    after_gap, before_gap = dates[1:][np.diff(dates) > reach], dates[:-1][np.diff(dates) > reach]
+    stray = day < after_gap[after_gap <= low].max(initial=-np.inf)
+    stray |= day > before_gap[before_gap >= high].min(initial=np.inf)
+    return stray & (len(day) >= 50)
 
 
 def warn_of_stray_entries(entry: Floats, period: Period, labels: pd.Index, column: str) -> None:
     """One mistyped year stretches the period, and so lowers the rate of incidence."""
-    low, high = np.quantile(entry, [0.02, 0.98], method="nearest")
-    reach = 0.1 * (high - low) + 2 * chance_gap(entry[(entry >= low) & (entry <= high)]) + 31
-    dates = np.unique(entry)
-    after_gap, before_gap = dates[1:][np.diff(dates) > reach], dates[:-1][np.diff(dates) > reach]
-    stray = entry < after_gap[after_gap <= low].max(initial=-np.inf)
-    stray |= entry > before_gap[before_gap >= high].min(initial=np.inf)
-    if len(entry) >= 50 and stray.any():
+    if (stray := strays(entry)).any():
         warn(
             f"Column {column!r} has dates far from the others in {first_rows(labels[stray])}. They "
             f"stretch the registry's period to {period}, which lowers the incidence rate. Correct "

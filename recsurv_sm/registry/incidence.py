@@ -151,12 +151,17 @@ class PoissonIncidence:
             warn(
                 f"Entries in incidence {first_rows(self._grouping.texts[late], 'group')} cover "
                 f"only part of the registry's period, {period}. If cases went unregistered in the "
-                "rest, counts are too low: narrow the period with registry_start_date."
+                "rest, counts are too low: narrow the period with registry_start_date. If they "
+                "went to other groups, as when a coding changes, the rates add up to too much: "
+                "leave that column out of the incidence formula."
             )
         if self._intensity.names:
             return np.full(len(cases), period.end - period.start + 1)
         own = ((cases >= _CASES_FOR_OWN_SPAN) | late) & (span > 0)
-        return np.where(own, span, period.end - period.start)
+        # A given period can outlast the entries by more than chance, as when they are rounded.
+        beyond = float(period.end - period.start - whole)
+        beyond = beyond if beyond > days.longest_wait(self._entry) else 0
+        return np.where(own, span + beyond, period.end - period.start)
 
 
 def _check_stratifier(values: pd.Series) -> None:

@@ -20,6 +20,29 @@ def test_small_strata_share_the_registrys_period(registry):
     assert_allclose(rates["rate"], data.groupby(["sex", "region"]).size() / span)
 
 
+@pytest.mark.parametrize(("spelling", "end"), [("%Y-07-01", 2019), ("%Y-%m-15", 2012)])
+def test_rounded_dates_take_their_rate_from_the_period_given(spelling, end):
+    period = {"registry_start_date": "2010-01-01", "registry_end_date": f"{end}-12-31"}
+    exact = rs.simulate_registry(300, end=period["registry_end_date"], seed=2)
+    data = exact.assign(entrydate=exact["entrydate"].dt.strftime(spelling))
+    rates = rs.fit_incidence("entrydate ~ sex", data, **period).rates
+    assert_allclose(rates["years"], end - 2009, rtol=0.002)
+    with pytest.warns(rs.RecsurvWarning, match="entry dates are rounded"):
+        rs.fit_incidence("entrydate ~ sex", data)
+
+
+def test_years_without_cases_count_for_strata_of_any_size(registry):
+    with pytest.warns(rs.RecsurvWarning, match="taken to have had no cases"):
+        fit = rs.fit_incidence("entrydate ~ sex", registry, registry_start_date="2007-01-01")
+    assert_allclose(fit.rates["years"], 13, rtol=0.005)
+
+
+def test_strata_that_replace_one_another_are_pointed_out(registry):
+    data = registry.assign(code=np.where(registry["entrydate"] < "2015", "old", "new"))
+    with pytest.warns(rs.RecsurvWarning, match="code=new, code=old .* add up to too much"):
+        rs.fit_incidence("entrydate ~ code", data)
+
+
 def test_homogeneity_is_pearsons_test(registry):
     period = {"registry_start_date": "2010-01-01", "registry_end_date": "2019-12-31"}
     fit = rs.fit_incidence("entrydate ~ 1", registry, **period)
