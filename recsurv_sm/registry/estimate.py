@@ -182,7 +182,9 @@ def prevalence(
         if deaths is not None:
             close = follow_up_end_date
             close = None if close is None else days.day_of(close, "follow_up_end_date", dayfirst)
-            vital = vital_status(frame, entry, deaths, status_column, follow_up, close)
+            vital = vital_status(
+                frame, entry, deaths, status_column, follow_up, close, timeline.index
+            )
             registered = RegisteredCases(vital, entry, lost == "project", survival, *rows)
         cases: ExpectedCases | DrawnCases | None = None
         if survival is not None and own:

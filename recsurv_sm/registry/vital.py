@@ -10,10 +10,12 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.formula import require_column
-from recsurv_sm.registry.days import YEAR, chance_gap, column_days, date_text
+from recsurv_sm.registry.days import YEAR, chance_gap, column_days, date_text, strays
 
 _UNITS = {"years": YEAR, "months": YEAR / 12, "weeks": 7}
 _MONTH = 31
+# Databases write a day in the year 9999 for "none" or "not known".
+_NO_DATE = np.datetime64("9999-01-01", "D").astype(int)
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Deaths:
                 f"Column {column!r} is before the date of entry in "
                 f"{first_rows(frame.index[early])}. Correct those dates."
             )
-        return cls(column, day)
+        return cls(column, np.where(day >= _NO_DATE, np.nan, day))
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ def vital_status(
     status_column: str | None,
     follow_up: FollowUp | None,
     end: float | None,
+    index: float,
 ) -> VitalStatus:
     """Put dates and status together. Follow-up ends on ``end``, or else on the last date known."""
     status, dated = _status(frame, deaths, status_column, follow_up), np.isfinite(deaths.day)
@@ -85,6 +88,7 @@ def vital_status(
     seen, grace = np.fmax(last_day, entry), 1.0
     if end is None:
         end = float(seen.max())
+        _warn_of_late_dates(seen, last_day[~died], index, frame.index)
         # Several living cases that share the last date show when follow-up was closed.
         if np.sum((last_day == end) & ~died) < 2:
             grace = max(chance_gap(seen), grace)
@@ -93,29 +97,88 @@ def vital_status(
             f"follow_up_end_date, {date_text(end)}, is before the entry dates in "
             f"{first_rows(frame.index[entry > end])}."
         )
-    return VitalStatus(np.where(np.isnan(last_day), end, last_day), died, end, grace)
+    vital = VitalStatus(np.where(np.isnan(last_day), end, last_day), died, end, grace)
+    _warn_of_late_deaths(vital, index, frame.index)
+    return vital
+
+
+def _warn_of_late_dates(seen: Floats, living: Floats, index: float, labels: pd.Index) -> None:
+    """One late date extends follow-up for everyone, so that nobody is projected."""
+    day, cases = np.unique(living[np.isfinite(living)], return_counts=True)
+    shared = day[cases >= max(len(living) / 4, 5)]
+    closed = shared[-1] if len(shared) else seen[~strays(seen)].max()
+    if min(index, seen.max()) > closed + _MONTH:
+        warn(
+            f"Follow-up seems to have closed on {date_text(closed)}, but there are later dates in "
+            f"{first_rows(labels[seen > closed])}. All deaths are taken to be recorded up to the "
+            f"last, {date_text(seen.max())}; if they are not, the estimate is too high. Correct "
+            "those dates, or give follow_up_end_date."
+        )
+
+
+def _warn_of_late_deaths(vital: VitalStatus, index: float, labels: pd.Index) -> None:
+    """Deaths that are known after the living were last seen would be taken off twice."""
+    late = vital.died & (vital.last_day > vital.end) & (vital.last_day <= index)
+    followed_on = vital.last_day[~vital.died] > vital.end
+    if late.any() and not vital.known_on(index) and 2 * followed_on.sum() < len(followed_on):
+        warn(
+            f"There are deaths after follow_up_end_date, {date_text(vital.end)}, in "
+            f"{first_rows(labels[late])}. Projecting the living from that day allows for such "
+            "deaths again, so the estimate is too low. Censor those cases on that day."
+        )
 
 
 def _status(
     frame: pd.DataFrame, deaths: Deaths, column: str | None, follow_up: FollowUp | None
 ) -> Floats:
     if column is None and follow_up is not None:
+        _warn_of_other_status(frame, follow_up.status)
         return follow_up.status
     if column is None and "status" not in frame.columns:
-        if np.isfinite(deaths.day).all():
-            raise DataError(
-                f"Every row has a date in {deaths.column!r}. Name the column that tells deaths "
-                "from last follow-up with status_column."
-            )
-        return np.isfinite(deaths.day).astype(float)
+        return _status_from_dates(deaths)
     values = require_column(frame, column or "status", "status_column")
-    status = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    status = _numbers(values)
     if (wrong := values.notna().to_numpy() & ~np.isin(status, (0, 1))).any():
         raise DataError(
             f"Column {values.name!r} must be 1 for a death and 0 otherwise, and is not in "
             f"{first_rows(frame.index[wrong])}. Recode it, or name another with status_column."
         )
     return status
+
+
+def _status_from_dates(deaths: Deaths) -> Floats:
+    """Every date is a death, which is believable only if the living have none."""
+    dated = np.isfinite(deaths.day)
+    advice = "Name the column that tells deaths from last follow-up with status_column."
+    if dated.all():
+        raise DataError(f"Every row has a date in {deaths.column!r}. {advice}")
+    on_last_day = np.sum(deaths.day == deaths.day[dated].max(initial=-np.inf))
+    if dated.mean() > 0.9 or on_last_day >= max(dated.sum() / 5, 5):
+        warn(
+            f"{dated.sum():,} of {len(dated):,} rows have a date in {deaths.column!r}, and all are "
+            f"taken as deaths. Do the living have dates too? {advice}"
+        )
+    return dated.astype(float)
+
+
+def _warn_of_other_status(frame: pd.DataFrame, modelled: Floats) -> None:
+    """A model of deaths from one cause would have those who died of others counted as alive."""
+    if "status" not in frame.columns:
+        return
+    status = _numbers(require_column(frame, "status", "status_column"))
+    both = np.isfinite(status + modelled)
+    differ = both & (status != modelled)
+    # Where every row differs, the formula reads this column the other way round.
+    if np.isin(status[both], (0, 1)).all() and 0 < differ.sum() < both.sum():
+        warn(
+            f"The survival model's status differs from column 'status' in "
+            f"{first_rows(frame.index[differ])}, and the count follows the model's. Prevalence "
+            "needs deaths from all causes, in both. Name the count's column with status_column."
+        )
+
+
+def _numbers(values: pd.Series) -> Floats:
+    return pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
 
 
 def check_times(

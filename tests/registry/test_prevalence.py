@@ -90,6 +90,57 @@ def test_a_future_index_date(registry, estimate):
     assert "projects them" in str(result)
 
 
+@pytest.mark.parametrize(("status", "living_dated"), [(0, True), (1, True), (1, False)])
+def test_a_late_date_does_not_extend_follow_up_in_silence(registry, estimate, status, living_dated):
+    data, row = registry.copy(), registry.index[registry["status"] == status][0]
+    data.loc[row, "eventdate"] = pd.Timestamp("2029-05-01")
+    data["time"] = (data["eventdate"] - data["entrydate"]).dt.days
+    if not living_dated:
+        data["eventdate"] = data["eventdate"].where(data["status"] == 1)
+        data["time"] = data["time"].where((data["status"] == 1) | (data.index % 5 == 0))
+    with pytest.warns(rs.RecsurvWarning) as caught:
+        estimate(data=data, index="2025-01-01", n_boot=0)
+    assert any(f"later dates in row {row}." in str(each.message) for each in caught)
+    if living_dated:
+        estimate(data=data, n_boot=0)
+        mended = estimate(data=data, index="2025-01-01", follow_up_end_date="2020-12-30", n_boot=0)
+        assert mended.estimates["projected"][20] > 300
+
+
+def test_deaths_after_the_end_of_follow_up_are_pointed_out(registry, estimate):
+    longer = rs.simulate_registry(follow_up_end="2022-12-31", seed=1)
+    options = {"index": "2023-01-01", "follow_up_end_date": "2020-12-30", "n_boot": 0}
+    estimate(data=longer, **options)
+    mixed = pd.concat([longer[longer["status"] == 1], registry[longer["status"] == 0]])
+    with pytest.warns(rs.RecsurvWarning, match="deaths after follow_up_end_date"):
+        estimate(data=mixed, **options)
+
+
+def test_the_year_9999_is_no_date(registry, estimate):
+    dates = registry["eventdate"].dt.strftime("%Y-%m-%d")
+    data = registry.assign(eventdate=dates.where(registry["status"] == 1, "9999-12-31"))
+    assert_allclose(estimate(data=data).estimates, estimate().estimates)
+    data.loc[registry["status"].idxmax(), "eventdate"] = "9999-09-09"
+    with pytest.raises(rs.DataError, match="no date for the deaths"):
+        estimate(data=data, surv_formula=None, num_years_to_estimate=5)
+
+
+@pytest.mark.parametrize("blank", [1, 200])
+def test_dates_of_the_living_are_not_taken_as_deaths_in_silence(estimate, blank):
+    data = rs.simulate_registry(follow_up_end="2019-12-31", seed=1)
+    data.loc[data.index[data.pop("status") == 0][:blank], "eventdate"] = pd.NaT
+    with pytest.warns(rs.RecsurvWarning, match="all are taken as deaths"):
+        estimate(data=data, surv_formula=None, num_years_to_estimate=5)
+
+
+def test_a_model_of_one_cause_of_death_is_pointed_out(registry, estimate):
+    data = registry.assign(cancer=registry["status"] * (registry.index % 2))
+    with pytest.warns(rs.RecsurvWarning, match="status differs from column 'status'"):
+        estimate(data=data, surv_formula="Surv(time, cancer) ~ age")
+    flipped = registry.assign(status=1 - registry["status"])
+    estimate(data=flipped, surv_formula="Surv(time, status == 0) ~ age")
+
+
 def test_projecting_the_lost_removes_their_excess(estimate):
     whole, lossy = (rs.simulate_registry(1000, loss_rate=rate, seed=5) for rate in (0, 0.08))
     truth = alive_on(whole, INDEX).sum()
