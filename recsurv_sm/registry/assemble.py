@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.errors import DataError, first_rows, refuse_rows, warn
 from recsurv_sm.formula import require_column
 from recsurv_sm.registry.cells import Cells, Timeline
 from recsurv_sm.registry.days import Period, date_text
@@ -134,6 +134,13 @@ def usable_rows(
                 "which every modelled case has died. Both are in years."
             )
     usable = ~gaps.any(axis=1).to_numpy()
+    if isinstance(survival, BuiltInSurvival):
+        refuse_rows(
+            usable & inside & ~survival.defined,
+            frame.index,
+            "A term of the survival formula has no value, though its columns do,",
+            "Make it cover every case, as by widening the breaks of cut().",
+        )
     if not usable.all():
         missing = first_rows([repr(name) for name in gaps.columns[gaps.any()]], "column")
         fault = f"There are missing values in {missing}, in {first_rows(frame.index[~usable])}."

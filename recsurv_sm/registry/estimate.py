@@ -21,6 +21,7 @@ from recsurv_sm.registry.drawn import DrawnCases
 from recsurv_sm.registry.expected import ExpectedCases
 from recsurv_sm.registry.incidence import PoissonIncidence
 from recsurv_sm.registry.inference import Inference, check_population
+from recsurv_sm.registry.repeats import report_repeats
 from recsurv_sm.registry.results import PrevalenceResults
 from recsurv_sm.registry.vital import Deaths, check_times, vital_status
 
@@ -158,6 +159,7 @@ def prevalence(
         days.day_of(index, "index", dayfirst), num_years_to_estimate, period, grace
     )
     inside = days.rows_in_period(entry, period, frame.index, column)
+    repeats = report_repeats(frame, entry, age_column)
     deaths = None if death_column is None else Deaths.read(frame, death_column, entry, dayfirst)
 
     cure = {"cure_time": cure_time, "life_table": life_table, "sex_column": sex_column}
@@ -203,10 +205,10 @@ def prevalence(
         resampled, faults = bootstrap(analysis, seeds, n_jobs, progress)
         notes += assemble.report_failures(faults, own and cases is not None)
         inference = Inference.of(analysis, fitted, resampled, level, interval != "expected")
-    notes = [*assemble.method_notes(inference, period, lost), *notes]
+    notes = [*assemble.method_notes(inference, period, lost), *repeats, *notes]
     observed = assemble.observed(frame, survival, cells, usable, entry, vital)
     return PrevalenceResults(
-        inference, period, observed, seeds, faults, population, proportion, notes
+        inference, period, int(inside.sum()), observed, seeds, faults, population, proportion, notes
     )
 
 

@@ -11,9 +11,10 @@ import pandas as pd
 from scipy import stats
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.registry.bootstrap import Analysis, Tallies
 from recsurv_sm.registry.drawn import DrawnCases
+from recsurv_sm.registry.groups import MISSING
 
 
 class FitTest(NamedTuple):
@@ -131,11 +132,16 @@ def check_population(size: Any) -> float | pd.Series | None:
     numeric = pd.api.types.is_numeric_dtype(sizes) and not pd.api.types.is_bool_dtype(sizes)
     keyed = isinstance(size, Mapping | pd.Series)
     if not (
-        numeric and (keyed or np.ndim(size) == 0) and sizes.between(0, np.inf, "neither").all()
+        numeric
+        and (keyed or np.ndim(size) == 0)
+        and sizes.astype(float).between(0, np.inf, "neither").all()
     ):
         raise DataError(
             f"population_size must be a number over 0, or a dict of them by group, not {size!r}."
         )
+    if sizes.index.has_duplicates:
+        again = first_rows(sizes.index[sizes.index.duplicated()].unique(), "group")
+        raise DataError(f"population_size has {again} more than once. Give one number for each.")
     return sizes.astype(float) if keyed else float(size)
 
 
@@ -146,11 +152,22 @@ def with_rates(table: pd.DataFrame, population: Any, proportion: float) -> pd.Da
         return table
     size = np.sum(population)
     if grouped:
-        groups, sizes = table.index.droplevel("years"), population.to_dict()
-        if absent := [group for group in groups.unique() if group not in sizes]:
-            raise DataError(f"population_size has no entry for {first_rows(absent, 'group')}.")
-        size = np.array([sizes[group] for group in groups])
+        groups, sizes = table.index.droplevel(0), population.to_dict()
+        _match_groups(list(groups.unique()), list(sizes))
+        size = np.array([sizes.get(group, np.nan) for group in groups])
     if (table["prevalence"] > size).any():
         raise DataError("There are more living cases than population_size. Give it in people.")
     names = {"prevalence": "rate", "lower": "rate_lower", "upper": "rate_upper"}
     return table.assign(**{new: table[old] * proportion / size for old, new in names.items()})
+
+
+def _match_groups(groups: list[Any], keys: list[Any]) -> None:
+    """Every group needs a size, but for the cases whose group is not known."""
+    named = [g for g in groups if MISSING not in (g if isinstance(g, tuple) else (g,))]
+    if absent := [group for group in named if group not in keys]:
+        raise DataError(f"population_size has no entry for {first_rows(absent, 'group')}.")
+    if others := [key for key in keys if key not in groups]:
+        warn(
+            f"The registry has no case in {first_rows(others, 'group')} of population_size. Those "
+            "people are part of the overall rate's population: remove any total or subtotal."
+        )

@@ -56,7 +56,8 @@ class BuiltInSurvival:
             model.endog_names, response.stop, response.status
         )
         regressors, died = model._subjects(frame).regressors, response.status == 1
-        known = np.isfinite(regressors.exog.sum(1) + regressors.cure.sum(1) + response.status)
+        self.defined = np.isfinite(regressors.exog.sum(1) + regressors.cure.sum(1))
+        known = self.defined & np.isfinite(response.status)
         instant = model._options["zero_time"] or HALF_A_DAY
         time = np.where(died & (response.stop == 0), instant, response.stop)
         family, tail = model._curve.family, model._curve.fixed_cure

@@ -65,6 +65,7 @@ class PrevalenceResults:
         self,
         inference: Inference,
         period: Period,
+        n_inside: int,
         observed: Observed | None,
         seeds: Seeds,
         faults: Sequence[str],
@@ -73,6 +74,7 @@ class PrevalenceResults:
         notes: Sequence[str],
     ) -> None:
         self._inference, self._analysis, self._period = inference, inference.analysis, period
+        self._n_inside = n_inside
         self._observed, self._population, self._proportion = observed, population, proportion
         self._seeds = {j + 1: seed for j, seed in enumerate(seeds) if not faults[j]}
         self.n_boot, self.n_failed = len(seeds), len(seeds) - len(self._seeds)
@@ -101,7 +103,7 @@ class PrevalenceResults:
     @cached_property
     def simulated(self) -> pd.DataFrame:
         """`simulate` for every resample. It is built when first read, and then kept."""
-        a_day = self._analysis.n_rows / (self._period.end - self._period.start + 1)
+        a_day = self._n_inside / (self._period.end - self._period.start + 1)
         if (
             a_day * self._analysis.cells.timeline.edges[-1] * len(self._seeds)
             > _MOST_SIMULATED_ROWS
@@ -141,12 +143,14 @@ class PrevalenceResults:
         if rates.shape[1]:
             decimals = max(2 - int(np.floor(np.log10(rates["rate"].max() or 1))), 1)
             per = f"{title or 'Rates'}, per {self._proportion:,.10g} people"
-            tables.append((per, rates.map(f"{{:,.{decimals}f}}".format)))
+            tables.append((per, rates.dropna(subset="rate").map(f"{{:,.{decimals}f}}".format)))
         return [(heading, shown.rename(columns=names)) for heading, shown in tables]
 
     def _facts(self) -> list[tuple[str, str]]:
         cases, test = self._analysis.cases, self.fit_test
-        facts = [("Registry", f"{self._analysis.n_rows:,} cases, {self._period}")]
+        outside = self._analysis.n_rows - self._n_inside
+        others = f" ({outside:,} more outside it)" if outside else ""
+        facts = [("Registry", f"{self._n_inside:,} cases, {self._period}{others}")]
         if cases is not None:
             failed = f", of which {self.n_failed:,} failed" if self.n_failed else ""
             facts += [("Incidence", cases.title), ("Survival", cases.survival.title)]

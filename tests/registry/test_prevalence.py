@@ -179,6 +179,7 @@ def test_each_resample_is_the_estimate_from_its_own_rows(registry, estimate, ind
     slow = []
     for weights in next(result._analysis.batches(list(result._seeds.values())))[0].weights:
         rows = registry.loc[registry.index.repeat(weights)]
+        rows = rows.assign(id=np.arange(len(rows)))
         again = estimate(data=rows, inc_model=incidence.refit(rows), n_boot=0, **options)
         slow.append(again.estimates["prevalence"][25])
     # They differ by the product of two errors of order n^-1/2: in case mix, and in the curves.
@@ -274,12 +275,47 @@ def test_rows_with_gaps_still_count(registry, estimate):
     assert result.by_group["prevalence"][20, "(missing)"] == unknown
 
 
+def test_repeated_rows_are_pointed_out(registry, estimate):
+    twice = pd.concat([registry, registry[100:110]], ignore_index=True)
+    with pytest.warns(rs.RecsurvWarning, match="repeats an earlier row in rows 1001, .* 5 more"):
+        result = estimate(data=twice.assign(codes=[["C50"]] * len(twice), gap=np.nan))
+    assert result.counted == alive_on(twice, INDEX).sum()
+    assert "repeats" not in str(estimate(data=twice.assign(id=twice.index)))
+
+
+def test_rows_alike_by_chance_have_only_a_note(estimate):
+    coarse = rs.simulate_registry(1000, seed=3).round({"age": 0})
+    result = estimate(data=coarse, n_boot=0)
+    assert f"and {coarse.duplicated().sum() - 5} more" in " ".join(result.notes)
+
+
+def test_the_population_must_match_the_groups(registry, estimate):
+    sizes = {"F": 6e5, "M": 4e5}
+    with pytest.warns(rs.RecsurvWarning, match="no case in group Total of population_size"):
+        estimate(by="sex", population_size=sizes | {"Total": 1e6})
+    data = registry.assign(years=registry["sex"].mask(registry.index == 1000))
+    result = estimate(data=data, by="years", population_size=sizes)
+    assert_allclose(result.estimates["rate"], result.estimates["prevalence"] / 10)
+    assert list(result.by_group["rate"].isna()) == [False, False, True] * 2
+    assert "nan" not in str(result)
+
+
+def test_a_term_without_a_value_is_named(estimate):
+    with (
+        pytest.warns(rs.RecsurvWarning, match="missing values in cut"),
+        pytest.raises(rs.DataError, match=r"formula has no value.* in rows 2, 15"),
+    ):
+        estimate(surv_formula="Surv(time, status) ~ cut(age, c(40, 60, 80))")
+
+
 def test_a_later_start_date(registry, estimate):
     registry = registry[::5]
     with pytest.warns(rs.RecsurvWarning, match="outside the registry's period"):
         result = estimate(data=registry, registry_start_date="2013-01-01")
     later = registry[registry["entrydate"] >= "2013-01-01"]
     assert result.counted == alive_on(later, INDEX).sum()
+    outside = len(registry) - len(later)
+    assert f"{len(later)} cases, 2013-01-01 to 2019-12-31 ({outside} more" in str(result)
     assert (result.inc_model.nobs, result.surv_model.nobs) == (len(later), len(registry))
     earlier = day_by_day(result, later, "2000-01-01", "2013-01-01")
     assert result.estimates["simulated"][20] == pytest.approx(earlier, rel=1e-4)
@@ -341,6 +377,7 @@ def at_row_3(column, value):
         ({}, {"population_size": 0}, "population_size must be"),
         ({}, {"population_size": 1.5}, "more living cases than"),
         ({}, {"population_size": {"F": 1e6}, "by": "sex"}, "no entry for group M"),
+        ({}, {"population_size": pd.Series(1e6, [*"FMF"]), "by": "sex"}, "F more than once"),
         ({}, {"age_bands": [70, 50]}, "age_bands must be"),
         ({}, {"by": "time"}, "Cut continuous columns"),
     ],

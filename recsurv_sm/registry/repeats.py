@@ -1,0 +1,55 @@
+"""Rows of a registry that are the same in every column.
+
+Without an identifier, two people can have the same row, so none is removed. They must at least
+share a day of entry and an age, which bounds the number of such pairs that chance would give.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import first_rows, warn
+from recsurv_sm.formula import require_column
+
+_TOO_RARE = 1e-4
+
+
+def report_repeats(frame: pd.DataFrame, entry: Floats, age_column: str | None) -> list[str]:
+    """A note if any row repeats another, and a warning too if chance cannot explain so many."""
+    rows = np.arange(len(frame))
+    kind = np.unique(entry, return_inverse=True)[1]
+    by_chance = _pairs(kind)
+    if by_chance and age_column is not None and age_column in frame.columns:
+        ages = _codes(require_column(frame, age_column, "age_column"))
+        by_chance *= _pairs(ages) / (len(rows) * (len(rows) - 1) / 2)
+    for _, values in frame.items():
+        alike = np.bincount(kind)[kind] > 1
+        rows, kind = rows[alike], kind[alike]
+        if not len(rows):
+            return []
+        kind = pd.factorize(kind * len(frame) + _codes(values.iloc[rows]))[0]
+    repeated = rows[pd.Index(kind).duplicated()]
+    if not len(repeated):
+        return []
+    message = (
+        f"Every column repeats an earlier row in {first_rows(frame.index[repeated])}. Each row is "
+        "taken as a case: remove any that is the same person again."
+    )
+    if stats.poisson.sf(len(repeated) - 1, by_chance) < _TOO_RARE:
+        warn(message)
+    return [message]
+
+
+def _pairs(codes: np.ndarray) -> float:
+    sizes = np.bincount(codes).astype(float)
+    return float(sizes @ (sizes - 1) / 2)
+
+
+def _codes(values: pd.Series) -> np.ndarray:
+    try:
+        return pd.factorize(values, use_na_sentinel=False)[0]
+    except (TypeError, NotImplementedError):  # Cells that hold lists or dicts.
+        return pd.factorize(values.astype(str), use_na_sentinel=False)[0]
