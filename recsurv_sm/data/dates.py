@@ -78,7 +78,18 @@ class Reading(NamedTuple):
 
 def local_dates(column: pd.Series) -> pd.Series:
     """Datetimes without their time zone, so that each stays on its calendar day."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        # On Arrow's types, pandas drops a zone by going to UTC, and fails on a plain date.
+        moments = column.array.__arrow_array__().to_pandas(date_as_object=False)
+        column = moments.set_axis(column.index).rename(column.name)
     return column.dt.tz_localize(None).astype(DATE_TYPE)
+
+
+def from_seconds(seconds: pd.Series, origin: str = "1970-01-01") -> pd.Series:
+    """The moments some seconds after an origin; missing where the number is infinite or absurd."""
+    known = seconds.abs() < 1e12
+    micro = (seconds.where(known, 0).astype(float) * 1e6).round().to_numpy(dtype=np.int64)
+    return pd.Series(np.datetime64(origin, "us") + micro.view("m8[us]"), seconds.index).where(known)
 
 
 def to_dates(

@@ -24,6 +24,8 @@ _MAX_ROWS = 1_048_576
 _MAX_CELLS = 50_000_000
 # A formula followed by no value, or an empty one.
 _NO_RESULT = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:<v ?/>|<v></v>|</c>)")
+# How a workbook spells a tab or a line end in a cell. openpyxl leaves it so.
+_ESCAPED_SPACE = re.compile("_x000[9A-D]_")
 
 
 class Sheet(NamedTuple):
@@ -136,6 +138,8 @@ def _filled_rows(sheet: Sheet, options: ReadOptions) -> Iterator[Row]:
 
 def _plain(cell: Any) -> Any:
     """A cell as text, a number or a date. TRUE must not pass for the number 1."""
+    if isinstance(cell, str):
+        return _ESCAPED_SPACE.sub(" ", cell)
     if isinstance(cell, bool):
         return str(cell).upper()
     if isinstance(cell, dt.timedelta):

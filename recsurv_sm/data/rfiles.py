@@ -11,7 +11,7 @@ import pandas as pd
 
 from recsurv_sm.base.errors import DataError, import_extra
 from recsurv_sm.data.cells import listed
-from recsurv_sm.data.dates import DATE_TYPE
+from recsurv_sm.data.dates import from_seconds
 from recsurv_sm.data.options import ReadOptions, check_size, option
 from recsurv_sm.data.table import RawTable, choose_part, matching, typed_table
 
@@ -100,12 +100,14 @@ def _choose_frame(objects: Mapping[str, Any], options: ReadOptions) -> Classed:
 def _columns(name: str, item: Any) -> Iterator[tuple[str, pd.Series]]:
     """A column; or each column of a matrix, such as a Surv object, named as R prints it."""
     values = item.value if isinstance(item, Classed) else item
-    if isinstance(values, dict):
+    if isinstance(item, Classed) and item.is_a("POSIXlt"):
+        yield str(name), _calendar_fields(values)
+    elif isinstance(values, dict):
         raise DataError(f"Column {str(name)!r} is a list. In R, make it a plain vector or drop it.")
-    if getattr(values, "ndim", 1) == 2:
+    elif getattr(values, "ndim", 1) == 2:
         names = values.coords.get(values.dims[1]) if hasattr(values, "coords") else None
         parts = range(1, values.shape[1] + 1) if names is None else names.values
-        for part, column in zip(parts, np.asarray(values).T, strict=True):
+        for part, column in zip(parts, np.asanyarray(values).T, strict=True):
             yield (f"{name}.{part}" if len(parts) > 1 else str(name)), _vector(column)
     elif isinstance(item, Classed):
         yield str(name), _as_its_class(_vector(values), item)
@@ -128,23 +130,38 @@ def _as_its_class(column: pd.Series, item: Classed) -> pd.Series:
         texts = names.take(column.fillna(0).astype(int) - 1, fill_value=np.nan)
         return pd.Series(pd.Categorical(texts, names.dropna().unique(), item.is_a("ordered")))
     if item.is_a("Date"):
-        return _moments(np.floor(column) * _SECONDS_IN["days"])
+        return from_seconds(np.floor(column) * _SECONDS_IN["days"])
     if item.is_a("POSIXct"):
         zone = str(item.attributes.get("tzone", [""])[0])
         # With no zone of its own, R shows a moment in the computer's.
-        return _moments(column).dt.tz_localize("UTC").dt.tz_convert(zone or "tzlocal()")
+        return from_seconds(column).dt.tz_localize("UTC").dt.tz_convert(zone or "tzlocal()")
     if item.is_a("difftime"):
         return column * (_SECONDS_IN[item.attributes["units"][0]] / _SECONDS_IN["days"])
     if item.is_a("integer64"):
         whole = pd.Series(column.to_numpy().view(np.int64), dtype="Int64")
         return whole.mask(whole == np.iinfo(np.int64).min)
+    if item.is_a("haven_labelled_spss"):
+        return column.mask(_declared_missing(column, item))
     return column
 
 
-def _moments(seconds: pd.Series) -> pd.Series:
-    known = seconds.abs() < 1e12
-    micro = (seconds.where(known, 0).astype(float) * 1e6).round().to_numpy(dtype=np.int64)
-    return pd.Series(micro.view(DATE_TYPE)).where(known)
+def _calendar_fields(fields: Mapping[str, Any]) -> pd.Series:
+    """The local times in a POSIXlt object, which strptime() returns."""
+    year, month, day, hour, minute, second = (
+        _vector(fields[name]).astype(float)
+        for name in ("year", "mon", "mday", "hour", "min", "sec")
+    )
+    months = (12 * (year - 70) + month).fillna(0).to_numpy(dtype=np.int64)
+    days = months.view("M8[M]").astype("M8[D]").view(np.int64) + day - 1
+    return from_seconds(((days * 24 + hour) * 60 + minute) * 60 + second)
+
+
+def _declared_missing(column: pd.Series, item: Classed) -> pd.Series:
+    """Which cells hold SPSS's missing codes, as haven keeps them."""
+    declared = column.isin(list(item.attributes.get("na_values", ())))
+    if "na_range" in item.attributes:
+        declared |= column.between(*item.attributes["na_range"])
+    return declared
 
 
 def _value_labels(item: Classed) -> dict[Any, str]:

@@ -144,7 +144,7 @@ def _prepared(column: pd.Series) -> pd.Series:
     kind = column.dtype.kind
     if kind == "m" or infer_dtype(column) == "timedelta":
         return (pd.to_timedelta(column) / pd.Timedelta(days=1)).astype(float)
-    if kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
+    if kind == "M":
         return local_dates(column)
     if kind == "b":
         raise DataError(f"Column {column.name!r} holds True and False, not dates or times.")

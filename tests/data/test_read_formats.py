@@ -204,3 +204,65 @@ def test_damaged_files_are_read_or_refused(kind, tmp_path):
             except DataError:
                 refused += 1
     assert refused
+
+
+def test_r_columns_that_are_not_plain_vectors():
+    pytest.importorskip("rdata")
+    expected = {
+        "id": [1, 2, 3],
+        "m.1": [1, np.nan, 3],
+        "m.2": [4, 5, np.nan],
+        "seen": np.array(["2020-01-31T10:30:05", "NaT", "1959-12-04"], "datetime64[us]"),
+        "score": [7, np.nan, np.nan],
+    }
+    assert_frame_equal(read_table(FILES / "odd.rds"), pd.DataFrame(expected))
+
+
+NEW_YEAR, NOON = pd.Timestamp("2020-01-01"), pd.Timestamp("2020-01-01 12:00")
+DISPLAYS = {
+    "dta": {
+        **dict.fromkeys(["%td", "%tdDD/NN/CCYY", "%tdnn/dd/YY", "%-td", "%d"], (21915, NEW_YEAR)),
+        **dict.fromkeys(["%tc", "%tcDDmonCCYY_HH:MM:SS"], (21915.5 * 864e5, NOON)),
+        **dict.fromkeys(["%tm", "%9.0g"], (720, 720)),
+    },
+    "xport": {
+        **dict.fromkeys(["DATE9.", "WORDDATE18.", "MONYY7.", "E8601DA10."], (21915, NEW_YEAR)),
+        **dict.fromkeys(["DATETIME20.", "DTDATE9."], (21915.5 * 86400, NOON)),
+        "TIME8.": (129_600, 1.5),
+        "BEST12.": (720, 720),
+    },
+    "sav": {
+        **dict.fromkeys(["EDATE10", "MOYR8"], (13_797_216_000, NEW_YEAR)),
+        "DATETIME23.2": (13_797_259_200, NOON),
+        "DTIME11": (129_600, 1.5),
+        "F8.2": (720, 720),
+    },
+}
+
+
+@pytest.mark.parametrize("kind", DISPLAYS)
+def test_dates_in_any_display_format(kind, tmp_path):
+    displays = {f"v{j}": display for j, display in enumerate(DISPLAYS[kind])}
+    stored, expected = zip(*DISPLAYS[kind].values(), strict=True)
+    table = pd.DataFrame([stored, [np.nan] * len(stored)], columns=list(displays)).assign(k=1.0)
+    writer = getattr(pytest.importorskip("pyreadstat"), f"write_{kind}")
+    writer(table, str(tmp_path / "table"), variable_format=displays)
+    found = read_table(tmp_path / "table", columns=list(displays))
+    assert tuple(found.iloc[0]) == expected
+    assert found.iloc[1].isna().all()
+
+
+def test_arrow_dates_stay_on_their_day(tmp_path):
+    arrow = pytest.importorskip("pyarrow")
+    midnight = pd.Timestamp("2020-01-01", tz="Europe/Madrid")
+    table = {
+        "day": pd.array([midnight.date()], pd.ArrowDtype(arrow.date32())),
+        "moment": pd.array([midnight], pd.ArrowDtype(arrow.timestamp("us", "Europe/Madrid"))),
+    }
+    pd.DataFrame(table).to_parquet(tmp_path / "table")
+    assert list(read_table(tmp_path / "table").iloc[0]) == [NEW_YEAR, NEW_YEAR]
+
+
+def test_an_escaped_line_end_makes_no_new_level():
+    rows = [["id", "shift"], [1, "night_x000D_\n"], [2, "night"]]
+    assert list(read_table(workbook(one=rows))["shift"]) == ["night", "night"]

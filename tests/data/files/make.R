@@ -15,6 +15,12 @@ double <- function(x) 2 * x
 saveRDS(staff, "staff.rds")
 saveRDS(structure(staff, class = c("tbl_df", "tbl", "data.frame")), "tibble.rds",
         version = 2, compress = "xz")
+odd <- data.frame(id = 1:3)
+odd$m <- matrix(c(1L, NA, 3L, 4L, 5L, NA), 3)
+odd$seen <- strptime(c("2020-01-31 10:30:05", NA, "1959-12-04 00:00:00"), "%F %T", "Asia/Tokyo")
+odd$score <- structure(c(7, 99, -1), na_values = 99, na_range = c(-9, -1),
+                       class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double"))
+saveRDS(odd, "odd.rds")
 saveRDS(1:3, "vector.rds")
 save(double, staff, file = "one.RData")
 save(staff, leaves, file = "two.RData", compress = "bzip2")
