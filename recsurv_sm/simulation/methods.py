@@ -28,6 +28,8 @@ _WORDS: dict[str, dict[str, Any]] = {
     "frailty": {"frailty": True},
     "no_frailty": {"frailty": False},
 }
+# The options that change a Cox fit's answer, and so must be the same with the true counts.
+_COX_OPTIONS = ("ties", "weights", "timefix", "groups", "cov_type", "cov_kwds")
 # Python's record of warnings belongs to the whole process, so threads must take turns with it.
 _RECORDING = threading.RLock()
 
@@ -115,11 +117,13 @@ def reference_for(method: Method) -> Method:
         return method
     named = isinstance(method.model, str)
     default = _IMPUTERS.get(method.model) if named else getattr(method.model, "max_episode", None)
+    options = method.options if named or hasattr(method.model, "fit") else {}
     return Method(
         _TRUE_COUNTS,
         time_scale=method.time_scale,
         frailty=method.frailty,
         max_episode=method.max_episode or default,
+        options={key: value for key, value in options.items() if key in _COX_OPTIONS},
     )
 
 

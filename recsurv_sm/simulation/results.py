@@ -38,7 +38,7 @@ class StudyResults:
         A row for each of those and each term: the population's ``beta``, the true log hazard ratio
         ``truth`` (NaN where there is none), ``coef``, ``se``, ``lower``, ``upper`` and ``theta``.
         Those of a failed fit are NaN.
-    seed : int
+    seed : int or SeedSequence
         The seed that repeats the study.
     alpha : float
         One minus the level of the intervals.
@@ -50,7 +50,8 @@ class StudyResults:
         methods = {name: i for i, name in enumerate(dict.fromkeys(key[2] for key in keys))}
         keys.sort(key=lambda key: (cells[key[0]], methods[key[2]], key[1]))
         self.seed = ledger.settings["seed"]
-        if spawn_key := ledger.settings.get("spawn_key"):
+        spawn_key = ledger.settings.get("spawn_key", ())
+        if spawn_key or isinstance(self.seed, list):
             self.seed = np.random.SeedSequence(self.seed, spawn_key=spawn_key)
         self.alpha = ledger.settings["alpha"]
         self.fits = _fit_table(ledger, keys)
@@ -124,7 +125,7 @@ class StudyResults:
             ("Failed", f"{self.fits['failed'].sum():,}"),
             ("Warned", f"{self.fits['warned'].sum():,}"),
             ("Intervals", f"{100 * (1 - self.alpha):g}%"),
-            ("Seed", str(self.seed)),
+            ("Seed", _seed_text(self.seed)),
         ]
         tables = [
             (figures.caption(cell.iloc[0], varying), _printed(cell))
@@ -200,6 +201,12 @@ class StudyResults:
             f"<StudyResults: cells {cells:,}, methods {methods}, fits {len(self.fits):,}, "
             f"failed {self.fits['failed'].sum():,}. See summary(), summary_frame() and plot()>"
         )
+
+
+def _seed_text(seed: Any) -> str:
+    if isinstance(seed, np.random.SeedSequence):
+        return f"SeedSequence({seed.entropy}, spawn_key={seed.spawn_key})"
+    return str(seed)
 
 
 def _fit_table(ledger: Ledger, keys: list[tuple[Cell, int, str]]) -> pd.DataFrame:

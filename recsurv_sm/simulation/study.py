@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import itertools
 import json
 import os
@@ -184,7 +185,10 @@ def _methods(methods: Any, paired: bool) -> dict[str, Method]:
         given = [as_method(method) for method in _several("methods", methods)]
     chosen: dict[str, Method] = {}
     for method in _several("methods", given) + [reference_for(m) for m in given if paired]:
-        if describe(chosen.setdefault(method.name, method)) != describe(method):
+        first = chosen.setdefault(method.name, method)
+        # Two functions from one factory can differ in what a description cannot see.
+        other_function = inspect.isfunction(method.model) and method.model is not first.model
+        if other_function or describe(first) != describe(method):
             raise DataError(
                 f"Two methods are named {method.name!r}. Give methods as a dict of names, or use "
                 "Method(..., name=...)."

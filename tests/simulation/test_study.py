@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
@@ -57,9 +58,25 @@ def test_a_file_is_extended_with_only_what_it_lacks(study, rate_ratios, tmp_path
     assert_frame_equal(study(path=path).estimates, study().estimates, check_exact=True)
 
 
-def test_an_unseeded_study_keeps_the_seed_that_repeats_it(study):
-    first = study(seed=None, replicates=1)
+@pytest.mark.parametrize("seed", [None, np.random.default_rng(1)])
+def test_a_study_keeps_the_seed_that_repeats_it(study, seed):
+    first = study(seed=seed, replicates=1)
     assert_frame_equal(study(seed=first.seed, replicates=1).estimates, first.estimates)
+
+
+def test_the_fit_with_true_counts_has_the_methods_cox_options(study):
+    method = Method("cmp", frailty=False, options={"weights": "frailty", "cov_type": "HC0"})
+    results = study(methods=[method], share_prior=0, frailty_variance=1, paired=True, replicates=2)
+    row = results.summary_frame().iloc[0]  # With nothing to impute, the two fits are one.
+    assert (row["difference"], row["length_ratio"]) == pytest.approx((0, 1))
+
+
+def test_two_functions_of_one_name_are_not_taken_for_one(study, rate_ratios):
+    def having(columns):
+        return lambda cohort, seed: rate_ratios(cohort[cohort[columns].any(axis=1)], seed)
+
+    with pytest.raises(DataError, match="Two methods are named"):
+        study(methods=[having(["x1", "x2"]), having(["x2", "x3"])])
 
 
 def test_a_file_cut_anywhere_resumes_to_the_same_bytes(study, tmp_path):
