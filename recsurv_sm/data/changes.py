@@ -7,7 +7,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Ints
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.data.cells import as_text, fold, listed
+from recsurv_sm.data.cells import Cells, as_text, fold, is_blank, listed
 from recsurv_sm.data.intervals import Rows, Timeline
 from recsurv_sm.data.sources import Source
 
@@ -25,7 +25,8 @@ def current_values(
     ``moments`` has one entry for each row of ``changes``, which is negative for an unknown id.
     """
     values = changes.column(name, "a covariate")
-    given = np.flatnonzero(values.notna().to_numpy() & (moments >= 0))
+    cells = Cells.of(values, str(name))
+    given = np.flatnonzero((cells.without(cells.where(is_blank)).codes >= 0) & (moments >= 0))
     given = given[np.argsort(moments[given], kind="stable")]
     changes.refuse(
         _conflicts(values, moments, given),

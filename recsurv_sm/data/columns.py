@@ -19,6 +19,7 @@ from recsurv_sm.data.numerals import (
     LARGEST_EXACT,
     Readings,
     is_number,
+    number_under,
     read_number,
     to_numbers,
     whole_as_integers,
@@ -37,6 +38,8 @@ _PLACEHOLDER = re.compile(r"[-\u2013\u2014?]{1,3}|\.\.+|\.[a-zA-Z]|0000-00-00(?:
 _NAMES = ("Na", "Nan", "Nat", "NAT", "Null")
 _ZERO_PADDED = re.compile(r"0\d+")
 _NUMERIC_ID = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?|\d(?:\.\d+)?[eE]\+\d+", re.ASCII)
+# Excel saves a number of twelve digits or more like this.
+_SHORTENED_ID = re.compile(r"\d[.,]\d{1,8}E\+?(?:1[1-9]|[2-9]\d)")
 _BAND = re.compile(r"\d+ ?(?:[-\u2013]|to) ?\d+|\d+ ?(?:\+|or more)")
 _GRADE = re.compile(r"(?:[<>]=?|[≤≥]) ?\d+|\d+[a-zA-Z]\d?")
 _WITH_UNIT = re.compile(r"(-?)([$€£¥] ?|)(-?\d(?:[\d.,' ]*\d)?)( ?[%$€£¥]| [^\W\d]\S{0,9}|)")
@@ -64,7 +67,7 @@ class ColumnReader:
         if role == "text":
             return levels.to_text(_labelled(cells, labels))
         if role == "dates":
-            return self._dates(self._without_placeholders(cells))
+            return self._dates(self._without_placeholders(cells), named=True)
         if not cells.values:
             return cells.spread([], np.nan, float)
         if role == "numeric":
@@ -83,9 +86,7 @@ class ColumnReader:
         """A column that already has its type, without a look at each distinct cell."""
         kind = column.dtype.kind
         if kind == "M" and role in (None, "dates"):
-            dates = local_dates(column)
-            words = filter(None, map(read_date, self.options.missing_words))
-            return dates.mask(dates.isin([w.day_first for w in words if w.day_first == w[1]]))
+            return self._without_missing_days(local_dates(column))
         if kind == "b" and role is None and not is_status_header(str(column.name)):
             return column
         if kind not in "iuf" or role not in (None, "numeric", "id"):
@@ -93,8 +94,29 @@ class ColumnReader:
         codes = self._missing_numbers()
         return whole_as_integers(column.mask(column.isin(codes)) if codes else column)
 
-    def _missing_numbers(self) -> list[float]:
-        return [number for word in self.options.missing_words for number in _sure_number(word)]
+    def _number(self, cell: Any) -> float | None:
+        """A cell's value, or a missing code's, under the file's decimal mark."""
+        return number_under(cell, lambda: self.options.decimal or self.table.decimal)
+
+    def _missing_numbers(self) -> set[float]:
+        return {code for code in map(self._number, self.options.missing_words) if code is not None}
+
+    def _without_missing_days(self, dates: pd.Series) -> pd.Series:
+        """Dates less the days among the missing words, however the file spells or stores them."""
+        for word in self.options.missing_words:
+            if (reading := read_date(word)) is None:
+                continue
+            days = list(dict.fromkeys(filter(None, reading[:2])))
+            if len(days) > 1:
+                dayfirst = self.options.dayfirst
+                dayfirst = self.table.dayfirst if dayfirst is None else dayfirst
+                if dayfirst is None:
+                    raise DataError(f"Write the missing word {word!r} like 2020-01-31.")
+                days = days[:1] if dayfirst else days[1:]
+            for day in days:
+                same_day = dates.to_numpy().astype("datetime64[D]") == np.datetime64(day.date())
+                dates = dates.mask(same_day)
+        return dates
 
     def _without_missing(self, cells: Cells, labels: Mapping[Any, str]) -> Cells:
         usual = MISSING_WORDS - {word.lower() for word in self.options.keep_words}
@@ -102,10 +124,10 @@ class ColumnReader:
             cells.where(lambda v: isinstance(v, str) and v.lower() in usual and v not in _NAMES)
         )
         if words := {fold(word) for word in self.options.missing_words}:
-            codes = set(self._missing_numbers())
+            codes = self._missing_numbers()
             cells = cells.without(
                 cells.where(lambda v: fold(labels.get(v, v)) in words or fold(v) in words)
-                | cells.where(lambda v: codes and not codes.isdisjoint(_sure_number(v)))
+                | cells.where(lambda v: codes and self._number(v) in codes)
             )
         errors = cells.where(lambda v: isinstance(v, str) and _SPREADSHEET_ERROR.fullmatch(v))
         if UNCALCULATED in cells.pick(errors):
@@ -156,14 +178,26 @@ class ColumnReader:
         table = self.table
         return to_numbers(cells, readings, self.options.decimal, lambda: table.marks, table.sep)
 
-    def _dates(self, cells: Cells) -> pd.Series:
-        return to_dates(
-            cells, self.options.dayfirst, lambda: self.table.dayfirst, lambda v: _advice(cells, v)
+    def _dates(self, cells: Cells, named: bool = False) -> pd.Series:
+        dates = to_dates(
+            cells,
+            self.options.dayfirst,
+            lambda: self.table.dayfirst,
+            lambda v: _advice(cells, v),
+            expect_serials=named,
         )
+        return self._without_missing_days(dates)
 
     def _ids(self, cells: Cells) -> pd.Series:
         """Numbers only where no two ids could become one: 007 and 7, or 1.1 and 1.10."""
         texts = {as_text(value) for value in cells.values}
+        if any(map(_SHORTENED_ID.fullmatch, texts)):
+            shortened = cells.where(lambda value: _SHORTENED_ID.fullmatch(as_text(value)))
+            raise DataError(
+                f"Column {cells.name!r} has ids that have lost their last digits, so that several "
+                f"subjects may share one: {cells.show(shortened)}. Save the original again with "
+                f"the column as text, or give {option('text', cells.name)} if they are whole."
+            )
         if all(map(_NUMERIC_ID.fullmatch, texts)):
             readings = [read_number(value) for value in cells.values]
             fractions = [float(text) for text in texts if not float(text).is_integer()]
@@ -235,12 +269,6 @@ def _advice(cells: Cells, stray: Any) -> str:
         f" Correct the cell; or give {option('missing_words', as_text(stray)[:60])} if it means "
         f"missing, or {option('text', cells.name)} if the column holds categories."
     )
-
-
-def _sure_number(cell: Any) -> set[Any]:
-    """A cell's value, unless it depends on the decimal mark."""
-    values = set(read_number(cell)) - {None}
-    return values if len(values) == 1 else set()
 
 
 def _labelled(cells: Cells, labels: Mapping[Any, str]) -> Cells:

@@ -25,7 +25,10 @@ _EXCEL_ORIGIN = dt.datetime(1899, 12, 30)
 # ones a code such as 202003.
 _FIRST_SERIAL, _LAST_SERIAL, _SERIAL_OF_9999 = 2201, 73051, 2958465
 _SERIAL_OF_1927 = 10_000
+# R's, Stata's and SAS's numbers for today's dates are, as Excel's serials, earlier than this.
+_SERIAL_OF_1982 = 30_000
 _CENTURY_PIVOT = 30
+_FEW_DATES = 3
 
 # English, Spanish, Catalan, Portuguese, French, Italian, German and Dutch, without accents.
 _MONTH_NAMES = (
@@ -97,8 +100,13 @@ def to_dates(
     dayfirst: bool | None,
     order_elsewhere: Callable[[], bool | None] = lambda: None,
     advice: Callable[[Any], str] = lambda cell: "",
+    *,
+    expect_serials: bool = False,
 ) -> pd.Series:
-    """Read cells as dates, asking ``order_elsewhere`` only if they leave the order open."""
+    """Read cells as dates, asking ``order_elsewhere`` only if they leave the order open.
+
+    A column of serial numbers is reported, unless they are expected and look like Excel's.
+    """
     if (stamps := _iso_dates(cells.values)) is not None:
         return cells.spread(stamps, np.datetime64("NaT", "us"), DATE_TYPE)
     written = [read_date(value) for value in cells.values]
@@ -113,13 +121,15 @@ def to_dates(
         )
     known = [reading for reading in readings if reading is not None]
     side = 0 if _settle_order(cells, known, dayfirst, order_elsewhere) else 1
+    stamps = np.array([reading[side] for reading in known], dtype=DATE_TYPE)
     short = np.array([reading.short_year for reading in known])
     if short.any():
         warn(
             f"Column {cells.name!r} has two-digit years ({cells.show(short)}). They are read as "
-            f"{1900 + _CENTURY_PIVOT} to {1999 + _CENTURY_PIVOT}, as Excel reads them."
+            f"{1900 + _CENTURY_PIVOT} to {1999 + _CENTURY_PIVOT}, as Excel reads them: the "
+            f"first is {np.datetime_as_string(stamps[short][0], 'D')}."
         )
-    stamps = np.array([reading[side] for reading in known], dtype=DATE_TYPE)
+    _report_serials(cells, written, stamps, expect_serials)
     return cells.spread(stamps, np.datetime64("NaT", "us"), DATE_TYPE)
 
 
@@ -166,6 +176,24 @@ def _iso_dates(values: list[Any]) -> np.ndarray | None:
         return np.array(values, dtype=DATE_TYPE)
     except ValueError:
         return None
+
+
+def _report_serials(
+    cells: Cells, written: list[Reading | None], stamps: np.ndarray, expected: bool
+) -> None:
+    """Say how a column of mostly numbers was read, as each program counts from its own origin."""
+    numbers = np.array([reading is None for reading in written])
+    serials = np.array([float(str(cell).replace(",", ".")) for cell in cells.pick(numbers)])
+    counted = serials <= _SERIAL_OF_9999
+    if 2 * counted.sum() <= len(written):
+        return
+    if not expected or np.median(serials[counted]) < _SERIAL_OF_1982:
+        days = stamps[numbers][counted].astype("datetime64[D]")
+        warn(
+            f"Column {cells.name!r} holds numbers, which are read as Excel's dates: from "
+            f"{days.min()} to {days.max()}. If they count from another day, as R's, Stata's and "
+            "SAS's do, write them as dates."
+        )
 
 
 def _all_early(readings: list[Reading | None]) -> bool:
@@ -233,6 +261,7 @@ def _settle_order(
             f"Column {cells.name!r} mixes dates with the day first ({cells.show(only_day)}) and "
             f"with the month first ({cells.show(only_month)}). Write them all like 2020-01-31."
         )
+    _check_half_converted(cells, readings, only_day | only_month)
     if dayfirst is not None:
         against = only_month if dayfirst else only_day
         if against.any():
@@ -251,3 +280,23 @@ def _settle_order(
         f"whether the day or the month comes first. Give {option('dayfirst', True)} for "
         f"day/month/year, or {option('dayfirst', False)} for month/day/year."
     )
+
+
+def _check_half_converted(cells: Cells, readings: list[Reading], one_order: Bools) -> None:
+    """Refuse what a spreadsheet set to the other order makes of a column of dates.
+
+    It swaps day and month where it can, which is up to the 12th, and leaves the rest as text.
+    """
+    if one_order.sum() < _FEW_DATES:
+        return
+    rest = [reading for reading, text in zip(readings, one_order, strict=True) if not text]
+    fixed = [r.day_first for r in rest if r.day_first and r.day_first == r.month_first]
+    swappable = [date.day for date in fixed if date.day != date.month]
+    # Dates that are known only to the month are often put on its first day.
+    if len(fixed) == len(rest) and len(swappable) >= _FEW_DATES and 1 < max(swappable) <= 12:
+        raise DataError(
+            f"In column {cells.name!r}, every date after the 12th is text ({cells.show(one_order)})"
+            f" and every other is converted ({cells.show(~one_order)}). A spreadsheet does that "
+            "when it swaps day and month. Import the original again with the right order, or "
+            "check the dates and write them all like 2020-01-31."
+        )

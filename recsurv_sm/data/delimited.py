@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -28,6 +28,15 @@ _SEP_LINE = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
 _MARKUP = re.compile(rb'\s*(?:<(?:\?xml|!doctype|html|table)|\[\s*\{|\{\s*")', re.IGNORECASE)
 _CHUNK_ROWS = 20_000
 _BLOCK = 2**18
+
+
+class Regularity(NamedTuple):
+    """How a separator splits the first rows: what share of them, and how evenly."""
+
+    share: float = 0
+    even: bool = False
+    width: int = 1
+    splits_all: bool = False
 
 
 def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
@@ -53,7 +62,9 @@ def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
 
 def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
     """The rows that are not blank or skipped. A line break inside quotes starts no new row."""
-    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    if sep == " ":
+        lines = (line.rstrip(" \n") + "\n" for line in lines)
     skipped = set(options.skip_rows)
     row = 0
     try:
@@ -81,26 +92,30 @@ def _head_columns(head: Sequence[Row], header: Header) -> list[list[str]]:
 def _find_separator(data: bytes, options: ReadOptions) -> str:
     """The character that splits the most rows, the header among them, into as many fields."""
     scores = {sep: _regularity(data, sep, options) for sep in _SEPARATORS}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best][0] > 0.5:
+    best = max(scores, key=lambda sep: scores[sep][:2])
+    # A list in each row's cell, such as A10;B20, splits evenly too, but leaves the header whole.
+    for sep, rival in scores.items():
+        ties = rival[:2] == scores[best][:2] and rival.width >= scores[best].width
+        if ties and rival.splits_all and not scores[best].splits_all:
+            best = sep
+    if scores[best].share > 0.5:
         return best
-    if _regularity(data, " ", options)[0] > 0.9:
+    if _regularity(data, " ", options).share > 0.9:
         return " "
     # One column, or rows so ragged that the error should say so.
     first_line = data[:_BLOCK].lstrip().partition(b"\n")[0]
     return max(_SEPARATORS, key=lambda sep: first_line.count(sep.encode()))
 
 
-def _regularity(data: bytes, sep: str, options: ReadOptions) -> tuple[float, bool]:
-    """The share of the first rows that a separator splits, and whether it splits them evenly."""
+def _regularity(data: bytes, sep: str, options: ReadOptions) -> Regularity:
     try:
         rows = [cells for _, cells in _head(data, sep, options)]
     except DataError:
-        return 0, False
+        return Regularity()
     lengths = [len(cells) for cells in rows]
     usual = Counter(length for length in lengths if length > 1).most_common(1)
     if not usual:
-        return 0, False
+        return Regularity()
     width, count = usual[0]
     start = next(i for i, length in enumerate(lengths) if length >= max(width - 1, 2))
     # Decimal commas split the data evenly too, but leave no row of names.
@@ -111,7 +126,8 @@ def _regularity(data: bytes, sep: str, options: ReadOptions) -> tuple[float, boo
     if sep == " ":
         split = (count + (lengths[start] == width - 1)) / len(rows)
     enough = 2 * (len(rows) - start) >= min(len(rows), 6) and (named or start == 0)
-    return (round(split, 1) if enough else 0), count >= 0.9 * (len(rows) - start) - 1
+    even = count >= 0.9 * (len(rows) - start) - 1
+    return Regularity(round(split, 1) if enough else 0, even, width, min(lengths) > 1)
 
 
 def _read_rows(

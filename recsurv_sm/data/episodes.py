@@ -170,14 +170,16 @@ def make_episodes(
 
     outside = left <= entered
     early = struck <= entered[whose]
+    # With count_entry_day, the beginnings have been moved to the day before.
+    before = np.less_equal if count_entry_day else np.less
     episode_rules = {
         "subject not followed": outside[whose],
         "after exit": struck > left[whose],
         "same day": spells.same_day,
         "overlapping": spells.overlapping,
-        "before risk began": (struck < began[whose]) & (risk_start is not None),
+        "before risk began": before(struck, began[whose]) & (risk_start is not None),
         "known prior": early & complete[whose],
-        "at entry": struck == entered[whose],
+        "at entry": early & ~before(struck, entered[whose]),
         "before entry": early,
         "event with no end": np.isinf(returns),
     }

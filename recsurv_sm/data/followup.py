@@ -11,13 +11,13 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.data.cells import Cells, listed
+from recsurv_sm.data.cells import Cells, is_blank, listed
 from recsurv_sm.data.levels import yes_or_no
 from recsurv_sm.data.options import option
 from recsurv_sm.data.sources import Source
 
-# 2200-01-01, in days since 1970. Later exits, such as 9999-12-31, stand for "still here".
-_FAR_FUTURE = 84_006
+# 2099-01-01, in days since 1970. Later exits, such as 2099-12-31, stand for "still here".
+_FAR_FUTURE = 47_117
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def complete_records(subjects: Source, complete_history: Any) -> Bools:
     if isinstance(complete_history, bool | np.bool_):
         return np.full(len(subjects.frame), complete_history)
     cells = Cells.of(subjects.column(complete_history, "complete_history"), str(complete_history))
-    answers = yes_or_no(cells, {})
+    answers = yes_or_no(cells.without(cells.where(is_blank)), {})
     if answers is None:
         raise DataError(
             f"Column {complete_history!r} should say yes or no, but has {listed(cells.values)}."

@@ -17,11 +17,17 @@ from recsurv_sm.data.options import option
 # As Excel writes them in English, German, Spanish, French, Italian, Portuguese and Dutch.
 _TRUTH = dict.fromkeys(["true", "wahr", "verdadero", "vrai", "vero", "verdadeiro", "waar"], 1)
 _TRUTH |= dict.fromkeys(["false", "falsch", "falso", "faux", "onwaar"], 0)
-_ANSWERS = _TRUTH | dict.fromkeys(["1", "1.0", "yes", "y", "t", "si", "sí", "sì", "sim"], 1)
+_ANSWERS = _TRUTH | dict.fromkeys(["1", "yes", "y", "t", "si", "sí", "sì", "sim"], 1)
 _ANSWERS |= {"oui": 1, "ja": 1}
-_ANSWERS |= dict.fromkeys(["0", "0.0", "no", "n", "f", "non", "nein", "nee", "não"], 0)
+_ANSWERS |= dict.fromkeys(["0", "no", "n", "f", "non", "nein", "nee", "não"], 0)
 _NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free")
+_ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]0+$")
 _MERGES_SHOWN = 5
+
+
+def level_key(cell: Any) -> str:
+    """What two spellings of one word or whole number share: Dead and dead, or 2 and 2.0."""
+    return _ZERO_DECIMALS.sub("", fold(cell))
 
 
 def to_text(cells: Cells) -> pd.Series:
@@ -73,9 +79,16 @@ def to_truth(cells: Cells) -> pd.Series | None:
 
 def yes_or_no(cells: Cells, labels: Mapping[Any, str]) -> pd.Series | None:
     """A column of yes/no, TRUE/FALSE or 0/1 as 0 and 1; None for any other column."""
-    if not all(fold(labels.get(value, value)) in _ANSWERS for value in cells.values):
+    if not all(level_key(labels.get(value, value)) in _ANSWERS for value in cells.values):
         return None
-    answers = [_ANSWERS[fold(labels.get(value, value))] for value in cells.values]
+    answers = [_ANSWERS[level_key(labels.get(value, value))] for value in cells.values]
+    recoded = [
+        f"{as_text(code)} ({quoted(labels[code])}) as {answer}"
+        for code, answer in zip(cells.values, answers, strict=True)
+        if code in labels and code != answer
+    ]
+    if recoded:
+        warn(f"Column {cells.name!r} is read by its labels: {', '.join(sorted(recoded))}.")
     return cells.spread(answers, np.nan, float)
 
 
@@ -88,11 +101,11 @@ def by_event_words(
     cells: Cells, labels: Mapping[Any, str], event_words: tuple[str, ...]
 ) -> pd.Series | None:
     """1 where a cell or its label is one of the words, else 0; None if none of them occurs."""
-    wanted = {fold(word) for word in event_words}
-    is_event = cells.where(lambda v: fold(v) in wanted or fold(labels.get(v, v)) in wanted)
+    wanted = set(map(level_key, event_words))
+    is_event = cells.where(lambda v: {level_key(v), level_key(labels.get(v, v))} & wanted)
     if not is_event.any():
         return None
-    others = sorted({fold(labels.get(value, value)) for value in cells.pick(~is_event)})
+    others = sorted({level_key(labels.get(value, value)) for value in cells.pick(~is_event)})
     if len(others) > 1:
         warn(f"In column {cells.name!r}, {listed(others)} all count as no event.")
     return cells.spread(is_event, np.nan, float)

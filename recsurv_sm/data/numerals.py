@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.data.cells import Cells
 from recsurv_sm.data.options import option
@@ -65,6 +66,14 @@ def _with_point(text: str) -> Number | None:
 def is_number(readings: Readings) -> bool:
     """Whether a cell is a number under either mark."""
     return readings != (None, None)
+
+
+def number_under(cell: Any, mark: Callable[[], str]) -> Number | None:
+    """A cell's value, asking for the decimal mark only if the value depends on it."""
+    point, comma = readings = read_number(cell)
+    if point is None or comma is None or point == comma:
+        return comma if point is None else point
+    return readings[MARKS.index(mark())]
 
 
 def marks_shown(cells: Iterable[Any]) -> set[str]:
@@ -123,16 +132,25 @@ def _settle_mark(
                 f"{option('decimal', decimal)}."
             )
         return decimal
-    if needs_point.any() or needs_comma.any() or all(a == b for a, b in readings):
-        return "," if needs_comma.any() else "."
-    return _mark_from_context(cells, readings, marks_elsewhere(), sep)
+    deciding = needs_point | needs_comma
+    open_cells = np.array([point != comma for point, comma in readings], dtype=bool) & ~deciding
+    if open_cells.any() and not deciding.any():
+        return _mark_from_context(cells, readings, open_cells, marks_elsewhere(), sep)
+    mark = "," if needs_comma.any() else "."
+    # One slip, such as 12,34 for 12,345, would divide the whole column by a thousand.
+    if open_cells.sum() > deciding.sum() and marks_elsewhere() - {mark}:
+        warn(
+            f"Column {cells.name!r} is read with {mark!r} as its decimal mark, unlike other "
+            f"columns, because of {cells.show(deciding)}. If that is a slip, correct it: it "
+            f"decides the size of {cells.show(open_cells)}."
+        )
+    return mark
 
 
 def _mark_from_context(
-    cells: Cells, readings: list[Readings], elsewhere: set[str], sep: str | None
+    cells: Cells, readings: list[Readings], open_cells: Bools, elsewhere: set[str], sep: str | None
 ) -> str:
     """The decimal mark of a column whose only marked cells look like 1,234 or 1.234."""
-    open_cells = np.array([point != comma for point, comma in readings])
     used = {mark for cell in cells.pick(open_cells) for mark in MARKS if mark in cell}
     # 219, 373, 1.037: bare hundreds beside the marked cells are how thousands look.
     hundreds = any(a == b and 100 <= abs(a or 0) < 1000 for a, b in readings)

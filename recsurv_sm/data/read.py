@@ -203,12 +203,22 @@ def _read_raw(data: bytes, options: ReadOptions) -> RawTable:
         data = unpack(data)
     for start, kind, reader in _FORMATS:
         if re.match(start, data, re.DOTALL):
+            if reader not in (read_xlsx, read_xls):
+                _refuse_places(kind, options, has_sheets=reader is read_r)
             with _damage_reported(kind):
                 table = reader(data, options)
             return table.without_rows(options.skip_rows)
     if options.sheet is not None:
         raise DataError("This is a text file, which has no sheets. Leave out the sheet option.")
     return read_delimited(data, options)
+
+
+def _refuse_places(kind: str, options: ReadOptions, has_sheets: bool) -> None:
+    """Refuse a sheet or a header row in a format that has none."""
+    if options.header is not None:
+        raise DataError(f"This is {kind}, which stores its names. Leave out the header option.")
+    if options.sheet is not None and not has_sheets:
+        raise DataError(f"This is {kind}, which has no sheets. Leave out the sheet option.")
 
 
 @contextmanager

@@ -159,14 +159,16 @@ def _cells(column: pd.Series) -> Cells:
 def _holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "M":
         return bool(column.notna().any())
-    if column.dtype.kind == "f" and not column.min() > _FIRST_COMPACT_DATE:
+    if column.dtype.kind == "f" and not column.max() > _FIRST_COMPACT_DATE:
         return False
     values = _cells(column).values
     if any(isinstance(value, dt.date) or read_date(value) for value in values):
         return True
-    # Numbers like 20200131 are dates: their differences are not days.
-    compact = (read_serial(v) and (read_number(v)[0] or 0) > _FIRST_COMPACT_DATE for v in values)
-    return bool(values) and all(compact)
+    # Numbers like 20200131 are dates, even beside 20200100: their differences are not days.
+    compact = [
+        v for v in values if read_serial(v) and (read_number(v)[0] or 0) > _FIRST_COMPACT_DATE
+    ]
+    return bool(compact) and 2 * len(compact) >= len(values)
 
 
 def _numbers(column: pd.Series) -> Floats:
@@ -199,10 +201,4 @@ def _dates(
     cells = _cells(column)
     numeric = column.dtype.kind == "f"
     advice = f" As {dated!r} holds dates, every time must be one." if numeric else ""
-    dates = to_dates(cells, dayfirst, shown, lambda cell: advice)
-    if numeric and column.min() < _FIRST_COMPACT_DATE:
-        warn(
-            f"Column {cells.name!r} holds numbers, which are read as Excel's dates: from "
-            f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}."
-        )
-    return dates
+    return to_dates(cells, dayfirst, shown, lambda cell: advice)

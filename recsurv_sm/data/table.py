@@ -41,6 +41,11 @@ class RawTable:
         """The decimal marks that the table's columns show."""
         return self.marks_seen.union(*map(marks_shown, self._texts))
 
+    @property
+    def decimal(self) -> str:
+        """The decimal mark: a point, unless the columns show only a comma."""
+        return "," if self.marks == {","} else "."
+
     @cached_property
     def dayfirst(self) -> bool | None:
         """The order of day and month, if the columns that show one agree."""

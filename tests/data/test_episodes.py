@@ -360,3 +360,49 @@ def test_a_second_record_of_an_open_episode_gives_its_end():
     leaves = pd.DataFrame({"id": 1, "onset": "2020-03-15", "end": [None, "2020-03-20"]})
     both, _ = build(pd.DataFrame({"id": [1]}), leaves, end="end", **YEAR)
     assert rows(both) == [(0, 74, 1), (79, 365, 0)]
+
+
+def test_empty_text_is_blank():
+    subjects = {"id": [1, 2], "exit": [9, 9], "risk": [0, 0], "entry": [2, 2], "shift": ["day"] * 2}
+    table, _ = build(
+        subjects | {"whole": ["yes", ""]},
+        {"id": [], "onset": []},
+        changes={"id": [1, 2], "date": [5, 5], "shift": [" ", "night"]},
+        entry="entry",
+        exit="exit",
+        risk_start="risk",
+        complete_history="whole",
+    )
+    assert list(table["shift"]) == ["day", "day", "day", "night"]
+    assert list(table.known_prior.isna()) == [False, False, True, True]
+
+
+@pytest.mark.parametrize(("complete", "outcome"), [(True, "known prior"), (False, "before entry")])
+def test_counting_the_entry_day_leaves_the_day_before_outside(complete, outcome):
+    _, report = build(
+        {"id": [1], "risk": ["2020-01-10"], "entry": ["2020-02-01"]},
+        {"id": [1] * 4, "onset": ["2020-01-09", "2020-01-10", "2020-01-31", "2020-02-01"]},
+        risk_start="risk",
+        entry="entry",
+        count_entry_day=True,
+        complete_history=complete,
+        **YEAR,
+    )
+    assert list(report.episodes) == ["before risk began", outcome, outcome, "event"]
+
+
+def test_an_exit_in_2099_is_no_date():
+    subjects = {"id": [1], "entry": ["2020-02-01"], "exit": ["2099-12-31"]}
+    with pytest.raises(DataError, match="follow-up has no end"):
+        build(subjects, {"id": [], "onset": []}, entry="entry", exit="exit")
+
+
+def test_faulty_compact_dates_do_not_make_the_times_numbers():
+    subjects = {"id": [1, 2], "entry": [20200100, 20200201], "exit": [20201231, 99999999]}
+    with pytest.raises(DataError, match="should hold dates, but has '20200100'"):
+        build(subjects, {"id": [1, 2], "onset": [20200309, 20200400]}, entry="entry", exit="exit")
+
+
+def test_serial_numbers_in_text_are_reported(staff):
+    with pytest.warns(RecsurvWarning, match="Excel's dates: from 2020-03-31"):
+        build(staff, {"id": [2], "onset": ["43921"]}, entry="hired", **YEAR)

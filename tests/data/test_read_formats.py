@@ -266,3 +266,27 @@ def test_arrow_dates_stay_on_their_day(tmp_path):
 def test_an_escaped_line_end_makes_no_new_level():
     rows = [["id", "shift"], [1, "night_x000D_\n"], [2, "night"]]
     assert list(read_table(workbook(one=rows))["shift"]) == ["night", "night"]
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_a_date_that_means_missing(kind, tmp_path):
+    table = TABLE.assign(hired=TABLE.hired.fillna(pd.Timestamp("2099-12-31")))
+    found = read_table(
+        write(tmp_path, kind, table), columns=list(TABLE), missing_words="31/12/2099"
+    )
+    assert_frame_equal(found, TABLE)
+
+
+def test_a_status_whose_codes_change_is_reported(tmp_path):
+    labels = {"status": {1: "No", 2: "Yes"}}
+    file = write(
+        tmp_path, "sav", pd.DataFrame({"status": [1.0, 2.0]}), variable_value_labels=labels
+    )
+    with pytest.warns(RecsurvWarning, match=r"1 \('No'\) as 0, 2 \('Yes'\) as 1"):
+        assert list(read_table(file).status) == [0, 1]
+
+
+@pytest.mark.parametrize("place", ["sheet", "header"])
+def test_a_place_that_the_format_lacks_is_refused(place, tmp_path):
+    with pytest.raises(DataError, match=f"Leave out the {place} option"):
+        read_table(write(tmp_path, "dta"), **{place: 2})

@@ -89,7 +89,7 @@ SAME = {
     "dotted": dated("31.01.2020", "04.03.2019", "25.12.2018"),
     "month names": dated("31JAN2020", '"March 4, 2019"', "25-dic-2018"),
     "year first": dated("2020/1/31", "2019-03-04T00:00:00Z", "2018.12.25"),
-    "serials among dates": dated("43861", "2019-03-04", "43459"),
+    "serials among dates": dated("43861", "2019-03-04", "2018-12-25"),
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
     "zip": zipped(CLEAN),
 }
@@ -103,6 +103,7 @@ REPORTED = {
     "Merged 'león' into 'León'": CLEAN.replace("100,León", "100,león"),
     "read as missing": CLEAN.replace(",,", ",-,"),
     "two-digit years": dated("31/01/20", "04/03/19", "25/12/18"),
+    "read as Excel's dates": dated("43861", "2019-03-04", "43459"),
     "without its unit": swap(CLEAN, "1250.5", "$1250.5", "980", "$980", "23000", "$23000"),
 }
 
@@ -172,6 +173,8 @@ def test_the_message_names_the_option_that_settles_it(
         ("a;b\n1.5;1\n2,5;2\n", "mixes numbers"),
         ("a,b\n31/01/2020,1\n01/31/2020,2\n", "mixes dates"),
         ("a,b\n2020-01-31,1\n2020-02-30,2\n2020-03-01,3\n", "'2020-02-30' in row 3"),
+        ("id,b\n1.23457E+11,1\n1.23457E+11,2\n", "lost their last digits"),
+        ("id;b\n1,23457E+11;1\n1,23457E+11;2\n", "lost their last digits"),
         ("<html><table>", "HTML"),
         (bytes(range(256)), "not a table"),
         (gzip.compress(CLEAN.encode())[:-20], "cut short"),
@@ -295,3 +298,62 @@ def test_an_option_that_cannot_apply_is_reported():
         read_table(io.BytesIO(text), status="status", event_words="dead")
     with pytest.raises(DataError, match="has no sheets"):
         read_table(io.BytesIO(text), sheet=2)
+
+
+@pytest.mark.parametrize(
+    ("cells", "word"),
+    [
+        (["01/01/1900", "31/01/2020"], "1900-01-01"),
+        (["9999-12-31 23:59:59", "2020-01-31"], "31/12/9999"),
+        (["1900-02-01", "31/01/2020"], "01/02/1900"),
+        (["9.999", "2.5"], "9.999"),
+        (["9.9990", "2.5"], "9.999"),
+        (["9,999", "2,5"], "9,999"),
+        (["9,999", "2,500.5"], "9999"),
+    ],
+)
+def test_a_missing_code_matches_by_its_value(cells, word, either_length):
+    table = read("x;k\n" + "".join(f"{cell};1\n" for cell in cells), missing_words=word)
+    assert list(table.x.isna()) == [True, False]
+
+
+def test_event_words_match_codes_written_with_decimals(either_length):
+    table = read("status,k\n1.0,1\n2.0,1\n", status="status", event_words="1")
+    assert list(table.status) == [1, 0]
+
+
+@pytest.mark.parametrize("converted", ["2020-{day:02}-03", "{serial}"])
+def test_dates_that_a_spreadsheet_half_converted(converted):
+    def column(days):
+        cells = (
+            f"{day}/03/2020"
+            if day > 12
+            else converted.format(day=day, serial=43830 + pd.Timestamp(2020, day, 3).dayofyear)
+            for day in days
+        )
+        return "x,k\n" + "".join(f"{cell},1\n" for cell in cells)
+
+    with pytest.raises(DataError, match="swaps day and month"):
+        read(column([1, 15, 5, 20, 7, 28]), dayfirst=True)
+    assert len(read(column([1, 15, 5, 20, 7, 28]) + "2020-03-21,1\n")) == 7
+
+
+def test_numbers_that_may_not_be_excels_dates(either_length):
+    with pytest.warns(RecsurvWarning, match="from 1959-12-31 to 1960-01-05"):
+        read("x,k\n21915,1\n21920,1\n", dates="x")
+    with pytest.warns(RecsurvWarning, match="'pay' holds numbers"):
+        read("pay,k\n45000,1\n2020-01-02,1\n39000,1\n")
+
+
+def test_one_cell_that_decides_the_decimal_mark_is_named(either_length):
+    with pytest.warns(RecsurvWarning, match="because of '12,34' in row 4"):
+        read('x,k\n"1,234",1.5\n"2,500",2.5\n"12,34",3.5\n')
+
+
+def test_a_list_in_every_row_is_not_the_separator(either_length):
+    text = "id,age,codes\n" + "".join(f"{i},{30 + i},A{i};B{i}\n" for i in range(30))
+    assert read(text).shape == (30, 3)
+
+
+def test_aligned_columns_with_spaces_at_the_end():
+    assert read("id   x  \n 1   3\n12   4 \n").to_dict("list") == {"id": [1, 12], "x": [3, 4]}
