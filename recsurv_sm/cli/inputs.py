@@ -109,6 +109,8 @@ def read(path: str, wanted: Wanted, args: argparse.Namespace, table: str = "") -
     for name, words in wanted.words.items():
         if name in frame and not matching(name, typed.get("text", ())):
             frame[name] = _spelt_as(frame[name], words)
+    for name in sorted(wanted.numbered.intersection(frame)):
+        _refuse_words(frame[name])
     return frame
 
 
@@ -142,6 +144,21 @@ def _spelt_as(column: pd.Series, words: list[str]) -> pd.Series:
     if column.dtype.kind != "O":
         return column
     return column.map({value: spellings.get(fold(value), value) for value in values})
+
+
+def _refuse_words(column: pd.Series) -> None:
+    """With labels in place of its codes, every row of a status would pass ``status != 0``."""
+    from recsurv_sm.data.cells import listed
+    from recsurv_sm.data.numerals import is_number, read_number
+    from recsurv_sm.data.options import option
+
+    values = list(column.dropna().unique()) if column.dtype.kind == "O" else []
+    if values and all(isinstance(v, str) and not is_number(read_number(v)) for v in values):
+        raise DataError(
+            f"Column {column.name!r} is compared with a number, but has {listed(values)}. Compare "
+            "it with one of those, in quotes. If they are the labels of codes, "
+            f"{option('numeric', column.name)} reads the codes."
+        )
 
 
 @contextmanager

@@ -38,7 +38,7 @@ _OPTIONS = (
 )
 _OF_PERIOD = ("registry_start_date", "registry_end_date", "dayfirst")
 _OF_INCIDENCE = ("trend", "season")
-_THOUSANDS = re.compile(r"\d{1,3}(,\d{3}){2,}")  # 1,000 alone could have a decimal comma
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*")
 _DISTRIBUTIONS = (
     "weibull exponential lognormal loglogistic gompertz gengamma spline exp lnorm llogis"
 )
@@ -52,7 +52,14 @@ def age(text: str) -> float:
 def size(text: str) -> tuple[str, float]:
     """The group, if any, and the number in ``F=5e5``."""
     group, _, people = text.rpartition("=")
-    return group, number(people.replace(",", "") if _THOUSANDS.fullmatch(people) else people)
+    if marked := _THOUSANDS.fullmatch(people):
+        if marked[2] is None:
+            raise argparse.ArgumentTypeError(
+                f"{marked[1]!r} in {people} could mark decimals or thousands. Write the number "
+                "of people without it"
+            )
+        people = people.replace(marked[1], "")
+    return group, number(people)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -26,6 +26,8 @@ class Wanted:
     """The names that, if the file has no such header, are arithmetic on its columns."""
     words: dict[str, list[str]] = field(default_factory=dict)
     """The words with which a formula compares each column, as in ``status == "dead"``."""
+    numbered: set[str] = field(default_factory=set)
+    """The columns that a formula compares with numbers alone, as in ``status != 0``."""
 
     def add(self, names: Iterable[str | None], role: str | None = None) -> None:
         """Ask for some columns. None stands for an option that was not given."""
@@ -83,10 +85,15 @@ class Wanted:
     def _set_role(self, nodes: Sequence[Node], role: str) -> None:
         self.add((node.column for node in nodes if node.column in self.roles), role)
 
-    def _add_words(self, side: Node, other: Node) -> None:
+    def _add_comparison(self, side: Node, other: Node) -> None:
+        if side.column is None:
+            return
+        leaves = [node for node in other.walk() if not node.args]
+        if all(node.kind == "literal" and isinstance(node.value, int | float) for node in leaves):
+            self.numbered.add(side.column)
         items = other.args if other.value == "c" else [other]
         texts = [n.value for n in items if n.kind == "literal" and isinstance(n.value, str)]
-        if side.column is not None and (words := [t for t in texts if any(map(str.isalpha, t))]):
+        if words := [text for text in texts if any(map(str.isalpha, text))]:
             self.words.setdefault(side.column, []).extend(words)
 
     def _add_names(self, tree: Node) -> None:
@@ -96,8 +103,8 @@ class Wanted:
         codings = [arg for node in tree.walk() if node.value == "C" for arg in node.args[1:]]
         for node in tree.walk():
             if node.kind == "binary" and node.value in ("==", "!=", "%in%"):
-                self._add_words(*node.args)
-                self._add_words(*reversed(node.args))
+                self._add_comparison(*node.args)
+                self._add_comparison(*reversed(node.args))
             elif node.kind == "dot":
                 self.others = "check"
             elif node.column in CONSTANTS:

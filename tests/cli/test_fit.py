@@ -216,3 +216,15 @@ def test_a_journals_table(run, cohort):
     assert run(f"{MAIN} --table table.tex").status == 0
     expected = rs.regression_table(pooled(cohort), exponentiate=True).as_latex()
     assert Path("table.tex").read_text().strip() == expected.strip()
+
+
+@pytest.mark.parametrize("event", ["outcome != 0", "outcome %in% c(1, 2)", "0 != outcome"])
+def test_labels_are_never_compared_with_their_codes(run, cohort, event):
+    pytest.importorskip("pyreadstat")
+    outcome = pd.Categorical.from_codes(cohort["status"], ["at work", "on leave"])
+    cohort[["start", "stop", "x1"]].assign(outcome=outcome).to_stata("labelled.dta")
+    line = f'fit labelled.dta "Surv(start, stop, {event}) ~ x1" --format csv'
+    assert "--numeric outcome reads the codes" in run(line).error
+    assert_same(
+        run(f"{line} --numeric outcome"), rs.coxph("Surv(start, stop, status) ~ x1", cohort)
+    )

@@ -145,3 +145,13 @@ def test_a_study_resumes_and_equals_pythons(run):
 def test_a_mistake_gets_one_message(run, spreadsheets, registry, line, cause):
     assert cause in run(line).error
     assert Path("staff.csv").read_text() == STAFF
+
+
+def test_a_population_with_a_thousands_separator(run, registry):
+    line = f"{COUNTED} --format csv --population-size"
+    for people in ("500.000", "500,000"):
+        assert "decimals or thousands" in run(f"{line} {people}").error
+    rates = {
+        run(f"{line} {people}").table.rate[0] for people in ("1.500.000", "1,500,000", "1.5e6")
+    }
+    assert len(rates) == 1
