@@ -19,6 +19,8 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import check_choice
 
 ENGINES = ("patsy", "formulaic")
+# patsy goes through every subset of a term's factors, recursively: twelve take it two minutes.
+_FACTORS_AT_ONCE = 4
 
 
 class Coding(NamedTuple):
@@ -46,6 +48,17 @@ def choose_engine(engine: str | None) -> str:
 
 def term_columns(engine: str, codings: Sequence[Coding], codes: Sequence[Ints]) -> Floats:
     """A term's columns for some combinations of levels. The first factor's vary fastest."""
+    columns = np.ones((len(codes[0]), 1))
+    for start in range(0, len(codings), _FACTORS_AT_ONCE):
+        some = slice(start, start + _FACTORS_AT_ONCE)
+        slower = _engine_columns(engine, codings[some], codes[some])
+        if start:
+            slower = (slower[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
+        columns = slower
+    return columns
+
+
+def _engine_columns(engine: str, codings: Sequence[Coding], codes: Sequence[Ints]) -> Floats:
     data = {
         f"f{position}": pd.Categorical.from_codes(part, range(coding.n_levels))
         for position, (coding, part) in enumerate(zip(codings, codes, strict=True))

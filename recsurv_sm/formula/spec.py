@@ -211,7 +211,7 @@ class DesignSpec:
             state = State(**given.pop("state"))
             spec = cls(**_tuples(given), fitted=fitted, state=state, objects={})
             check_size(spec._blocks, 0)
-        except (AttributeError, LookupError, TypeError, ValueError) as error:
+        except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
             reason = error if isinstance(error, DataError | FormulaError) else repr(error)
             raise DataError(f"The stored formula cannot be restored: {reason}") from error
         return spec

@@ -76,6 +76,8 @@ class Node:
     source: str = field(default="", repr=False)
     tokens: list[Token] = field(default_factory=list, repr=False)
     span: tuple[int, int] = (0, 0)
+    height: int = 0
+    """How deep evaluation must recurse. The left sides of a `chain` do not count."""
 
     @cached_property
     def text(self) -> str:
@@ -178,6 +180,11 @@ def _meaning(group: str, text: str) -> tuple[str, Any]:
     return "dot" if text == "." else "name", text
 
 
+def _check_nesting(depth: int) -> None:
+    if depth > MAX_NESTING:
+        raise FormulaError(f"The formula is nested more than {MAX_NESTING} deep.")
+
+
 class _Parser:
     """Precedence climbing over a list of tokens."""
 
@@ -226,16 +233,16 @@ class _Parser:
         args: tuple[Node, ...] = (),
         keywords: tuple[str | None, ...] = (),
     ) -> Node:
-        return Node(kind, value, args, keywords, self.source, self.tokens, (first, self.position))
-
-    def descend(self) -> None:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise FormulaError(f"The formula is nested more than {MAX_NESTING} deep.")
+        # Methods wrap what has been read already, so a tree can be deeper than the parser ever is.
+        heights = [arg.height + (kind != "binary" or k > 0) for k, arg in enumerate(args)]
+        _check_nesting(height := max(heights, default=0))
+        span = (first, self.position)
+        return Node(kind, value, args, keywords, self.source, self.tokens, span, height)
 
     def expression(self, floor: int = 0) -> Node:
-        first, depth = self.position, self.depth
-        self.descend()
+        first = self.position
+        self.depth += 1
+        _check_nesting(self.depth)
         left = self.operand()
         while (power := _BINARY.get(self.symbol, -1)) > floor:
             operator = self.symbol
@@ -244,7 +251,7 @@ class _Parser:
             self.position += 1
             right = self.expression(power - 1 if operator == "^" else power)
             left = self.node(first, "binary", operator, (left, right))
-        self.depth = depth
+        self.depth -= 1
         return left
 
     def operand(self) -> Node:
@@ -257,7 +264,6 @@ class _Parser:
             return self.node(first, "unary", "!", (self.expression(_UNARY["-"]),))
         node = self.atom()
         while self.next.kind == "name" and self.at_method():
-            self.descend()
             method = self.next.value[1:]
             self.position += 2
             args, keywords = self.arguments(")")

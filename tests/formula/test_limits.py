@@ -1,3 +1,5 @@
+import json
+import pickle
 import random
 import re
 import subprocess
@@ -40,6 +42,7 @@ for right, message in [
     ("(" * 10_000 + "x" + ")" * 10_000, "nested more than 50"),
     ("log(" * 10_000 + "x" + ")" * 10_000, "nested more than 50"),
     ("-" * 10_000 + "x", "nested more than 50"),
+    ("(" * 24 + "x" + (")" + ".abs()" * 24) * 24, "nested more than 50"),
     ("x" + "^2" * 10_000, "nested more than 50"),
     ("x + " * 100_000 + "x", "longer than 100,000"),
 ]:
@@ -70,6 +73,28 @@ def test_long_formulas_within_the_limits_work(data, cox):
     assert cox(" + ".join(f"I(x + {k})" for k in range(1_100))).exog.shape == (72, 1_100)
     assert np.array_equal(cox(f"I({' + '.join(['k'] * 3_000)})").exog[:, 0], 3_000 * data["k"])
     assert cox("abs(" * 45 + "x" + ")" * 45).exog.shape == (72, 1)
+
+
+@pytest.mark.parametrize("wrap", ["({}).abs()", "abs(0 + 1 * {})", "x.clip({})", "-({} ^ 1)"])
+def test_the_deepest_formula_is_fitted_and_restored(wrap, data, cox):
+    right = "x"
+    with pytest.raises(FormulaError, match="nested more than 50"):
+        while True:
+            design = cox(f"I({right})")
+            right = wrap.format(right)
+    stored = json.loads(json.dumps(design.spec.to_dict()))
+    for spec in (DesignSpec.from_dict(stored), pickle.loads(pickle.dumps(design)).spec):
+        assert np.array_equal(spec.encode(data).exog, design.exog)
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+def test_a_term_may_have_many_factors(engine, data, cox):
+    constant = ":".join(f"strata(x > {k + 10})" for k in range(1_100))
+    assert np.array_equal(cox(f"x:{constant}", engine=engine).exog[:, 0], data["x"])
+    bits = np.random.default_rng(0).integers(2, size=(len(data), 9))
+    table = data.assign(**{f"b{k}": bits[:, k] == 1 for k in range(9)})
+    design = cox(":".join(f"b{k}" for k in range(9)), table, engine=engine)
+    assert np.array_equal(design.exog, np.eye(512)[bits @ 2 ** np.arange(9)])
 
 
 @pytest.mark.parametrize(
