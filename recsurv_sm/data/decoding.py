@@ -19,6 +19,7 @@ from recsurv_sm.data.options import MAX_BYTES, option
 _MAX_EXPANSION = 200
 _ALWAYS_UNPACKED = 64 * 2**20
 _SAMPLE = 2**20
+_DISK_SECTOR = 512
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -101,6 +102,8 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
             data = _from_code_page(data).encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if bytes(_DISK_SECTOR) in data.rstrip(b"\0"):
+        raise DataError("The file is damaged: a block of it is empty bytes. Save or copy it again.")
     # DOS programs end a file with Ctrl-Z.
     return data.replace(b"\0", b"").removesuffix(b"\x1a")
 

@@ -8,8 +8,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
-from typing import Any, NamedTuple
+from itertools import chain, islice
+from typing import Any
 
 import pandas as pd
 
@@ -26,17 +26,9 @@ from recsurv_sm.data.table import RawTable
 _SEPARATORS = ("\t", ";", ",", "|")
 _SEP_LINE = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
 _MARKUP = re.compile(rb'\s*(?:<(?:\?xml|!doctype|html|table)|\[\s*\{|\{\s*")', re.IGNORECASE)
+_NUMBER_FIELD = re.compile(r"^\d+[\t;,|]|[\t;,|]\d+(?:$|[\t;,|])")
 _CHUNK_ROWS = 20_000
 _BLOCK = 2**18
-
-
-class Regularity(NamedTuple):
-    """How a separator splits the first rows: what share of them, and how evenly."""
-
-    share: float = 0
-    even: bool = False
-    width: int = 1
-    splits_all: bool = False
 
 
 def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
@@ -65,10 +57,12 @@ def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
     if sep == " ":
         lines = (line.rstrip(" \n") + "\n" for line in lines)
+    # The added line is an empty row, unless a quoted cell runs to the end and takes it in.
+    reader = csv.reader(chain(lines, ["\n"]), delimiter=sep, skipinitialspace=True)
     skipped = set(options.skip_rows)
     row = 0
     try:
-        for row, cells in enumerate(csv.reader(lines, delimiter=sep, skipinitialspace=True), 1):
+        for row, cells in enumerate(reader, 1):
             if any(map(tidy, cells)) and row not in skipped:
                 yield row, cells
     except csv.Error:
@@ -76,6 +70,15 @@ def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
             f"Row {row + 1} has a cell of more than {csv.field_size_limit():,} characters, as "
             'happens when a quotation mark (") is opened and never closed.'
         ) from None
+    if cells:
+        raise _open_quote(row)
+
+
+def _open_quote(row: int) -> DataError:
+    return DataError(
+        f'Row {row} opens a quotation mark (") that is not closed on its line, and takes in the '
+        "rows after it. Close or remove it."
+    )
 
 
 def _head(data: bytes, sep: str, options: ReadOptions) -> list[Row]:
@@ -92,30 +95,26 @@ def _head_columns(head: Sequence[Row], header: Header) -> list[list[str]]:
 def _find_separator(data: bytes, options: ReadOptions) -> str:
     """The character that splits the most rows, the header among them, into as many fields."""
     scores = {sep: _regularity(data, sep, options) for sep in _SEPARATORS}
-    best = max(scores, key=lambda sep: scores[sep][:2])
-    # A list in each row's cell, such as A10;B20, splits evenly too, but leaves the header whole.
-    for sep, rival in scores.items():
-        ties = rival[:2] == scores[best][:2] and rival.width >= scores[best].width
-        if ties and rival.splits_all and not scores[best].splits_all:
-            best = sep
-    if scores[best].share > 0.5:
+    best = max(scores, key=scores.__getitem__)
+    if scores[best][0] > 0.5:
         return best
-    if _regularity(data, " ", options).share > 0.9:
+    if _regularity(data, " ", options)[0] > 0.9:
         return " "
     # One column, or rows so ragged that the error should say so.
     first_line = data[:_BLOCK].lstrip().partition(b"\n")[0]
     return max(_SEPARATORS, key=lambda sep: first_line.count(sep.encode()))
 
 
-def _regularity(data: bytes, sep: str, options: ReadOptions) -> Regularity:
+def _regularity(data: bytes, sep: str, options: ReadOptions) -> tuple[float, bool, bool]:
+    """The share of the first rows that a separator splits; if evenly; if from a header on."""
     try:
         rows = [cells for _, cells in _head(data, sep, options)]
     except DataError:
-        return Regularity()
+        return 0, False, False
     lengths = [len(cells) for cells in rows]
     usual = Counter(length for length in lengths if length > 1).most_common(1)
     if not usual:
-        return Regularity()
+        return 0, False, False
     width, count = usual[0]
     start = next(i for i, length in enumerate(lengths) if length >= max(width - 1, 2))
     # Decimal commas split the data evenly too, but leave no row of names.
@@ -127,7 +126,9 @@ def _regularity(data: bytes, sep: str, options: ReadOptions) -> Regularity:
         split = (count + (lengths[start] == width - 1)) / len(rows)
     enough = 2 * (len(rows) - start) >= min(len(rows), 6) and (named or start == 0)
     even = count >= 0.9 * (len(rows) - start) - 1
-    return Regularity(round(split, 1) if enough else 0, even, width, min(lengths) > 1)
+    # So does a list in every row, as in 7,45,A10;B20, but it begins in a row of data.
+    from_header = not any(map(_NUMBER_FIELD.search, rows[start]))
+    return (round(split, 1) if enough else 0), even, from_header
 
 
 def _read_rows(
@@ -158,10 +159,7 @@ def _check_quotes(rows: Sequence[Row], sep: str, width: int) -> None:
             continue
         for cell in cells:
             if _holds_rows(cell, sep, width):
-                raise DataError(
-                    f'Row {row} opens a quotation mark (") that is not closed on its line, and '
-                    "takes in the rows after it. Close or remove it."
-                )
+                raise _open_quote(row)
 
 
 def _holds_rows(cell: str, sep: str, width: int) -> bool:

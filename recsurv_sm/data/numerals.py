@@ -154,6 +154,8 @@ def _mark_from_context(
     used = {mark for cell in cells.pick(open_cells) for mark in MARKS if mark in cell}
     # 219, 373, 1.037: bare hundreds beside the marked cells are how thousands look.
     hundreds = any(a == b and 100 <= abs(a or 0) < 1000 for a, b in readings)
+    # So are a worksheet's large numbers, beside the cells that it kept as text.
+    hundreds |= any(not isinstance(cell, str) and abs(cell) >= 1000 for cell in cells.values)
     if len(elsewhere) == 1:
         (mark,) = elsewhere
         if used != {mark}:

@@ -182,7 +182,10 @@ def _file_name(path: Any) -> str:
 
 def _contents(path: Any) -> bytes:
     if hasattr(path, "read"):
-        data = read_at_most(getattr(path, "buffer", path), MAX_BYTES)
+        stream = getattr(path, "buffer", path)
+        # Once some text has been read, the bytes beneath it have run ahead.
+        begun = stream is not path and stream.seekable() and stream.tell() > 0
+        data = read_at_most(path if begun else stream, MAX_BYTES)
         check_bytes(len(data))
         return data
     if not isinstance(path, str | os.PathLike):

@@ -290,3 +290,8 @@ def test_a_status_whose_codes_change_is_reported(tmp_path):
 def test_a_place_that_the_format_lacks_is_refused(place, tmp_path):
     with pytest.raises(DataError, match=f"Leave out the {place} option"):
         read_table(write(tmp_path, "dta"), **{place: 2})
+
+
+def test_text_that_may_be_thousands_among_a_sheets_numbers():
+    with pytest.raises(DataError, match="ambiguous numbers"):
+        read_table(workbook(one=[["pay", "k"], ["1.234", 1], [2500, 1]]))

@@ -175,6 +175,9 @@ def test_the_message_names_the_option_that_settles_it(
         ("a,b\n2020-01-31,1\n2020-02-30,2\n2020-03-01,3\n", "'2020-02-30' in row 3"),
         ("id,b\n1.23457E+11,1\n1.23457E+11,2\n", "lost their last digits"),
         ("id;b\n1,23457E+11;1\n1,23457E+11;2\n", "lost their last digits"),
+        ('id, note\nA, ok\nB, "said\nC, fine\nD, no\n', "Row 3 opens a quotation mark"),
+        ('a,b\n1,ok\n2,"cut sh', "Row 3 opens a quotation mark"),
+        (b"a,b\n" + b"1,2\n" * 600 + b"2,3" + bytes(4096) + b"7\n900,4\n", "empty bytes"),
         ("<html><table>", "HTML"),
         (bytes(range(256)), "not a table"),
         (gzip.compress(CLEAN.encode())[:-20], "cut short"),
@@ -353,7 +356,17 @@ def test_one_cell_that_decides_the_decimal_mark_is_named(either_length):
 def test_a_list_in_every_row_is_not_the_separator(either_length):
     text = "id,age,codes\n" + "".join(f"{i},{30 + i},A{i};B{i}\n" for i in range(30))
     assert read(text).shape == (30, 3)
+    with pytest.warns(RecsurvWarning, match="row 1 above the header"):
+        assert read("Staff\n" + text).shape == (30, 3)
+        assert list(read("Staff, May\nid;pay, EUR\n" + "1;70,5\n" * 30)) == ["id", "pay, EUR"]
 
 
 def test_aligned_columns_with_spaces_at_the_end():
     assert read("id   x  \n 1   3\n12   4 \n").to_dict("list") == {"id": [1, 12], "x": [3, 4]}
+
+
+def test_an_open_file_is_read_from_where_it_stands(tmp_path):
+    (tmp_path / "t.csv").write_text("A first line\nx,k\n" + "1,2\n" * 5000)
+    with open(tmp_path / "t.csv") as stream:
+        stream.readline()
+        assert read_table(stream).shape == (5000, 2)
