@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import pickle
+import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
+from multiprocessing import resource_tracker
+from threading import current_thread, main_thread
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -74,7 +78,9 @@ def run_tasks(
             sent = _send(backend.client, job) if on_dask else job
             # Where threads are preferred, joblib would forget the configured n_jobs.
             parallel = Parallel(n_jobs or configured, prefer=prefer, return_as="generator")
-            answers = parallel(delayed(_run)(sent, task) for task in tasks)
+            spawns = prefer == "processes" and not on_dask and parallel.n_jobs not in (None, 1)
+            with _ctrl_c_held_back() if spawns else nullcontext():
+                answers = parallel(delayed(_run)(sent, task) for task in tasks)
         yield from tqdm(
             answers,
             total=len(tasks),
@@ -83,6 +89,28 @@ def run_tasks(
             disable=progress is False,
             delay=0 if progress else _SECONDS_BEFORE_BAR,
         )
+
+
+@contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """Put off Ctrl-C until the end. Processes started here never hear it: this one stops them.
+
+    Otherwise each that is half started prints a traceback.
+    """
+    handler, heard = signal.getsignal(signal.SIGINT), []
+    if sys.platform == "win32" or current_thread() is not main_thread() or not callable(handler):
+        yield
+        return
+    resource_tracker.ensure_running()  # Its own start would unblock the signal.
+    signal.signal(signal.SIGINT, lambda *_: heard.append(True))  # Any thread may be sent it.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if heard:
+        signal.raise_signal(signal.SIGINT)
 
 
 def _run(job: Any, task: Any) -> Any:
