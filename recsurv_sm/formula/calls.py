@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.formula.frames import from_python
-from recsurv_sm.formula.values import Factor, Memory, Misuse, Value, take
+from recsurv_sm.formula.values import Factor, Memory, Misuse, Value, is_missing, take
 
 T = TypeVar("T")
 Arguments = Sequence[tuple[str | None, Any]]
@@ -84,7 +84,7 @@ def works_row_by_row(
 
     One that does not, such as a z-score, would put new data on another scale than the fit's.
     """
-    for rows in (slice(0, 2 * _ROWS_TRIED, 2), slice(-2, None)):
+    for rows in _trial_rows(given, whole, n_rows):
         some = [(key, _rows_of(arg, rows, n_rows)) for key, arg in given]
         try:
             with warnings.catch_warnings():
@@ -102,7 +102,23 @@ def works_row_by_row(
     return True
 
 
-def _rows_of(argument: Any, rows: slice, n_rows: int) -> Any:
+def _trial_rows(given: Arguments, whole: Value, n_rows: int) -> list[Any]:
+    """Many rows, and pairs that cannot share the column's least, greatest and middle values."""
+    trials: list[Any] = [slice(0, 2 * _ROWS_TRIED, 2), slice(-2, None)]
+    known = np.flatnonzero(~is_missing(whole))
+    if known.size < 2:
+        return trials
+    scores = whole.codes if isinstance(whole, Factor) else _cells(whole)
+    order = known[np.argsort(scores.reshape(n_rows, -1)[known, 0])]
+    trials += [order[:2], order[-2:]]
+    for _, arg in given:
+        if isinstance(arg, pd.Series) and len(arg) == n_rows and (gaps := arg.isna()).any():
+            filled = order[~gaps.to_numpy()[order]]
+            trials += [np.r_[row, gaps.argmax()] for row in filled[:1]]
+    return trials
+
+
+def _rows_of(argument: Any, rows: Any, n_rows: int) -> Any:
     if isinstance(argument, pd.Series | np.ndarray) and argument.shape[:1] == (n_rows,):
         return getattr(argument, "iloc", argument)[rows]
     return argument

@@ -10,6 +10,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Ints
 from recsurv_sm.base.errors import DataError, refuse_rows
 from recsurv_sm.formula.design import Groups
+from recsurv_sm.formula.dtypes import decoded
 from recsurv_sm.formula.frames import make_groups, require_column
 
 
@@ -39,7 +40,7 @@ def read_clusters(
     whole = len(values) == len(index)
     if isinstance(values, pd.Series) and not values.index.equals(index if whole else index[rows]):
         raise DataError("groups has another index than the data, so their rows may not match.")
-    used = pd.Series(values).iloc[rows if whole else slice(None)]
+    used = decoded(pd.Series(values)).iloc[rows if whole else slice(None)]
     advice = "Write cluster(...) in the formula to drop them."
     refuse_rows(used.isna().to_numpy(), index[rows], f"{name} is missing", advice)
     return make_groups(name, used)

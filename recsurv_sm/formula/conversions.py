@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.formula import operators
+from recsurv_sm.formula import dates
 from recsurv_sm.formula.limits import MAX_SEQUENCE
+from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.values import (
     Dates,
     Factor,
@@ -39,20 +41,22 @@ _TRUTH = {
     **dict.fromkeys(["FALSE", "False", "false", "F"], 0.0),
 }
 _DATE_FORMAT = r"(%[Yymdju]|[-/ .]){1,20}"
-_DAYS = {"secs": 1 / 86_400, "mins": 1 / 1_440, "hours": 1 / 24, "days": 1.0, "weeks": 7.0}
 
 
 def unified(values: tuple[Value, ...]) -> tuple[list[Any], Function]:
     """Arrays of one type, and the function that makes a value of that type from such an array."""
     known = [v for v in map(vector, values) if shape(v) or not is_missing(v)]
+    if any(isinstance(value, Dates) for value in known):
+        moments = dates.on_one_clock(values)
+        zone = next((part.zone for part in moments if part.zone is not None), None)
+        return [part.values for part in moments], partial(Dates, zone=zone)
     if any(isinstance(value, Factor) for value in known):
         parts = [as_factor(value) for value in values]
         levels = sorted({level for part in parts for level in part.levels})
         arrays = [part.with_levels(levels).lookup(range(len(levels)), np.nan) for part in parts]
         return arrays, lambda x: text(np.nan_to_num(x, nan=-1).astype(np.intp), levels)
-    for kind in (Dates, Logical):
-        if known and all(isinstance(value, kind) for value in known):
-            return [getattr(value, "values", value) for value in values], kind
+    if known and all(isinstance(value, Logical) for value in known):
+        return [numbers(value) for value in values], Logical
     return [numbers(value) for value in values], np.asarray
 
 
@@ -71,11 +75,22 @@ def _as_numeric(memory: Memory, x: Value, units: Value = "days") -> Floats:
     if "levels" in memory:
         levels = memory["levels"]
         return conform(x, levels).lookup(np.arange(1.0, len(levels) + 1), np.nan)
-    if string(units, "units") != "days":
-        raise Misuse("give the units to difftime()")
-    if isinstance(x, Factor):
-        return parse_numbers(x)
-    return x.values if isinstance(x, Dates) else numbers(x)
+    if isinstance(x, Dates):
+        return x.local().values
+    values = parse_numbers(x) if isinstance(x, Factor) else numbers(x)
+    return dates.in_unit(values, string(units, "units"))
+
+
+def check_units(call: Node) -> None:
+    """Refuse ``as.numeric(x, units = )`` of a time that may no longer be in days."""
+    if len(call.args) < 2:
+        return
+    for inner in (node for arg in call.args for node in arg.walk() if node.kind == "call"):
+        for position, (keyword, arg) in enumerate(zip(inner.keywords, inner.args, strict=True)):
+            converts = FUNCTIONS.get(inner.value) is _as_numeric and position > 0
+            gives_units = "units".startswith(keyword) if keyword else converts
+            if gives_units and arg.value not in ("day", "days"):
+                raise Misuse("give the units once")
 
 
 def _as_integer(memory: Memory, x: Value) -> Floats:
@@ -88,13 +103,14 @@ def _as_logical(x: Value) -> Logical:
     return logical(numbers(vector(x)) != 0, is_missing(x))
 
 
-def _as_character(x: Value) -> Factor:
+def as_character(x: Value) -> Factor:
+    """R's ``as.character``."""
     factor = as_factor(x)
     return text(factor.codes, ("FALSE", "TRUE") if isinstance(x, Logical) else factor.levels)
 
 
 def _retyped(x: Value, change: Callable[[str], str]) -> Factor:
-    words = _as_character(x)
+    words = as_character(x)
     return text(words.codes, [change(level) for level in words.levels])
 
 
@@ -112,11 +128,7 @@ def _format(x: Value, format: Value) -> Factor:
 
 def _difftime(time1: Value, time2: Value, *, units: Value = "days") -> Floats:
     check_lengths(time1, time2)
-    unit = string(units, "units").rstrip("s") + "s"
-    if unit not in _DAYS:
-        raise Misuse(f"units must be one of {', '.join(_DAYS)}")
-    days = operators.as_dates(time1).values - operators.as_dates(time2).values
-    return np.asarray(days / _DAYS[unit])
+    return dates.difference(time1, time2, string(units, "units"))
 
 
 FUNCTIONS: dict[str, Function] = {
@@ -124,8 +136,9 @@ FUNCTIONS: dict[str, Function] = {
     "as.double": _as_numeric,
     "as.integer": _as_integer,
     "as.logical": _as_logical,
-    "as.character": _as_character,
-    "as.Date": lambda x: operators.as_dates(x),
+    "as.character": as_character,
+    "as.vector": lambda x: as_character(x) if isinstance(x, Factor) else vector(x),
+    "as.Date": dates.as_date,
     "difftime": _difftime,
     "tolower": lambda x: _retyped(x, str.lower),
     "toupper": lambda x: _retyped(x, str.upper),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, FormulaError, did_you_mean, first_rows
-from recsurv_sm.formula import frames, operators
+from recsurv_sm.formula import conversions, frames, operators
 from recsurv_sm.formula.calls import (
     Arguments,
     call_as_python,
@@ -21,13 +22,21 @@ from recsurv_sm.formula.calls import (
     fingerprint,
     works_row_by_row,
 )
-from recsurv_sm.formula.factors import CONTRASTS
+from recsurv_sm.formula.dtypes import widened
+from recsurv_sm.formula.factors import CONTRASTS, named_contrast
 from recsurv_sm.formula.functions import FUNCTIONS, MATHEMATICAL
 from recsurv_sm.formula.limits import MAX_SEQUENCE, check_memory
+from recsurv_sm.formula.memory import (
+    as_fitted,
+    note_kind,
+    recall,
+    remember,
+    restore_variable,
+    store_variable,
+)
 from recsurv_sm.formula.scope import (
     DOCUMENTED_ONLY,
     NOT_FOUND,
-    as_plain,
     is_data,
     is_own_function,
     look_up,
@@ -40,6 +49,7 @@ CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi,
 CONSTANTS |= {"np.inf": np.inf, "np.nan": np.nan, "True": True, "False": False, "None": None}
 _METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "map", "notna", "round"}
 _METHODS |= {"max", "mean", "median", "min", "quantile", "std"}
+_CHANGEABLE = (dict, list, set, np.ndarray, pd.Series, pd.DataFrame)
 _TYPES = {"int": int, "float": float, "str": str, "bool": bool}
 _OTHER_FRAILTY = "only the gamma frailty is supported. Write frailty(id)"
 _UNSUPPORTED = {
@@ -113,7 +123,7 @@ class Evaluator:
             raise FormulaError(f"{_text(what)} cannot be evaluated: {error}") from error
 
     def memory(self, node: Node) -> dict[str, Any]:
-        """What a call remembers. New data get a copy, so that they teach it nothing."""
+        """What a call or a name remembers. New data get a copy, so that they teach it nothing."""
         if self.fitting:
             return self.state.calls.setdefault(node.key, {})
         return dict(self.state.calls.get(node.key, {}))
@@ -170,7 +180,10 @@ class Evaluator:
         series = self.series(name)
         if series is not None:
             if name not in self.columns:
-                self.columns[name] = frames.from_series(series)
+                value, memory = frames.from_series(series), self.memory(Node("name", name))
+                if self.fitting:
+                    note_kind(memory, value)
+                self.columns[name] = value if self.fitting else as_fitted(memory, value)
             return self.columns[name]
         if name in CONTRASTS:
             return Contrast(CONTRASTS[name])
@@ -178,23 +191,25 @@ class Evaluator:
 
     def _variable(self, name: str) -> Any:
         """One of the caller's variables. Knots, cut-offs and the like are kept with the model."""
+        node = Node("name", name)
         if name in self.state.constants:
-            return self.state.constants[name]
+            return restore_variable(self.memory(node), self.state.constants[name])
         found = self._look_up(name)
         if not is_data(found):
             found = CONSTANTS.get(name, NOT_FOUND)
         if found is NOT_FOUND:
             self._check_not_borrowed(name)
             raise frames.unknown_column(self.frame, name, "named in the formula")
-        length = len(found) if pd.api.types.is_list_like(found) and hasattr(found, "__len__") else 0
+        is_column = pd.api.types.is_list_like(found) and not isinstance(found, Mapping)
+        length = len(found) if is_column and hasattr(found, "__len__") else 0
         if length == len(self.frame) > 0 and name not in self.objects:
             frames.check_aligned(found, self.frame, name)
         elif length > MAX_SEQUENCE:
             raise Misuse(f"it has {length:,} values, but the data have {len(self.frame):,} rows")
         elif self.fitting:
-            plain = as_plain(found.to_numpy() if isinstance(found, pd.Series | pd.Index) else found)
+            plain = store_variable(self.memory(node), found)
             if plain is NOT_FOUND:
-                self._borrow(name, found)
+                self._borrow(name, copy.copy(found) if isinstance(found, _CHANGEABLE) else found)
             else:
                 self.state.constants[name] = plain
         return found
@@ -250,7 +265,7 @@ class Evaluator:
             raise Misuse(f"{name}() must be a term of its own, not part of an expression")
         owner, _, method = name.rpartition(".")
         if method in _METHODS and not own and (series := self.series(owner)) is not None:
-            return self._method(node, method, (None, series))
+            return self._method(node, method, (None, widened(series)))
         function = self._look_up(name)
         if callable(function):
             self._borrow(name, function)
@@ -264,7 +279,10 @@ class Evaluator:
 
     def _documented(self, node: Node, name: str) -> Value:
         check_memory(len(self.frame), sum(bool(arg.args) for arg in node.args))
-        values = [self.evaluate(arg) for arg in node.args]
+        if name in ("as.numeric", "as.double"):
+            conversions.check_units(node)
+        contrast = named_contrast(node, self.env if self.fitting else {}) if name == "C" else {}
+        values = [contrast.get(k) or self.evaluate(arg) for k, arg in enumerate(node.args)]
         keywords = [None] * len(values) if name == "c" else node.keywords
         result = call_as_r(FUNCTIONS[name], keywords, values, lambda: self.memory(node))
         if name in MATHEMATICAL:
@@ -291,14 +309,14 @@ class Evaluator:
         if (name := node.column) is None:
             return frames.to_python(self.evaluate(node), self.frame.index)
         if (series := self.series(name)) is not None:
-            return series
+            return widened(series)
         return _TYPES[name] if name in _TYPES else self._variable(name)
 
     def _foreign(self, node: Node, function: Callable[..., Any], given: Arguments) -> Value:
-        """Call a function that is not ours. One number from a whole column is remembered."""
+        """Call a function that is not ours. A summary of a whole column is remembered."""
         memory = self.memory(node)
         if "value" in memory:
-            return frames.from_python(memory["value"])
+            return recall(memory)
         invalid: list[str] = []
         try:
             with np.errstate(invalid="call", call=lambda kind, _: invalid.append(kind)):
@@ -310,8 +328,9 @@ class Evaluator:
             frames.check_aligned(result, self.frame, node.text)
             if self.fitting and not works_row_by_row(function, given, value, len(self.frame)):
                 memory["fingerprint"] = fingerprint(value)
-        elif (plain := as_plain(np.asarray(result))) is not NOT_FOUND:
-            memory["value"] = plain
+        elif self.fitting:
+            remember(memory, value)
+            return recall(memory)
         if "fingerprint" in memory and memory["fingerprint"] != fingerprint(value):
             raise Misuse(_NOT_BY_ROW)
         if value is not None and (invalid or isinstance(function, np.ufunc)):

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any
 
 import numpy as np
 
 from recsurv_sm.base.arrays import Ints
-from recsurv_sm.formula.limits import MAX_PASTED_CHARACTERS
+from recsurv_sm.formula.conversions import as_character
+from recsurv_sm.formula.limits import MAX_COLUMNS, MAX_PASTED_CHARACTERS
+from recsurv_sm.formula.scope import NOT_FOUND, is_data
+from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.values import (
     BadRows,
     Contrast,
     Factor,
+    Function,
+    Logical,
     Memory,
     Misuse,
     Value,
@@ -23,10 +31,12 @@ from recsurv_sm.formula.values import (
     is_missing,
     listed,
     number,
+    shape,
     sorted_codes,
     string,
     strings,
     text,
+    vector,
     whole_number,
 )
 
@@ -43,9 +53,17 @@ def _plain(x: Value) -> Factor:
     return replace(as_factor(x), is_text=False)
 
 
+def _recoded(x: Value) -> Factor:
+    """A factor whose levels are to be set anew, which in R undoes ``C()``."""
+    result = _plain(x)
+    if result.contrast == Contrast():
+        return result
+    return replace(result, contrast=Contrast("poly" if result.ordered else "treatment"))
+
+
 def _level_names(given: Value, name: str, among: Sequence[str]) -> list[str]:
     """Levels as the user wrote them, where "TRUE" stands for a logical column's True."""
-    logical = set(among) <= {"False", "True"}
+    logical = set(among) <= {"False", "True", "NA"}
     names = strings(given, name)
     return [x.title() if logical and x in ("TRUE", "FALSE") else x for x in names]
 
@@ -59,16 +77,18 @@ def factor(
     ordered: Value = None,
 ) -> Factor:
     """R's ``factor``. A value that is not among ``levels`` becomes missing."""
-    result = _plain(x).without_unused()
+    result = _recoded(x).without_unused()
+    if exclude is None and (levels is None or is_missing(vector(levels)).any()):
+        result = add_na(result, ifany=True)
+        levels = None if levels is None else add_na(levels)
     if levels is not None:
         names = _level_names(levels, "levels", result.levels)
         if len(set(names)) < len(names):
             raise Misuse("levels must all differ")
         result = result.with_levels(names)
-    if exclude is None:
-        result = add_na(result)
-    elif not isinstance(exclude, str):
-        unwanted = set(as_factor(exclude).levels)
+    if exclude is not None and not isinstance(exclude, str):
+        named = as_factor(exclude).levels
+        unwanted = set(_level_names(text(np.arange(len(named)), named), "exclude", result.levels))
         result = result.with_levels([level for level in result.levels if level not in unwanted])
     if labels is not None:
         result = conform(result, memory.setdefault("levels", list(result.levels)))
@@ -98,21 +118,30 @@ def ordered(memory: Memory, x: Value, levels: Value = None, labels: Value = None
     return factor(memory, x, levels, labels, ordered=True)
 
 
-def add_na(x: Value) -> Factor:
+def add_na(x: Value, ifany: Value = False) -> Factor:
     """R's ``addNA``: missing values become a last level, named NA."""
     result = _plain(x)
-    codes = np.where(result.codes < 0, len(result.levels), result.codes)
+    missing = is_missing(result)
+    if flag(ifany, "ifany") and not missing.any():
+        return result
+    if missing.any() and "NA" in result.without_unused().levels:
+        raise BadRows(
+            "is missing in {rows} and has the text 'NA' in others, which would become one level. "
+            "Rename that level, or make it missing too.",
+            missing,
+        )
+    codes = np.where(missing, len(result.levels), result.codes)
     return replace(result, codes=codes).renamed([*result.levels, "NA"])
 
 
 def droplevels(x: Value) -> Factor:
     """R's ``droplevels``."""
-    return _plain(x).without_unused()
+    return _recoded(x).without_unused()
 
 
 def relevel(memory: Memory, x: Value, ref: Value) -> Factor:
     """R's ``relevel``. A number is a position, from 1; text is a level."""
-    result = _plain(x)
+    result = _recoded(x)
     if "ref" not in memory:
         if isinstance(ref, np.ndarray):
             hint = "ref (a position; put a level in quotes)"
@@ -165,24 +194,29 @@ def crossed(factors: Sequence[Factor], name: Callable[[tuple[str, ...]], str]) -
 
 
 def interaction(
-    *x: Value, sep: Value = ".", drop: Value = True, lex_order: Value = False
+    *x: Value, sep: Value = ".", drop: Value = False, lex_order: Value = False
 ) -> Factor:
     """R's ``interaction``, in which the first factor varies fastest."""
     if not x:
         raise Misuse("there is nothing to combine")
     check_lengths(*x)
-    flag(drop, "drop")
     between, step = string(sep, "sep"), 1 if flag(lex_order, "lex.order") else -1
     parts = [as_factor(part) for part in x]
     longest = sum(max(map(len, part.levels), default=0) + len(between) for part in parts)
     if longest > MAX_PASTED_CHARACTERS:
         raise Misuse(f"the joined text can have at most {MAX_PASTED_CHARACTERS:,} characters")
-    return crossed(parts[::step], lambda levels: between.join(levels[::step]))
+    result = crossed(parts[::step], lambda levels: between.join(levels[::step]))
+    if flag(drop, "drop") or prod(len(part.levels) for part in parts) > MAX_COLUMNS:
+        return result
+    # Combinations with no rows make no columns, but as.numeric() and relevel() count them.
+    every = product(*(part.levels for part in parts[::step]))
+    return result.with_levels(list(dict.fromkeys(between.join(cell[::step]) for cell in every)))
 
 
 def paste(*x: Value, sep: Value = " ") -> Factor:
     """R's ``paste``, except that a missing value stays missing."""
-    joined = interaction(*x, sep=sep)
+    words = [as_character(part) if isinstance(part, Logical) else part for part in x]
+    joined = interaction(*words, sep=sep, drop=True)
     return text(joined.codes, joined.levels)
 
 
@@ -205,7 +239,11 @@ def categorical(
     if not isinstance(contrast, Contrast | None):
         raise Misuse("the contrast must be Treatment, Sum, Helmert, Poly or Diff")
     contrast = contrast or result.contrast
+    if contrast.count is not None:
+        contrast = _as_r_counts(memory, contrast, result.levels)
     if base is not None:
+        if contrast.kind != "treatment":
+            raise Misuse("base belongs to treatment contrasts")
         if "level" not in memory:
             memory["level"] = _position(base, "base", result.levels)
         contrast = Contrast(level=memory["level"])
@@ -214,6 +252,36 @@ def categorical(
             memory["level"] = _chosen_level(contrast.level, result.levels)
         contrast = replace(contrast, level=memory["level"])
     return replace(result, contrast=contrast)
+
+
+def _as_r_counts(memory: Memory, contrast: Contrast, levels: Sequence[str]) -> Contrast:
+    """Check the ``n`` of ``contr.treatment(n, base)`` and its kin, and name the base."""
+    kind, base, count = contrast.kind, contrast.level, contrast.count
+    if not memory.setdefault("counted", False):
+        if kind == "treatment" and base is None and str(count) in levels[1:]:
+            if count == len(levels):
+                raise Misuse(
+                    f"{count} is the number of levels to R, and the reference level to formulaic. "
+                    f"Write contr.treatment({count}, base = 1) or Treatment({count})"
+                )
+            memory["level"] = str(count)
+        elif count != len(levels):
+            raise Misuse(f"the contrast is for {count} levels, but there are {len(levels)}")
+        elif base is not None:
+            memory["level"] = _position(base, "base", levels)
+        memory["counted"] = True
+    return Contrast(kind, memory.get("level"))
+
+
+def named_contrast(call: Node, env: Mapping[str, Any]) -> dict[int, Contrast]:
+    """The contrast of ``C(x, sum)`` or ``C(x, "contr.sum")``, under its argument's position."""
+    for position, (keyword, arg) in enumerate(zip(call.keywords, call.args, strict=True)):
+        if "contrast".startswith(keyword) if keyword else position == 1:
+            name = {"name": f"contr.{arg.value}", "literal": arg.value}.get(arg.kind)
+            is_variable = arg.kind == "name" and is_data(env.get(arg.value, NOT_FOUND))
+            if name in CONTRASTS and not is_variable:
+                return {position: Contrast(CONTRASTS[name])}
+    return {}
 
 
 def _position(given: Value, name: str, levels: Sequence[str]) -> str:
@@ -234,8 +302,32 @@ def _level_argument(level: Value) -> str | int | None:
 
 
 def treatment(reference: Value = None, base: Value = None) -> Contrast:
-    """patsy's ``Treatment(reference)``, and formulaic's ``contr.treatment(base)``."""
+    """patsy's ``Treatment(reference)``."""
+    if reference is not None and base is not None:
+        raise Misuse("give one reference level")
     return Contrast("treatment", _level_argument(base if reference is None else reference))
+
+
+def contr_treatment(n: Value = None, base: Value = None) -> Contrast:
+    """R's ``contr.treatment(n, base)``, with a position, or formulaic's, with a level."""
+    if n is None:
+        return Contrast(level=None if base is None else string(base, "base"))
+    is_level = not shape(vector(n)) and not (isinstance(n, np.ndarray) and n >= 2 and n % 1 == 0)
+    if is_level and base is None:
+        return Contrast(level=string(n, "the level"))
+    position = None if base is None else whole_number(base, "base", 1, MAX_COLUMNS)
+    return Contrast(level=position, count=shape(n)[0] if shape(n) else _count(n))
+
+
+def contrast_function(name: str) -> Function:
+    """R's take the number of levels. patsy's first arguments mean other things."""
+    if not name.startswith("contr."):
+        return lambda: Contrast(CONTRASTS[name])
+    return lambda n=None: Contrast(CONTRASTS[name], count=None if n is None else _count(n))
+
+
+def _count(n: Value) -> int:
+    return whole_number(n, "n", 2, MAX_COLUMNS)
 
 
 def sum_to_zero(omit: Value = None) -> Contrast:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,9 @@ from pandas.api.types import infer_dtype
 
 from recsurv_sm.base.arrays import unmasked
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
+from recsurv_sm.formula import dates
 from recsurv_sm.formula.design import Groups
+from recsurv_sm.formula.dtypes import EXACT_IN_FLOAT, decoded, with_exact_integers
 from recsurv_sm.formula.values import (
     Dates,
     Factor,
@@ -47,10 +52,10 @@ def as_frame(data: Any) -> pd.DataFrame:
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
     if library in ("polars", "pyarrow") and hasattr(data, "columns"):
-        return _from_polars(data) if library == "polars" else data.to_pandas(date_as_object=False)
+        return _from_polars(data) if library == "polars" else _from_arrow(data)
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
-            return pd.DataFrame(_columns_of(data) if isinstance(data, Mapping) else data)
+            return _from_mapping(data) if isinstance(data, Mapping) else pd.DataFrame(data)
         except (TypeError, ValueError) as error:
             raise DataError(f"data cannot be made into a table: {error}.") from error
     hint = " To read a file, use read_table." if isinstance(data, str) else ""
@@ -60,9 +65,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def _columns_of(data: Mapping[Any, Any]) -> dict[Any, Any]:
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     one_row = all(pd.api.types.is_scalar(values) for values in data.values())
-    return {name: [values] if one_row else values for name, values in data.items()}
+    frame = pd.DataFrame({name: [values] if one_row else values for name, values in data.items()})
+    lists = {name: values for name, values in data.items() if isinstance(values, list | tuple)}
+    return with_exact_integers(frame, lambda name: lists.get(name, ()))
+
+
+def _from_arrow(data: Any) -> pd.DataFrame:
+    frame = data.to_pandas(date_as_object=False)
+    return with_exact_integers(frame, lambda name: data.column(str(name)).to_pylist())
 
 
 def _from_polars(data: Any) -> pd.DataFrame:
@@ -76,7 +88,7 @@ def _from_polars(data: Any) -> pd.DataFrame:
             frame[name] = pd.Categorical(frame[name], dtype.categories.to_list(), ordered=True)
         elif type(dtype).__name__ == "Categorical":
             frame[name] = frame[name].astype(object)
-    return frame
+    return with_exact_integers(frame, lambda name: data[name].to_list())
 
 
 def find_column(frame: pd.DataFrame, name: Any) -> pd.Series | None:
@@ -150,7 +162,7 @@ def make_groups(name: str, values: Any) -> Groups:
     """
     if not isinstance(values, pd.Series) and np.ndim(values) != 1:
         raise DataError(f"{name} must have one value for each row.")
-    series = _decoded(values if isinstance(values, pd.Series) else pd.Series(values))
+    series = decoded(values if isinstance(values, pd.Series) else pd.Series(values))
     if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i":
         codes, labels = sorted_codes(series.to_numpy())
     elif isinstance(series.dtype, pd.CategoricalDtype):
@@ -175,34 +187,33 @@ def make_groups(name: str, values: Any) -> Groups:
     return Groups(name, codes, labels)
 
 
-def _decoded(series: pd.Series) -> pd.Series:
-    """Arrow's dictionaries as categoricals, and sparse columns as dense ones."""
-    if isinstance(series.dtype, pd.SparseDtype):
-        return series.sparse.to_dense()
-    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
-        return series.array.__arrow_array__().to_pandas().set_axis(series.index)
-    return series
-
-
 def from_series(series: pd.Series) -> Value:
     """A column as a formula's value. The result may share the column's memory."""
-    series = _decoded(series)
+    series = decoded(series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         factor = Factor(series.cat.codes.to_numpy(), (), ordered=bool(dtype.ordered))
-        return factor.renamed([label(category) for category in dtype.categories])
+        names = dtype.categories
+        names = names.to_numpy() if names.dtype == np.float32 else names
+        return factor.renamed([label(name) for name in names])
     if dtype.kind in "iu" and (isinstance(dtype, np.dtype) or not series.hasnans):
         return series.to_numpy(dtype=np.int64 if dtype.kind == "i" else np.uint64)
-    if dtype.kind in "iufb":
-        # Asking for NaN makes pandas search for missing values, which a NumPy column has as NaN.
+    if dtype.kind == "f":
+        return series.to_numpy(dtype=dtype if dtype.itemsize < 8 else float)
+    if dtype.kind in "iub":
+        # Asking for NaN makes pandas search for missing values, which NumPy's booleans lack.
         missing = {} if isinstance(dtype, np.dtype) else {"na_value": np.nan}
         values = series.to_numpy(dtype=float, **missing)
-        return Logical(values) if dtype.kind == "b" else values
+        if dtype.kind == "b":
+            return Logical(values)
+        if not (np.abs(values) >= EXACT_IN_FLOAT).any():
+            return values
     if dtype.kind == "m":
         return (series.astype("timedelta64[us]") / _DAY).to_numpy(dtype=float, na_value=np.nan)
-    if dtype.kind == "M" and not isinstance(dtype, pd.ArrowDtype):
-        moments = series.dt.tz_localize(None).to_numpy()
-        return Dates((moments - np.datetime64(0, "D")) / np.timedelta64(1, "D"))
+    if dtype.kind == "M":
+        zone = series.dt.tz
+        moments = series if zone is None else series.dt.tz_convert(None)
+        return dates.from_moments(moments.to_numpy(), zone)
     return _from_objects(series)
 
 
@@ -211,14 +222,21 @@ def _from_objects(series: pd.Series) -> Value:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise Misuse("the cells hold lists or other objects, not numbers or text") from error
-    distinct = np.asarray(found, dtype=object)
+    distinct = np.asarray(found.astype(object))
     kind = infer_dtype(distinct)
     rows = Factor(codes, ())
-    if kind in _NUMERIC_KINDS or kind == "boolean":
-        values = rows.lookup(distinct.astype(float), np.nan)
-        return Logical(values) if kind == "boolean" else values
+    if kind == "boolean":
+        return Logical(rows.lookup(distinct.astype(float), np.nan))
+    if kind in _NUMERIC_KINDS or (kind.startswith("mixed") and all(map(_is_number, distinct))):
+        values = distinct.astype(float)
+        long = distinct[np.isfinite(values) & (np.abs(values) >= EXACT_IN_FLOAT)]
+        if any(not isinstance(item, float | np.floating) for item in long):
+            # Ids that no float can tell apart.
+            return text(codes, [_exact_label(x) for x in distinct])
+        return rows.lookup(values, np.nan)
     if kind in ("date", "datetime", "datetime64"):
-        return Dates(rows.lookup(from_series(pd.Series(pd.to_datetime(distinct))).values, np.nan))
+        days = dates.from_objects(distinct)
+        return replace(days, values=rows.lookup(days.values, np.nan))
     if kind in ("timedelta", "timedelta64"):
         return rows.lookup(np.asarray(pd.to_timedelta(distinct) / _DAY), np.nan)
     if kind == "complex":
@@ -230,13 +248,22 @@ def _from_objects(series: pd.Series) -> Value:
     return text(codes, distinct.tolist() if kind == "string" else [label(x) for x in distinct])
 
 
+def _is_number(item: Any) -> bool:
+    return isinstance(item, Real | Decimal | np.bool_) and not isinstance(item, np.timedelta64)
+
+
+def _exact_label(number: Any) -> str:
+    return str(int(number)) if float(number).is_integer() else label(float(number))
+
+
 def from_python(item: Any) -> Value:
     """A literal, one of the caller's variables, or a function's result, as a formula's value."""
     if item is None:
         return None
     if isinstance(item, bool | np.bool_):
         return Logical(np.asarray(float(item)))
-    if isinstance(item, int | float | np.integer | np.floating):
+    # NumPy counts a duration among its integers.
+    if isinstance(item, int | float | np.number) and _is_number(item):
         return np.asarray(item, dtype=np.int64 if _fits_int64(item) else float)
     if isinstance(item, str):
         return text(0, [item])
@@ -249,7 +276,9 @@ def from_python(item: Any) -> Value:
         value = from_series(pd.Series([item]))
         if isinstance(value, Factor):
             return from_python(label(item))
-        return Dates(value.values.reshape(())) if isinstance(value, Dates) else value.reshape(())
+        if isinstance(value, Dates):
+            return replace(value, values=value.values.reshape(()))
+        return value.reshape(())
     is_sequence = pd.api.types.is_list_like(item, allow_sets=False) and hasattr(item, "__len__")
     if is_sequence and not isinstance(item, Mapping):
         return from_series(item if isinstance(item, pd.Series) else pd.Series(item))
@@ -269,7 +298,9 @@ def to_python(value: Value, index: pd.Index) -> Any:
     elif isinstance(value, Logical):
         items = value.values if np.isnan(value.values).any() else value.values == 1
     elif isinstance(value, Dates):
-        items = np.asarray(pd.to_datetime(np.round(value.values * 86_400), unit="s"))
+        items = value.moments().astype("datetime64[us]")
+        if items.ndim == 0:
+            return pd.Timestamp(items[()])
     elif isinstance(value, np.ndarray):
         items = value
     else:

@@ -71,11 +71,12 @@ def _parallel(strict: Any, skipping: Any) -> Function:
         if not x:
             raise Misuse("there is nothing to compare")
         check_lengths(*x)
-        if any(isinstance(part, Factor) for part in x):
+        has_dates = any(isinstance(part, Dates) for part in x)
+        if not has_dates and any(isinstance(part, Factor) for part in x):
             numbers(next(part for part in x if isinstance(part, Factor)))
         arrays, make = unified(x)
         result = np.asarray(reduce(skipping if flag(na_rm, "na.rm") else strict, arrays))
-        return Dates(result) if make is Dates else result
+        return make(result) if has_dates else result
 
     return extreme
 
@@ -105,10 +106,6 @@ def _identity(x: Value) -> Value:
     if x is None or isinstance(x, Contrast):
         vector(x)
     return x
-
-
-def _contrast(kind: str) -> Function:
-    return lambda: Contrast(kind)
 
 
 _UFUNCS = {
@@ -165,9 +162,9 @@ FUNCTIONS: dict[str, Function] = {
     "cut": intervals.cut,
     "findInterval": intervals.find_interval,
     "C": factors.categorical,
-    **{name: _contrast(kind) for name, kind in factors.CONTRASTS.items()},
+    **{name: factors.contrast_function(name) for name in factors.CONTRASTS},
     "Treatment": factors.treatment,
-    "contr.treatment": factors.treatment,
+    "contr.treatment": factors.contr_treatment,
     "Sum": factors.sum_to_zero,
     "scale": bases.scale,
     "center": bases.center,

@@ -18,6 +18,7 @@ from recsurv_sm.formula.values import (
     column,
     flag,
     listed,
+    rounded_like,
     shape,
     strings,
     whole_number,
@@ -40,9 +41,10 @@ def cut(
         memory["breaks"] = _breaks(values, column(breaks)).tolist()
     edges = np.array(memory["breaks"], dtype=float)
     closed_right, lowest = flag(right, "right"), flag(include_lowest, "include.lowest")
-    codes = np.searchsorted(edges, values, side="left" if closed_right else "right") - 1
+    cuts = rounded_like(edges, x)
+    codes = np.searchsorted(cuts, values, side="left" if closed_right else "right") - 1
     if lowest:
-        codes[values == edges[0 if closed_right else -1]] = 0 if closed_right else len(edges) - 2
+        codes[values == cuts[0 if closed_right else -1]] = 0 if closed_right else len(edges) - 2
     codes[codes == len(edges) - 1] = -1
     if labels is None:
         digits = whole_number(dig_lab, "dig.lab", 1, 15)
@@ -99,7 +101,7 @@ def _interval_names(edges: Floats, closed_right: bool, lowest: bool, digits: int
 
 def find_interval(x: Value, vec: Value, *, left_open: Value = False) -> Floats:
     """R's ``findInterval``: the number of breaks at or below each value."""
-    values, edges = column(x), column(vec)
+    values, edges = column(x), rounded_like(column(vec), x)
     if np.isnan(edges).any() or (edges[1:] < edges[:-1]).any():
         raise Misuse("the breaks must be in rising order")
     found = np.searchsorted(edges, values, side="left" if flag(left_open, "left.open") else "right")

@@ -12,6 +12,7 @@ from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows
 from recsurv_sm.formula import frames
 from recsurv_sm.formula.calls import match_arguments
+from recsurv_sm.formula.dtypes import decoded
 from recsurv_sm.formula.evaluate import Evaluator
 from recsurv_sm.formula.factors import add_na, crossed
 from recsurv_sm.formula.syntax import Node
@@ -39,12 +40,14 @@ class Stratifier:
 
     name: str
     factor: Factor
+    meaning: tuple[str, bool]
+    """The expression, and whether missing is a level: two that share a name may differ in these."""
 
 
 def stratum_factor(parts: Iterable[Stratifier]) -> Factor:
     """The combinations that occur, labelled as ``sex=F, k=2``."""
-    distinct = {part.name: part.factor for part in parts}
-    prefixes = [f"{name}=" for name in distinct]
+    distinct = {(part.name, part.meaning): part.factor for part in parts}
+    prefixes = [f"{name}=" for name, _ in distinct]
     return crossed(
         list(distinct.values()), lambda levels: ", ".join(map(str.__add__, prefixes, levels))
     )
@@ -127,7 +130,7 @@ class ModelFrame:
                     if isinstance(value, np.ndarray):
                         self.add_numbers(node, value)
                     factor = add_na(value) if keep_missing else as_factor(value)
-                    parts.append(Stratifier(keyword or node.text, factor))
+                    parts.append(Stratifier(keyword or node.text, factor, (node.key, keep_missing)))
             if not parts:
                 raise Misuse("name at least one column")
         return parts
@@ -139,6 +142,7 @@ class ModelFrame:
             value = self.add(node)
             with self.evaluator.blaming(node):
                 return frames.to_python(vector(value), self.evaluator.frame.index)
+        series = decoded(series)
         self.note_missing(node.text, pd.isna(series.array))
         return series
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
+from recsurv_sm.formula import dates
 from recsurv_sm.formula.limits import MAX_SEQUENCE
 from recsurv_sm.formula.values import (
     Dates,
@@ -24,6 +26,7 @@ from recsurv_sm.formula.values import (
     logical,
     number,
     numbers,
+    rounded_like,
     shape,
     vector,
 )
@@ -50,7 +53,7 @@ _R_SPELLING = {"TRUE": "True", "FALSE": "False"}
 
 def unary(operator: str, value: Value) -> Value:
     """``!x``, ``-x`` or ``+x``."""
-    x = numbers(value)
+    x = numbers(vector(value) if operator == "!" else value)
     if operator == "!":
         return logical(x == 0, np.isnan(x))
     return np.asarray(-x if operator == "-" else x)
@@ -85,24 +88,14 @@ def sequence(start: float, end: float, step: float) -> Floats:
     return start + step * np.arange(int(steps + 1e-10) + 1, dtype=float)
 
 
-def as_dates(value: Value) -> Dates:
-    """Dates, from dates or from text such as ``"2020-03-31"``."""
-    if isinstance(value, Dates):
-        return value
-    if not isinstance(value, Factor):
-        raise Misuse('a date is needed, such as "2020-03-31"')
-    try:
-        days = np.array(value.levels, dtype="datetime64[s]") - np.datetime64(0, "s")
-    except ValueError:
-        raise Misuse("a date in text must be written as 2020-03-31") from None
-    return Dates(value.lookup(days / np.timedelta64(1, "D"), np.nan))
-
-
 def _arithmetic(operator: str, left: Value, right: Value) -> Value:
     if isinstance(left, Dates) and operator == "-" and isinstance(right, Dates):
-        return np.asarray(left.values - right.values)
+        return dates.difference(left, right)
+    if isinstance(right, Dates) and operator == "+":
+        left, right = right, left
     if isinstance(left, Dates) and operator in ("+", "-"):
-        return Dates(np.asarray(ARITHMETIC[operator](left.values, numbers(vector(right)))))
+        moved = ARITHMETIC[operator](left.values, numbers(vector(right)))
+        return replace(left, values=np.asarray(moved))
     a, b = numbers(left), numbers(right)
     if a.ndim == b.ndim == 2 and a.shape != b.shape:
         raise Misuse("the two sides have different numbers of columns")
@@ -111,14 +104,18 @@ def _arithmetic(operator: str, left: Value, right: Value) -> Value:
 
 def _compare(memory: Memory, operator: str, left: Value, right: Value) -> Logical:
     if isinstance(left, Dates) or isinstance(right, Dates):
-        a, b = as_dates(left).values, as_dates(right).values
+        a, b = dates.ticks(left, right)
     elif operator not in ("==", "!=") and (levels := _order(memory, left, right)):
         a, b = (conform(side, levels).lookup(range(len(levels)), np.nan) for side in (left, right))
     elif isinstance(left, Factor) or isinstance(right, Factor):
         a, b = _comparable(left, right, by_order=operator not in ("==", "!="))
     else:
-        a, b = numbers(left), numbers(right)
+        a, b = _at_precision_of(left, right), _at_precision_of(right, left)
     return logical(_COMPARISONS[operator](a, b), np.isnan(a) | np.isnan(b))
+
+
+def _at_precision_of(value: Value, other: Value) -> Floats:
+    return numbers(value) if shape(value) else rounded_like(numbers(value), other)
 
 
 def _order(memory: Memory, *sides: Value) -> list[str] | None:
@@ -138,6 +135,8 @@ def _comparable(left: Value, right: Value, by_order: bool) -> tuple[Floats, Floa
                 numbers(side)
         raise Misuse("text and unordered factors have no order. Use ==, %in% or ordered()")
     a, b = (_spelled_like(left, right), _spelled_like(right, left))
+    if not by_order:  # a logical column's levels are True and False, which R's users write as TRUE
+        a, b = (side.renamed([_R_SPELLING.get(x, x) for x in side.levels]) for side in (a, b))
     levels = sorted({*a.levels, *b.levels})
     ranks = np.arange(len(levels), dtype=float)
     return a.with_levels(levels).lookup(ranks, np.nan), b.with_levels(levels).lookup(ranks, np.nan)
@@ -147,12 +146,13 @@ def _spelled_like(value: Value, other: Value) -> Factor:
     """A factor whose levels can match the other side's: "TRUE" with TRUE, "1.0" with 1."""
     factor = as_factor(value)
     if isinstance(other, Logical):
-        factor = factor.renamed([_R_SPELLING.get(level, level) for level in factor.levels])
-        _check_words(factor, other, ~np.isin(factor.levels, ["True", "False", "0", "1"]))
+        spelling = _R_SPELLING | {"1": "True", "0": "False"}
+        factor = factor.renamed([spelling.get(level, level) for level in factor.levels])
+        _check_words(factor, other, ~np.isin(factor.levels, ["True", "False"]))
         return factor
-    if isinstance(value, Logical) and isinstance(other, Factor):
-        return factor.renamed(["0", "1"]) if set(other.levels) <= {"0", "1"} else factor
     if isinstance(value, Factor) and isinstance(other, np.ndarray):
+        if not factor.is_text:
+            factor = factor.renamed([{"True": "1", "False": "0"}.get(x, x) for x in factor.levels])
         spelled = as_factor(level_numbers(factor))
         _check_words(factor, other, np.asarray(spelled.codes) < 0)
         names = zip(spelled.codes, factor.levels, strict=True)
@@ -162,7 +162,8 @@ def _spelled_like(value: Value, other: Value) -> Factor:
 
 def _check_words(text: Factor, other: Value, unmatchable: Any) -> None:
     """R would find a word unequal to every number, and so make all rows events, or none."""
-    is_constant = np.size(text.codes) < np.sum(~is_missing(other))
+    n_known = np.sum(~is_missing(other)) if shape(other) else 0
+    is_constant = n_known > (np.size(text.codes) if shape(text) else 0)
     if is_constant and np.size(unmatchable) and np.all(unmatchable):
         raise Misuse(
             f"the text {text.levels[0]!r} is compared with numbers or logical values, which it can "
@@ -174,10 +175,10 @@ def is_in(left: Value, right: Value) -> Logical:
     """``%in%``. As in R it is never missing, and NA matches only NA."""
     vector(left), vector(right)
     if isinstance(left, Dates) or isinstance(right, Dates):
-        a, b = as_dates(left).values, as_dates(right).values
+        a, b = dates.ticks(left, right)
     elif isinstance(left, Factor) or isinstance(right, Factor):
         a, b = _comparable(left, right, by_order=False)
     else:
-        a, b = numbers(left), numbers(right)
+        a, b = numbers(left), rounded_like(numbers(right), left)
     found = pd.Index(np.ravel(a)).isin(np.ravel(b)).reshape(np.shape(a))
     return logical(np.where(is_missing(left), is_missing(right).any(), found))

@@ -95,10 +95,10 @@ def is_data(candidate: Any) -> bool:
 
 def as_plain(item: Any) -> Any:
     """A number, text or list of them as JSON can hold it; otherwise ``NOT_FOUND``."""
-    if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biufU":
+    if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biufUO":
         item = item.tolist()
     if isinstance(item, list | tuple | range):
-        items = [as_plain(part) for part in item]
+        items = [as_plain(part) if isinstance(part, np.generic) else part for part in item]
         flat = all(isinstance(part, bool | int | float | str) for part in items)
         return items if flat else NOT_FOUND
     return item if isinstance(item, bool | int | float | str | None) else NOT_FOUND

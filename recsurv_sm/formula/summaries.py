@@ -10,6 +10,8 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.formula import bases
 from recsurv_sm.formula.conversions import concatenate
+from recsurv_sm.formula.limits import MAX_SEQUENCE
+from recsurv_sm.formula.memory import recall, remember
 from recsurv_sm.formula.values import (
     Dates,
     Factor,
@@ -17,10 +19,12 @@ from recsurv_sm.formula.values import (
     Memory,
     Misuse,
     Value,
+    as_factor,
     column,
     flag,
     numbers,
     shape,
+    take,
     text,
     vector,
 )
@@ -29,7 +33,7 @@ from recsurv_sm.formula.values import (
 def _remembered(memory: Memory, x: Value, na_rm: Value, statistic: Any) -> Value:
     """A statistic of the data that the model was fitted to."""
     if "value" not in memory:
-        values = x.values if isinstance(x, Dates) else column(x)
+        values = x.local().values if isinstance(x, Dates) else column(x)
         missing = np.isnan(values)
         if missing.any() and not flag(na_rm, "na.rm"):
             raise Misuse("some values are missing, so the result would be too. Add na.rm = TRUE")
@@ -37,8 +41,7 @@ def _remembered(memory: Memory, x: Value, na_rm: Value, statistic: Any) -> Value
             raise Misuse("every value is missing")
         memory.update(value=np.asarray(statistic(values[~missing])).tolist())
         memory.update(dates=isinstance(x, Dates))
-    value = np.asarray(memory["value"], dtype=float)
-    return Dates(value) if memory["dates"] else value
+    return recall(memory)
 
 
 def _summary(statistic: Any, skips_missing: bool = False) -> Function:
@@ -55,6 +58,20 @@ def _extreme(statistic: Any) -> Function:
         return _remembered(memory, x[0] if len(x) == 1 else concatenate(*x), na_rm, statistic)
 
     return extreme
+
+
+def _positional(statistic: Any) -> Function:
+    """A summary whose second argument in R is ``na.rm``."""
+    return lambda memory, x, na_rm=False: _remembered(memory, x, na_rm, statistic)
+
+
+def _unique(memory: Memory, x: Value) -> Value:
+    if "value" not in memory:
+        first = np.sort(np.unique(as_factor(x).codes, return_index=True)[1])
+        if first.size > MAX_SEQUENCE:
+            raise Misuse(f"a list can have at most {MAX_SEQUENCE:,} values")
+        remember(memory, take(x, first))
+    return recall(memory)
 
 
 def _variance(x: Floats) -> float:
@@ -80,16 +97,17 @@ def _levels(memory: Memory, x: Value) -> Value:
 
 FUNCTIONS: dict[str, Function] = {
     "mean": _summary(np.mean),
-    "median": _summary(np.median),
+    "median": _positional(np.median),
     "sum": _summary(np.sum),
     "var": _summary(_variance),
-    "sd": _summary(lambda x: np.sqrt(_variance(x))),
-    "IQR": _summary(lambda x: np.diff(bases.quantiles(x, np.array([0.25, 0.75])))[0]),
+    "sd": _positional(lambda x: np.sqrt(_variance(x))),
+    "IQR": _positional(lambda x: np.diff(bases.quantiles(x, np.array([0.25, 0.75])))[0]),
     "range": _summary(lambda x: [x.min(), x.max()]),
     "min": _extreme(np.min),
     "max": _extreme(np.max),
     "quantile": _quantile,
     "levels": _levels,
+    "unique": _unique,
     "np.mean": _summary(np.mean, skips_missing=True),
     "np.median": _summary(np.median, skips_missing=True),
     "np.std": _summary(np.std, skips_missing=True),

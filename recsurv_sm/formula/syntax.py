@@ -20,6 +20,7 @@ _TOKEN = re.compile(
     |(?P<symbol>%in%|%/%|%%|\*\*|//|:::?|[<>=!]=|&&|\|\||[-+*/^:~<>!&|%=,()\[\]{}$])""",
     re.VERBOSE | re.DOTALL,
 )
+_ESCAPE = re.compile(r"""\\(?:([\\'"`nt])|u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2}))""")
 _SYNONYMS = {"**": "^", "&&": "&", "||": "|", ":::": "::"}
 _NAN = float("nan")
 _CONSTANTS = {
@@ -170,14 +171,21 @@ def _meaning(group: str, text: str) -> tuple[str, Any]:
     if group == "number":
         digits = text.rstrip("L")
         return "literal", int(digits) if digits.isdigit() and len(digits) < 19 else float(digits)
-    if group in ("string", "backticks"):
-        unquoted = re.sub(r"\\([\\'\"`])", r"\1", text[1:-1])
-        return "literal" if group == "string" else "name", unquoted
+    if group == "string":
+        return "literal", _ESCAPE.sub(_unescaped, text[1:-1])
+    if group == "backticks":  # a column may be named \theta
+        return "name", re.sub(r"\\([\\'\"`])", r"\1", text[1:-1])
     if group == "symbol":
         return "symbol", _SYNONYMS.get(text, text)
     if text in _CONSTANTS:
         return "literal", _CONSTANTS[text]
     return "dot" if text == "." else "name", text
+
+
+def _unescaped(match: re.Match[str]) -> str:
+    if match[1]:
+        return {"n": "\n", "t": "\t"}.get(match[1], match[1])
+    return chr(int(match[2] or match[3], 16))
 
 
 def _check_nesting(depth: int) -> None:

@@ -1,11 +1,12 @@
 """What an expression evaluates to, and the conversions among those types.
 
 Numbers are plain arrays, with NaN for missing. An array with no dimensions is a scalar, and one
-with two is a basis such as a spline's.
+with two is a basis such as a spline's. A column of single precision stays so until arithmetic.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +22,7 @@ Memory = dict[str, Any]
 """What a call learns from the data that it is fitted to, as plain lists, numbers and text."""
 
 _DENSE_RANGE = 2**16
+_NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII | re.I)
 
 
 class Misuse(Exception):
@@ -44,9 +46,24 @@ class Logical:
 
 @dataclass(frozen=True)
 class Dates:
-    """Days since 1970."""
+    """Days since 1970: in UTC if there is a time zone, and otherwise by the local clock."""
 
     values: Floats
+    zone: Any = None
+
+    def moments(self) -> Any:
+        """The local times as NumPy's, to the millisecond."""
+        moments = np.asarray(np.rint(self.values * 86_400_000)).astype("datetime64[ms]")
+        if self.zone is None:
+            return moments
+        zoned = pd.DatetimeIndex(moments.ravel()).tz_localize("UTC").tz_convert(self.zone)
+        return zoned.tz_localize(None).to_numpy().reshape(moments.shape)
+
+    def local(self) -> Dates:
+        """By the local clock."""
+        if self.zone is None:
+            return self
+        return Dates(np.asarray((self.moments() - np.datetime64(0, "D")) / np.timedelta64(1, "D")))
 
 
 @dataclass(frozen=True)
@@ -55,6 +72,8 @@ class Contrast:
 
     kind: str = "treatment"
     level: str | int | None = None
+    count: int | None = None
+    """The number of levels, which R's ``contr.`` functions are told."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +115,11 @@ def label(item: Any) -> str:
     """A value as a level's name. A whole number has no decimals, whatever its type."""
     if isinstance(item, float | np.floating):
         whole = float(item).is_integer() and abs(float(item)) < 1e18
+        if isinstance(item, np.float32 | np.float16):
+            item = item if whole else float(np.format_float_scientific(item))  # 0.1, as it prints
         return str(int(item)) if whole else f"{item:.15g}"
+    if isinstance(item, bytes):
+        return item.decode(errors="backslashreplace")
     if isinstance(item, pd.Timestamp) and item == item.normalize():
         return str(item.date())
     return str(item)
@@ -135,10 +158,21 @@ def as_factor(value: Value) -> Factor:
         return Factor(np.nan_to_num(value.values, nan=-1).astype(np.intp), ("False", "True"))
     if isinstance(value, Dates):
         codes, days = sorted_codes(value.values)
-        moments = pd.to_datetime(np.round(days * 86_400), unit="s")
-        return Factor(codes, ()).renamed([label(moment) for moment in moments])
+        moments = replace(value, values=days).moments()
+        return Factor(codes, ()).renamed([label(moment) for moment in pd.DatetimeIndex(moments)])
     codes, distinct = sorted_codes(vector(value))
-    return Factor(codes, ()).renamed([label(number) for number in distinct.tolist()])
+    distinct = distinct.astype(value.dtype) if is_narrow(value) else distinct.tolist()
+    return Factor(codes, ()).renamed([label(number) for number in distinct])
+
+
+def is_narrow(value: Value) -> bool:
+    """Whether it holds floats of less than double precision."""
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.itemsize < 8
+
+
+def rounded_like(constants: Floats, value: Value) -> Floats:
+    """Cut-offs as a column would store them. In single precision, 0.1 is above a double's 0.1."""
+    return constants.astype(value.dtype).astype(float) if is_narrow(value) else constants
 
 
 def conform(value: Value, levels: Sequence[str]) -> Factor:
@@ -178,7 +212,9 @@ def take(value: Value, rows: Any) -> Value:
         return value
     if isinstance(value, Factor):
         return replace(value, codes=value.codes[rows])
-    return type(value)(value.values[rows]) if isinstance(value, Logical | Dates) else value[rows]
+    if isinstance(value, Logical | Dates):
+        return replace(value, values=value.values[rows])
+    return value[rows]
 
 
 def repeat(scalar: Value, length: int) -> Value:
@@ -186,7 +222,7 @@ def repeat(scalar: Value, length: int) -> Value:
     if isinstance(scalar, Factor):
         return replace(scalar, codes=np.full(length, scalar.codes))
     if isinstance(scalar, Logical | Dates):
-        return type(scalar)(np.full(length, scalar.values))
+        return replace(scalar, values=np.full(length, scalar.values))
     return np.full(length, scalar)
 
 
@@ -205,8 +241,9 @@ def logical(truth: Any, missing: Any = False) -> Logical:
 
 def level_numbers(factor: Factor) -> Floats:
     """The number that each level spells, or NaN."""
-    spelled = pd.to_numeric(pd.Series(factor.levels, dtype=object).str.strip(), errors="coerce")
-    return np.asarray(spelled, dtype=float)
+    # pandas 2 reads only the first 17 digits, zeros included: "000000000000000000123" is 0 to it.
+    words = map(str.strip, factor.levels)
+    return np.array([float(word) if _NUMBER.fullmatch(word) else np.nan for word in words])
 
 
 def parse_numbers(factor: Factor) -> Floats:

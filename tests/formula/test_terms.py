@@ -55,6 +55,12 @@ def test_frailty(term, theta, data, cox):
         ("x +", "ends too soon"),
         ("relevel(g, 'd')", "'d' is not a level"),
         ("relevel(factor(g, levels = c('a', 'b', 'c', 'd')), 'd')", "no row has the level 'd'"),
+        ("C(`in`, contr.treatment(3))", "number of levels to R, and the reference level to"),
+        ("C(g, contr.treatment(base = 2))", "'2' is not a level"),
+        ("I(!ns(x, 2))", "several columns"),
+        ("C(g, contr.sum(4))", "for 4 levels, but there are 3"),
+        ("C(g, contr.sum, base = 2)", "base belongs to treatment"),
+        ("C(g, Poly([1, 2, 5]))", "too many arguments"),
         ("as.Date(entry)", "Subtract two dates"),
     ],
 )
@@ -75,6 +81,16 @@ def test_mistakes_in_a_formula_are_explained(right, message, cox):
 def test_mistakes_about_the_data_are_explained(right, message, cox):
     with pytest.raises(DataError, match=message):
         cox(right)
+
+
+def test_strata_of_one_name_are_all_used(cox):
+    assert len(cox("x + strata(s = g) + strata(s = h)").strata.labels) == 6
+
+
+def test_escapes_are_read_in_text_and_not_in_names(data, cox):
+    table = data.assign(g=data["g"].replace("a", "é\t"), **{r"\theta": data["x"]})
+    design = cox(r"I(g == '\u00e9\t') + `\theta`", table)
+    assert_array_equal(design.exog, np.c_[data["g"] == "a", data["x"]])
 
 
 def test_a_model_may_refuse_a_special(cox):

@@ -161,6 +161,17 @@ xm + gm
 xm * gm + z
 x + offset(log(z))
 offset(x) + g + offset(0.1 * xm)
+C(factor(g), sum) + C(factor(k), "contr.helmert")
+C(factor(g), contr.sum(3)) + C(factor(class), contr.treatment(3))
+C(factor(`in`), contr.treatment(3, base = 2))
+factor(C(factor(g), contr.sum)) + relevel(C(factor(class), contr.sum), "u")
+factor(g, exclude = NULL, labels = c("A", "B", "C"))
+factor(gm, levels = c("q", "p"), exclude = NULL)
+factor(gm, levels = c("q", "p", NA), exclude = NULL)
+I(factor(b) == "TRUE") + I(paste(b, h) == "TRUE no") + I(ifelse(x > 0, b, "no") %in% "TRUE")
+as.numeric(interaction(g, k > 2 & g != "a"))
+as.numeric(30 + as.Date(entry, "%Y-%m-%d") - as.Date("2020/1/1"), units = "weeks")
+as.numeric(pmin(as.Date(entry), "2020-06-01")) + as.numeric(as.Date(age, origin = "1960-01-01"))
 )---")
 # R would work these out again from the new rows.
 data_dependent <- lines(r"---(
@@ -180,6 +191,9 @@ I(x - mean(x)) + I(z / sd(z)) + I(age > median(age))
 I(xm - mean(xm, na.rm = TRUE))
 I((z - min(z)) / (max(z) - min(z))) + I(x / IQR(x))
 ns(z, knots = quantile(z, c(0.25, 0.75)))
+cut(C, unique(quantile(C, 0:8/8)), include.lowest = TRUE) + factor(g, levels = unique(g))
+as.vector(scale(age)) + I((xm - median(xm, TRUE)) / sd(xm, TRUE))
+addNA(gm, ifany = TRUE) + addNA(g, ifany = TRUE)
 )---")
 cox_only <- lines(r"---(
 x + strata(k)
