@@ -80,7 +80,7 @@ class Fitted:
         """A covariate, less what the frailties absorb."""
         if not self.fit.theta:
             return self.columns[k]
-        return self.columns[k] - self.response[k][self.frailty[0].groups]
+        return self.columns[k] - self.frailty[0].groups.spread(self.response[k])
 
     def solve(self, values: Floats) -> Floats:
         """inv(I_ww) times a value for each frailty group."""
@@ -166,7 +166,7 @@ class Baseline:
                 within = np.zeros(len(self.cumulative))
                 within[self.sets.first_slot[s] : knot + 1] = 1 / self.cumulative[knot]
                 by_row = fitted.at.hazard_response(within * self.counted)
-                by_group = fitted.frailty[0].group_sums(by_row)
+                by_group = fitted.frailty[0].groups.sums(by_row)
                 shares.append(by_group @ fitted.solve(by_group))
             added[own] = np.interp(hazard[own], self.cumulative[knots], shares) * hazard[own] ** 2
         return added
@@ -176,7 +176,8 @@ class Baseline:
         model, added = self.fitted.frailty[0], np.zeros(len(slots))
         for subject, own in positions_by_value(subjects).items():
             column = self.fitted.solve((np.arange(model.n_groups) == subject).astype(float))
-            hazard, mean = self.cumulative[slots[own]], self._running_mean(column[model.groups])
+            hazard = self.cumulative[slots[own]]
+            mean = self._running_mean(model.groups.spread(column))
             added[own] = hazard * (hazard * column[subject] - 2 * mean[slots[own]])
         return added
 

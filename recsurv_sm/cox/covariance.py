@@ -9,7 +9,6 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.cox.frailty import FrailtyModel, Point
-from recsurv_sm.cox.sweeps import add_from_groups
 
 # The information is a quadratic form in the solution, so its error is the square of this.
 _TOLERANCE = 1e-6
@@ -41,19 +40,16 @@ def profile_frailties(model: FrailtyModel, point: Point) -> Profiled:
 
 def solve_frailties(model: FrailtyModel, point: Point, solution: Floats, residual: Floats) -> bool:
     """Preconditioned conjugate gradients on I_ww x = b, in place, from x = 0 and residual = b."""
-    frailty = np.exp(point.log_frailty)
+    groups, frailty = model.groups, np.exp(point.log_frailty)
     penalty = frailty / point.theta
     diagonal = penalty + frailty * point.expected
     direction = residual / diagonal
     size = float(residual @ direction)
     goal = _TOLERANCE**2 * size
-    by_row, out = np.empty((2, len(model.groups)))
     for _ in range(_MAX_STEPS):
         if size <= goal:
             return True
-        by_row.fill(0.0)
-        add_from_groups(model.groups, direction, by_row)
-        product = model.group_sums(point.evaluation.information_times(by_row, out))
+        product = groups.sums(point.evaluation.information_times(groups.spread(direction)))
         product += penalty * direction
         length = size / float(direction @ product)
         solution += length * direction
@@ -79,8 +75,9 @@ def frailty_cluster_scores(
     is the group's expected count less its events.
     """
     penalty_score = np.exp(point.log_frailty) * point.expected - model.events
+    groups = model.groups
     contributions = (
-        model.group_sums(point.evaluation.score_contributions(column - absorbed[model.groups]))
+        groups.sums(point.evaluation.score_contributions(column - groups.spread(absorbed)))
         - absorbed * penalty_score
         for column, absorbed in zip(model.columns, response, strict=True)
     )

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recsurv_sm.base import recycling
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.cox import newton
 from recsurv_sm.cox.covariance import cluster_scores, frailty_cluster_scores, profile_frailties
 from recsurv_sm.cox.frailty import MAXITER, FrailtyModel, finite_directions
+from recsurv_sm.cox.grouping import Grouping
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.cox.profile import ThetaProfile
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
@@ -93,10 +95,11 @@ class CoxProblem:
         """The marginal likelihood, with the covariates that ``kept`` marks."""
         assert self.frailty is not None
         columns = self.columns if kept.all() else self.columns[kept]
-        groups = self.frailty.astype(np.uint32)[self.sets.rows]
-        n_groups = int(self.frailty.max()) + 1
-        return FrailtyModel(self.likelihood, columns, self.offset, groups, n_groups)
+        codes = self.frailty.astype(np.uint32)[self.sets.rows]
+        groups = Grouping(codes, int(self.frailty.max()) + 1)
+        return FrailtyModel(self.likelihood, columns, self.offset, groups)
 
+    @recycling.recycling()
     def fit(
         self,
         *,

@@ -17,12 +17,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base import recycling
+from recsurv_sm.base.arrays import Floats
 from recsurv_sm.cox.anderson import Anderson
 from recsurv_sm.cox.gamma import GammaMarginal
+from recsurv_sm.cox.grouping import Grouping
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.cox.newton import NewtonFit, invert
-from recsurv_sm.cox.sweeps import add_from_groups, group_sums
 
 MAXITER = 500
 _TOLERANCE = 1e-9
@@ -72,21 +73,16 @@ class FrailtyModel:
         likelihood: PartialLikelihood,
         columns: Floats,
         offset: Floats | None,
-        groups: Ints,
-        n_groups: int,
+        groups: Grouping,
     ) -> None:
         self.likelihood = likelihood
         self.columns = columns
         self.offset = offset
         self.groups = groups
-        self.n_groups = n_groups
-        self.events = self.group_sums(likelihood.observed)
+        self.n_groups = groups.n_groups
+        self.events = self.groups.sums(likelihood.observed)
         self.marginal = GammaMarginal(self.events)
         self._event_sums = columns @ likelihood.observed
-
-    def group_sums(self, values: Floats) -> Floats:
-        """Add up a value for each row, group by group."""
-        return group_sums(self.groups, values, self.n_groups)
 
     def at(self, beta: Floats, log_frailty: Floats, theta: float, fixed: bool) -> Point:
         """Evaluate, with the frailties rescaled to mean 1 and theta at its best unless fixed."""
@@ -94,14 +90,14 @@ class FrailtyModel:
             frailty = np.exp(log_frailty)
             mean = frailty.mean()
             log_frailty = log_frailty - np.log(mean)
-            eta = beta @ self.columns
-            add_from_groups(self.groups, log_frailty, eta)
+            eta = np.matmul(beta, self.columns, out=recycling.empty(self.columns.shape[1]))
+            self.groups.add(log_frailty, eta)
             if self.offset is not None:
                 eta += self.offset
         evaluation = self.likelihood.at(eta)
         if evaluation.llf == -np.inf or log_frailty.min() < -300:
             return Point(beta, log_frailty, theta, -np.inf, evaluation, frailty)
-        expected = np.maximum(self.group_sums(evaluation.expected), 0) * (mean / frailty)
+        expected = np.maximum(self.groups.sums(evaluation.expected), 0) * (mean / frailty)
         if not fixed:
             theta = self.marginal.best_theta(expected, theta)
         # The frailties are integrated out; adding the events makes it the partial likelihood at 0.
@@ -115,7 +111,7 @@ class FrailtyModel:
         beta_group = np.empty((size, self.n_groups))
 
         def keep(k: int, product: Floats) -> None:
-            beta_group[k] = self.group_sums(product)
+            beta_group[k] = self.groups.sums(product)
 
         return Curvature(evaluation.information(self.columns, keep), beta_group)
 

@@ -18,13 +18,16 @@ from typing import Any
 
 import numpy as np
 
+from recsurv_sm.base import recycling
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.jit import kernel
+from recsurv_sm.cox.grouping import group_sums
 from recsurv_sm.cox.risk_sets import RiskSets
-from recsurv_sm.cox.sweeps import group_sums, sum_at_risk, sum_while_at_risk
+from recsurv_sm.cox.sweeps import sum_at_risk, sum_while_at_risk
 
 # Running sums are trusted while they lose at most five digits for the average event.
 _CANCELLATION_LIMIT = 1e5
+_PIECE = 2**17
 
 
 class Ties:
@@ -77,7 +80,7 @@ class PartialLikelihood:
             if careful:
                 at_risk = sum_at_risk(sets, risk, careful=True)
             at_risk[sets.first_slot[:-1]] = 1.0  # These slots have no events, so any value serves.
-            llf -= float(self.event_weight @ np.log(at_risk))
+            llf -= _weighted_log_sum(self.event_weight, at_risk)
             if ties is not None:
                 whole = at_risk[ties.slots]
                 share = 1 - ties.fraction * ties.spread(ties.total(risk[ties.rows]) / whole)
@@ -115,7 +118,7 @@ class Evaluation:
         First k = 0, for every slot; then k = 1 .. power, for the tied slots, outside which it is 0.
         """
         weight, ties = self.likelihood.event_weight, self.likelihood.ties
-        sums = weight / self.at_risk
+        sums = np.divide(weight, self.at_risk, out=recycling.empty(len(weight)))
         if power == 2:
             sums /= self.at_risk
         if ties is None:
@@ -180,14 +183,16 @@ class Evaluation:
         """
         size = len(columns)
         matrix = np.zeros((size, size))
-        # Blocks of columns bound the memory, and still let BLAS multiply matrices.
-        for first in range(0, size, 16):
-            block = np.empty_like(columns[first : first + 16])
+        # Blocks of columns bound the memory. Only many columns gain from a product of matrices.
+        width = 16 if size > 4 else 1
+        products = recycling.empty(columns[:width].size).reshape(columns[:width].shape)
+        for first in range(0, size, width):
+            block = products[: size - first]
             for k in range(len(block)):
                 self.information_times(columns[first + k], out=block[k])
                 if also is not None:
                     also(first + k, block[k])
-            matrix[first:, first : first + 16] = columns[first:] @ block.T
+            matrix[first:, first : first + width] = columns[first:] @ block.T
         return np.tril(matrix) + np.tril(matrix, -1).T
 
     def risk_set_mean(self, values: Floats) -> Floats:
@@ -224,6 +229,12 @@ class Evaluation:
         if ties is not None:
             total[ties.rows] -= self.risk[ties.rows] * ties.spread(own_event)
         return total
+
+
+def _weighted_log_sum(weights: Floats, values: Floats) -> float:
+    """``weights @ log(values)``, in pieces that stay in the processor's cache."""
+    pieces = (slice(first, first + _PIECE) for first in range(0, len(values), _PIECE))
+    return float(sum(weights[piece] @ np.log(values[piece]) for piece in pieces))
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.jit import kernel
-from recsurv_sm.base.times import rounding_tolerance
+from recsurv_sm.base.times import rounding_tolerance, sort_times
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,7 @@ class Timeline:
         cls, start: Floats | None, stop: Floats, status: Floats, tolerance: float | None = None
     ) -> Timeline:
         """Sort the times, and merge those within ``tolerance`` (by default, rounding)."""
-        times = stop if start is None else np.concatenate([stop, start])
-        ends = np.argsort(times).astype(np.uint32)
-        times = times[ends]
+        ends, times = sort_times(stop if start is None else np.concatenate([stop, start]))
         if tolerance is None:
             tolerance = rounding_tolerance(times)
         bounds = np.flatnonzero(np.concatenate([[True], np.diff(times) > tolerance, [True]]))

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from recsurv_sm.base import recycling
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.jit import kernel
 from recsurv_sm.cox.risk_sets import RiskSets
@@ -24,7 +25,8 @@ def sum_at_risk(
         tree = np.zeros(2 * n_slots)
         _tree_at_risk(sets.entry, sets.exit, values if factor is None else values * factor, tree)
         return tree[n_slots:]
-    sums = np.zeros(n_slots)
+    sums = recycling.empty(n_slots)
+    sums.fill(0.0)
     _running_at_risk(sets.entry, sets.exit, sets.first_slot, values, factor, sums)
     return sums
 
@@ -36,33 +38,13 @@ def sum_while_at_risk(
 
     ``steps`` is used as scratch space.
     """
-    sums = np.empty(len(sets.rows)) if out is None else out
+    sums = recycling.empty(len(sets.rows)) if out is None else out
     if careful:
         _tree_while_at_risk(sets.entry, sets.exit, np.concatenate([steps, steps]), sums)
         sums *= factor
     else:
         _running_while_at_risk(sets.entry, sets.exit, sets.first_slot, steps, factor, sums)
     return sums
-
-
-def group_sums(groups: Ints, values: Floats, n_groups: int) -> Floats:
-    """As ``np.bincount``, which would copy narrow codes and hold the GIL."""
-    sums = np.zeros(n_groups)
-    _add_to_groups(groups, values, sums)
-    return sums
-
-
-@kernel
-def _add_to_groups(groups: Ints, values: Floats, sums: Floats) -> None:
-    for i in range(len(values)):
-        sums[groups[i]] += values[i]
-
-
-@kernel
-def add_from_groups(groups: Ints, of_groups: Floats, values: Floats) -> None:
-    """``values += of_groups[groups]``, without a temporary array."""
-    for i in range(len(values)):
-        values[i] += of_groups[groups[i]]
 
 
 @kernel
