@@ -14,6 +14,7 @@ from recsurv_sm.counts.newton import Point, Problem, starting_point
 from recsurv_sm.counts.solution import Boundary, Solution, search_again, side_by_side, solve
 
 _ALIASED = 1e-9  # The share of a column's length that the earlier ones must leave unexplained.
+_LOG_NU_NEAR_ZERO = -8.0
 
 
 @dataclass(frozen=True)
@@ -62,15 +63,6 @@ class CountFit:
         """A covariance matrix with NaN for the parameters that have none."""
         unknown = self.aliased | self.infinite | (self.cov_root.shape[1] == 0)
         return np.where(unknown | unknown[:, None], np.nan, cov)
-
-    def draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """The coefficients and those of log nu, drawn from their normal approximation.
-
-        Aliased ones are 0, and infinite ones stay where the fit left them.
-        """
-        noise = self.cov_root @ rng.standard_normal(self.cov_root.shape[1])
-        params = np.where(np.isnan(self.params), 0.0, self.params) + noise
-        return params[: self.n_coef], params[self.n_coef :]
 
 
 def fit_compoisson(
@@ -142,8 +134,12 @@ def _start(problem: Problem, to_params: Floats, start: Floats | None) -> Point:
     if start is None:
         point = starting_point(problem)
     else:
-        kept = to_params.any(axis=1)
-        point = problem.at(np.linalg.solve(to_params[kept], start[kept]).astype(float))
+        kept, p = to_params.any(axis=1), problem.exog.shape[1]
+        finite = np.where(np.isneginf(start) | np.isnan(start), 0.0, start)
+        params = np.linalg.solve(to_params[kept], finite[kept]).astype(float)
+        if np.isneginf(start).any():  # As a geometric fit's estimates say that nu is 0.
+            params[p:] = _LOG_NU_NEAR_ZERO * problem.constant_nu()
+        point = problem.at(params)
     if point.llf == -np.inf:
         advice = "Check the offset and the size of the counts" if start is None else "Give others"
         raise DataError(f"The likelihood is 0 at the starting values. {advice}.")

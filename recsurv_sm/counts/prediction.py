@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -64,7 +65,7 @@ def gather(
     else:
         named = {role: name for role, name in sample.columns.items() if role != "weights"}
         x, z, base, given, index = encode_new(model._specs, data, named | given)
-    labelled = data is None or isinstance(data, pd.DataFrame)
+    labelled = data is None or _has_row_labels(data, len(index))
     extras: dict[str, Floats] = {}
     for role in ("offset", "exposure"):
         if role in given:
@@ -89,6 +90,12 @@ def gather(
     return Inputs(x, z, total_offset(len(index), base, extras)), index
 
 
+def _has_row_labels(data: Any, n_rows: int) -> bool:
+    if isinstance(data, Mapping):
+        return any(isinstance(column, pd.Series) for column in data.values())
+    return isinstance(data, pd.DataFrame | pd.Series) and len(data) == n_rows
+
+
 def _beyond_reach(fitted: Floats, new: Floats, coef: Floats) -> Bools:
     """New rows whose aliased columns do not follow from the others as they did in the fit."""
     aliased = np.isnan(coef)
@@ -101,6 +108,8 @@ def _beyond_reach(fitted: Floats, new: Floats, coef: Floats) -> Bools:
 
 
 def _new_matrix(values: Any, names: tuple[str, ...], role: str) -> Floats:
+    if isinstance(values, pd.Series) and len(names) > 1:
+        values = values.to_frame().T  # One row, which its labels put in order.
     if isinstance(values, pd.DataFrame) and set(names) <= set(map(str, values.columns)):
         values = values.rename(columns=str)[list(names)]
     elif isinstance(values, pd.DataFrame) and set(names) & set(map(str, values.columns)):
@@ -115,7 +124,7 @@ def _new_matrix(values: Any, names: tuple[str, ...], role: str) -> Floats:
 
 def _new_arrays(sample: Sample, exog: Any, dispersion: Any) -> tuple[Floats, Floats, pd.Index]:
     x = _new_matrix(exog, sample.exog_names, "exog")
-    labelled = isinstance(exog, pd.DataFrame | pd.Series) and len(exog) == len(x)
+    labelled = _has_row_labels(exog, len(x))
     index = exog.index if labelled else pd.RangeIndex(len(x))
     if dispersion is None:
         if (sample.dispersion != sample.dispersion[0]).any():

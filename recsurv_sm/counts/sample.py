@@ -86,15 +86,28 @@ def total_offset(n: int, formula_offset: Floats | None, extras: Mapping[str, Flo
 
 
 def as_floats(values: Any, role: str) -> Floats:
-    """A copy as floats, with NaN for missing values."""
+    """A copy as floats, with NaN for missing values. As in a formula, a duration counts days."""
     try:
-        if isinstance(values, pd.Series | pd.DataFrame):
+        if isinstance(values, pd.DataFrame):
+            if any(dtype.kind in "mM" for dtype in values.dtypes):
+                values = values.apply(_in_days)
+            return values.astype(float).to_numpy(copy=True)
+        values = _in_days(values)
+        if isinstance(values, pd.Series):
             return values.astype(float).to_numpy(copy=True)
         return np.array(unmasked(values), dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"{role} must hold numbers ({error}). For factors and column names, use a formula."
         ) from None
+
+
+def _in_days(values: Any) -> Any:
+    """NumPy would count a duration or a date in its own unit, such as nanoseconds."""
+    kind = getattr(getattr(values, "dtype", None), "kind", None)
+    if kind == "M":
+        raise TypeError("it holds dates")
+    return values / np.timedelta64(1, "D") if kind == "m" else values
 
 
 def as_vector(values: Any, role: str, n: int) -> Floats:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
@@ -91,13 +90,6 @@ def moments_at_mean(
 def log_lambda_at_mean(mean: ArrayLike, nu: ArrayLike) -> Floats:
     """The log lambda that gives each mean."""
     return moments_at_mean(mean, nu).log_lambda
-
-
-def log_z(log_lambda: ArrayLike, nu: ArrayLike) -> Floats:
-    """The log of the normalising constant."""
-    at = moments(log_lambda, nu)
-    log_mode_term = at.mode * np.where(at.mode > 0, at.log_lambda, 0.0)
-    return log_mode_term - np.asarray(nu) * gammaln(at.mode + 1) + at.log_sum
 
 
 def log_tails(count: ArrayLike, log_lambda: ArrayLike, nu: ArrayLike) -> tuple[Floats, Floats]:

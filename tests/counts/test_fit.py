@@ -157,7 +157,6 @@ def test_the_geometric_limit(data, dispersion):
     assert fit.bse[2:].isna().all()
     assert "geometric" in str(fit.summary())
     assert fit.get_prediction().se.gt(0).all()
-    assert np.isneginf(fit._fit.draw(np.random.default_rng(0))[1][0])
 
 
 def test_nu_tends_to_0_in_one_group(data):

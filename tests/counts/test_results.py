@@ -160,3 +160,35 @@ def test_tables(fit, data):
     html = pytest.importorskip("stargazer.stargazer").Stargazer([fit, fit]).render_html()
     assert f"{estimate:.3f}" in html
     assert f"({fit.bse['log_nu:Intercept']:.3f})" in html
+
+
+def test_labelled_inputs_of_a_prediction_are_matched_by_label(data):
+    fit = rs.glm_cmp("y ~ x", data, exposure="years")
+    new, expected = data[:4], fit.predict()[:4]
+    assert_allclose(fit.predict(new.to_dict("series"), exposure=new.years[::-1]), expected)
+    exog = sm.add_constant(data[["x"]])
+    arrays = rs.COMPoisson(data.y, exog, exposure=data.years).fit()
+    assert_allclose(arrays.predict(exog.iloc[0][::-1], exposure=data.years[0]), expected[0])
+    alone = rs.COMPoisson(data.y, data.x, exposure=data.years).fit()
+    assert_allclose(alone.predict(new.x, exposure=new.years[::-1]), alone.predict()[:4])
+
+
+def test_a_duration_counts_days_however_it_is_given(data):
+    days, exog = pd.to_timedelta(data.years, unit="D"), sm.add_constant(data[["x"]])
+    fit = rs.glm_cmp("y ~ x", data.assign(days=days), exposure="days")
+    assert_allclose(fit.predict(data.assign(days=days)), fit.predict())
+    for exposure in (days, days.to_numpy(), days.to_frame()):
+        arrays = rs.COMPoisson(data.y, exog, exposure=exposure).fit()
+        assert_allclose(arrays.params, fit.params)
+    with pytest.raises(rs.DataError, match="exposure must hold numbers"):
+        rs.COMPoisson(data.y, exog, exposure=(pd.Timestamp("2020") + days).to_numpy())
+
+
+@pytest.mark.parametrize("dispersion", ["1", "0 + group"])
+def test_a_geometric_fit_can_start_another(data, parametrization, dispersion):
+    data["y"] = np.random.default_rng(0).negative_binomial(0.3, 0.1, len(data))
+    options = {"dispersion": dispersion, "parametrization": parametrization}
+    with pytest.warns(rs.RecsurvWarning, match="geometric fit"):
+        fit = rs.glm_cmp("y ~ x", data, **options)
+        again = rs.glm_cmp("y ~ x", data, start_params=fit.params, **options)
+    assert_allclose(again.params, fit.params, rtol=1e-5)

@@ -42,7 +42,7 @@ def test_series_matches_mpmath(mean, nu):
     with mp.workdps(30):
         expected = exact(at.log_lambda, nu, mean, float(np.sqrt(at.variance)))
     log_z, average, variance = map(float, expected)
-    assert_allclose(series.log_z(at.log_lambda, nu), log_z, rtol=1e-13)
+    assert_allclose(-series.moments(at.log_lambda, nu).log_pmf, log_z, rtol=1e-13)
     assert_allclose([at.mean, average], mean, rtol=1e-12)
     assert_allclose(at.variance, variance, rtol=1e-11)
 
