@@ -204,7 +204,8 @@ def compare_imputers(
         usual = ["cmp", "history", *["joint"] * bool(options.get("frailty"))]
         own = {imputer_name(find_imputer(imputer)): imputer}
         imputers = ({name: name for name in usual} | own).values()
-    chosen: list[Any] = [*map(find_imputer, [imputers] if isinstance(imputers, str) else imputers)]
+    one = isinstance(imputers, str) or not isinstance(imputers, Iterable)
+    chosen: list[Any] = [*map(find_imputer, [imputers] if one else imputers)]
     for scale in scales if isinstance(scales, Iterable) else [scales]:
         factor = checks.number("Each of scales", scale, 0, 100)
         chosen.append(_Scaled(find_imputer(imputer), factor))

@@ -35,13 +35,18 @@ def order_episodes(
     """``running`` is the caller's own count of episodes, from the column called ``name``."""
     warnings: list[str] = []
     event = response.status == 1
+    keys = [] if running is None else [event, running]
     if response.start is not None:
-        keys = [_middles(response, subjects, index, warnings)]
-    else:
-        keys = [] if running is None else [event, running]
+        keys.append(_middles(response, subjects, index, warnings))
     order = np.lexsort([*keys, subjects.codes])[np.count_nonzero(subjects.codes < 0) :]
     subject, event = subjects.codes[order], event[order]
     first = np.append(True, subject[1:] != subject[:-1])[: len(order)]
+    unsure = np.isnan(response.status[order]) & ~np.roll(first, -1)
+    if running is not None:
+        # Where the status is missing, a rise in the running count shows that there was an event.
+        rise = np.roll(running[order], -1) - running[order]
+        event |= unsure & (rise > 0)
+        unsure &= np.isnan(rise)
     begins = first | np.roll(event, 1)
 
     before = np.cumsum(event) - event
@@ -49,12 +54,15 @@ def order_episodes(
     seen[order] = before - before[_latest(first)]
     if running is not None:
         seen = _from_running(running, seen, order, first, name, index, warnings)
-    unsure = np.isnan(response.status[order]) & ~np.roll(first, -1)
-    if running is None and unsure.any():
-        warnings.append(
-            f"The status is missing in {first_rows(index[order[unsure]])}. The subject's later "
-            "episodes are counted as if there was no event there; prev_ep can say otherwise."
+    if unsure.any():
+        effect = (
+            "The subject's later episodes are counted as if there was no event there; prev_ep can "
+            "say otherwise."
+            if running is None
+            else f"{name} (prev_ep) is missing there or in the next row, so the gap clock runs on "
+            "as if there was no event."
         )
+        warnings.append(f"The status is missing in {first_rows(index[order[unsure]])}. {effect}")
 
     if response.start is not None:
         start, stop = response.start[order], response.stop[order]

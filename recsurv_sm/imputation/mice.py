@@ -171,6 +171,7 @@ class EpisodeMICE:
             has_prior_time=True,
             frailty_by_id=frailty is by_id,
             strata=np.zeros((0, 3), np.int64),
+            arithmetic=subjects.arithmetic,
         )
         tolerance = cohort.tolerance if self.timefix else 0.0
         model = RecurrentPHReg._from_design(cohort.design, self.ties, tolerance)

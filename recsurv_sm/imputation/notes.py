@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from recsurv_sm.base.errors import first_rows
 from recsurv_sm.imputation.cohort import Cohort
 from recsurv_sm.imputation.protocol import FittedImputer, Histories
 
@@ -55,6 +56,11 @@ def cohort_notes(
         notes.append(_too_short(prior.max(), longest))
     if cohort.subjects.mixed_signs:
         notes.append("Prior time has both signs. Only its size is used.")
+    if len(new := cohort.subjects.ids[cohort.used][cohort.subjects.taken_as_new[cohort.used]]):
+        notes.append(
+            f"Prior time is missing for {first_rows(new, 'subject')}, taken as not at risk before "
+            "entry. If it is unknown, say with risk_bef who was at risk."
+        )
     if fitted is None:
         notes.append("Every subject's episodes before entry are known, so no count was imputed.")
     of_model = getattr(getattr(fitted, "model", None), "notes", ())

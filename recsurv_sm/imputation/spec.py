@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.formula import DesignSpec, Encoded, Surv, as_frame, require_column
+from recsurv_sm.imputation.cohort import with_columns
 from recsurv_sm.imputation.subjects import Columns, read_counts, read_prior_risk
 
 
@@ -32,6 +33,8 @@ class EpisodeSpec(Storable):
     has_prior_time: bool
     frailty_by_id: bool
     strata: Ints
+    arithmetic: Mapping[str, DesignSpec] = field(default_factory=dict)
+    """As `Subjects.arithmetic`."""
 
     @property
     def formula(self) -> str:
@@ -81,6 +84,10 @@ class EpisodeSpec(Storable):
         if not (strata or self.has_prior_time):
             return Encoded(exog, offset, None)
         columns = self.columns
+        for text, spec in self.arithmetic.items():
+            readable = text == columns.old_ind or set(spec.variables) <= {*map(str, frame.columns)}
+            if readable and text not in frame.columns:
+                frame = with_columns(frame, {text: spec.encode(frame, env=env).offset})
         if columns.risk_bef not in frame.columns:
             columns = Columns(columns.id, columns.old_ind)
         prior, at_risk = read_prior_risk(frame, columns, {})
@@ -132,7 +139,10 @@ class EpisodeSpec(Storable):
 
     def to_state(self) -> dict[str, Any]:
         """The fields, as plain data."""
-        return dict(vars(self), base=self.base.to_dict(), columns=dict(vars(self.columns)))
+        state = dict(vars(self), base=self.base.to_dict(), columns=dict(vars(self.columns)))
+        if arithmetic := state.pop("arithmetic"):
+            state["arithmetic"] = {text: spec.to_dict() for text, spec in arithmetic.items()}
+        return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> EpisodeSpec:
@@ -140,5 +150,9 @@ class EpisodeSpec(Storable):
         parts: dict[str, Any] = {
             "base": DesignSpec.from_dict(state["base"]),
             "columns": Columns(**state["columns"]),
+            "arithmetic": {
+                text: DesignSpec.from_dict(spec)
+                for text, spec in state.get("arithmetic", {}).items()
+            },
         }
         return cls(**(state | parts))

@@ -11,8 +11,9 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
-from recsurv_sm.formula import make_groups, require_column
+from recsurv_sm.formula import DesignSpec, build_design, make_groups, require_column
 from recsurv_sm.formula.columns import numeric_column
+from recsurv_sm.formula.frames import find_column
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,22 @@ class Subjects:
     unusable: dict[str, Bools]
     """Rows that lack one of these values, under the reason."""
     mixed_signs: bool
+    taken_as_new: Bools
+    """The subjects whose prior time is missing, if that may not be the data's way to write none."""
+    arithmetic: dict[str, DesignSpec]
+    """Under its text, how to work out ``old_ind`` or ``risk_bef`` for new rows, as an offset."""
 
 
 def read_prior_risk(
     frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any]
 ) -> tuple[Floats, Floats]:
     """Each row's signed prior time, and 1 if it was at risk before; NaN where either is unknown."""
-    prior = numeric_column(frame, columns.old_ind, "old_ind", env)
+    return _with_risk(numeric_column(frame, columns.old_ind, "old_ind", env), frame, columns, env)
+
+
+def _with_risk(
+    prior: Floats, frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any]
+) -> tuple[Floats, Floats]:
     positive = np.nan_to_num(prior) != 0
     if columns.risk_bef is None:
         return np.nan_to_num(prior), positive.astype(float)
@@ -97,7 +107,8 @@ def read_subjects(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any])
             )
         return np.where(np.isinf(most), np.nan, most)
 
-    prior, at_risk = read_prior_risk(frame, columns, env)
+    given = numeric_column(frame, columns.old_ind, "old_ind", env)
+    prior, at_risk = _with_risk(given, frame, columns, env)
     prior_time = per_subject(np.abs(prior), columns.old_ind, "the time at risk before entry")
     before = per_subject(at_risk, columns.risk_bef, "whether the subject was at risk before entry")
     known = np.full(len(groups.labels), np.nan)
@@ -108,6 +119,15 @@ def read_subjects(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any])
     if columns.risk_bef is not None:
         unusable[f"missing values in {columns.risk_bef}"] = np.isnan(at_risk)
         unusable[f"missing values in {columns.old_ind} though at risk before"] = np.isnan(prior)
+    arithmetic = {
+        text: _learn(text, frame, env)
+        for text, values in ((columns.old_ind, given), (columns.risk_bef, at_risk))
+        if text is not None and find_column(frame, text) is None and not np.isnan(values).all()
+    }
+    taken_as_new = np.zeros(len(groups.labels), bool)
+    if columns.risk_bef is None and (arithmetic or (given == 0).any()):
+        taken_as_new[:] = True
+        taken_as_new[codes[has_id & ~np.isnan(given)]] = False
     return Subjects(
         ids=groups.labels.rename(columns.id),
         codes=codes,
@@ -116,4 +136,13 @@ def read_subjects(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any])
         known_prior=np.where(np.isnan(known) & (prior_time == 0), 0.0, known),
         unusable=unusable,
         mixed_signs=bool((prior < 0).any() and (prior > 0).any()),
+        taken_as_new=taken_as_new,
+        arithmetic=arithmetic,
     )
+
+
+def _learn(text: str, frame: pd.DataFrame, env: Mapping[str, Any]) -> DesignSpec:
+    """Keep what ``min(entry)``, or a variable of the caller's, stands for in these data."""
+    return build_design(
+        f"~ offset({text})", frame, intercept=False, response="none", env=env, warn_of_dropped=False
+    ).spec

@@ -8,6 +8,7 @@ from statsmodels.imputation.mice import MICEData
 
 import recsurv_sm as rs
 from recsurv_sm.imputation import Draw
+from recsurv_sm.imputation.cmp import CMPImputer
 
 FORMULA = "Surv(start, stop, status) ~ x + group"
 COLUMNS = {"id": "id", "old_ind": "old"}
@@ -376,3 +377,63 @@ def test_a_saved_working_model_keeps_its_summary(data, tmp_path):
     assert str(copy.imputation_model.summary()) == str(model.summary())
     assert copy.imputation_model.theta_se == model.theta_se
     pd.testing.assert_frame_equal(copy.imputation_model.baseline, model.baseline)
+
+
+@pytest.mark.parametrize("imputer", ["cmp", "history"])
+def test_an_event_that_only_the_running_count_shows_restarts_the_clock(data, imputer):
+    data["status"] = data["status"].mask((data["status"] == 1) & (data.index % 4 == 0))
+    options = {"prev_ep": "episode", "imputer": imputer}
+    with pytest.warns(rs.RecsurvWarning, match="dropped") as caught:
+        restarted = run(data, time_scale="gap", **options)
+        lengths = run(data, "Surv(stop - start, status) ~ x + group", **options)
+    assert_same(restarted, lengths)
+    assert all("dropped" in str(warning.message) for warning in caught)
+
+
+def test_a_missing_status_that_the_running_count_leaves_open_is_warned_of(data):
+    row = data.index[data["episode"] == 2][0]
+    data["status"] = data["status"].mask(data.index == row - 1)
+    data["episode"] = data["episode"].mask(data.index == row)
+    with pytest.warns(rs.RecsurvWarning) as caught:
+        run(data, prev_ep="episode", time_scale="gap")
+    assert any("The status is missing" in str(warning.message) for warning in caught)
+
+
+def test_episodes_of_one_day_follow_the_running_count(data):
+    twice = data[data["status"] == 1].iloc[[3, 3]].assign(start=lambda rows: rows["stop"])
+    data = pd.concat([data, twice], ignore_index=True).sort_values(["id", "start", "stop"])
+    data["episode"] = data.groupby("id").cumcount()
+    with pytest.warns(rs.RecsurvWarning, match="start equal to stop"):
+        assert_same(run(data, prev_ep="episode"), run(data[::-1], prev_ep="episode"))
+
+
+@pytest.mark.parametrize("old_ind", ["entry - min(entry)", "years * days"])
+def test_new_rows_get_their_prior_time_as_the_fitted_ones_did(data, old_ind, tmp_path):
+    data = data.assign(entry=data["old"] + 1000, years=data["old"] / 365)
+    fit = run(data, old_ind=old_ind, env={"days": 365}, max_episode=1)
+    fit.save(tmp_path / "fit")
+    new = fit.completed_data(1).query("old > 0")
+    for result in (fit, rs.load(tmp_path / "fit")):
+        assert_allclose(result.predict(new), fit.predict()[new.index])
+
+
+def test_new_rows_are_at_risk_before_as_the_fitted_ones_were(data):
+    fit = run(data, risk_bef="id %% 3 < 2", max_episode=1)
+    new = fit.completed_data(1).query("old == 0")
+    first = fit.fits[0]
+    own = first.predict(pred_type="cumhaz", endog=500)
+    assert_allclose(first.predict(new, "cumhaz", endog=500), own[new.index])
+
+
+def test_a_missing_prior_time_that_may_mean_unknown_is_noted(data):
+    def noted(data, **options):
+        return [note for note in run(data, **options).notes if "taken as not at risk" in note]
+
+    assert not noted(data.assign(old=data["old"].replace(0, np.nan)))
+    assert "subjects 0, 3" in noted(data.assign(old=data["old"].mask(data["id"].isin([0, 3]))))[0]
+    assert noted(data.assign(age=(data["id"] + 1).mask(data["id"] == 3)), old_ind="age * 10")
+
+
+def test_one_imputer_to_compare_needs_no_list(data):
+    fits = rs.compare_imputers(FORMULA, data, imputers=CMPImputer(), scales=2, m=2, **COLUMNS)
+    assert list(fits) == ["cmp", "cmp x 2"]
