@@ -14,7 +14,7 @@ from recsurv_sm.cox.fitting import CoxProblem
 from recsurv_sm.cox.risk_sets import Timeline
 from recsurv_sm.imputation.cohort import Cohort, with_columns
 from recsurv_sm.imputation.conditional import draw_levels, match_means, with_intercept
-from recsurv_sm.imputation.covariates import MAX_LEVELS, Incomplete, is_numeric
+from recsurv_sm.imputation.covariates import MAX_LEVELS, Incomplete, as_amounts
 from recsurv_sm.imputation.protocol import Histories, Imputer
 from recsurv_sm.imputation.sampler import Imputation, Sampler
 
@@ -49,7 +49,11 @@ class Chain:
 
         at_entry = rows.iloc[np.searchsorted(histories.subject, np.arange(len(histories.ids)))]
         others = {histories.ids.name, *(column.name for column in incomplete)}
-        complete = [_coded(at_entry[name]) for name in read if name not in others]
+        complete = [
+            _coded(at_entry[name], as_amounts(at_entry[name], name, spec.formula))
+            for name in read
+            if name not in others
+        ]
         self.complete = np.column_stack([np.zeros((len(at_entry), 0)), *complete])
         self.outcomes, self.hazard = _outcomes(histories)
         self.fitted = self._refit(self._covariates(np.random.default_rng(seed))).fitted
@@ -65,7 +69,7 @@ class Chain:
         lacking = [j for j, column in enumerate(columns) if (column.codes < 0).any()]
         for j in lacking * (_CYCLES if len(lacking) > 1 else 1):
             column, missing = columns[j], columns[j].codes < 0
-            rest = [_coded(c.values)[codes[k]] for k, c in enumerate(columns) if k != j]
+            rest = [_coded(c.values, c.amounts)[codes[k]] for k, c in enumerate(columns) if k != j]
             others = with_intercept(np.column_stack([self.complete, *rest]))[:, 1:]
             # The other covariates multiply the hazard, so its effect depends on them. Products
             # are left out where there are too few subjects to estimate them.
@@ -73,8 +77,8 @@ class Chain:
             if 20 * (2 * others.shape[1] + self.outcomes.shape[1]) > (~missing).sum():
                 products = products[:, :0]
             exog = with_intercept(np.column_stack([others, self.outcomes, products]))
-            if is_numeric(column.values) and len(column.values) > 2:
-                values = np.asarray(column.values, dtype=float)[codes[j]]
+            if column.amounts is not None and len(column.values) > 2:
+                values = column.amounts[codes[j]]
                 codes[j][missing] = codes[j][match_means(rng, exog, values, missing)]
             else:
                 codes[j][missing] = draw_levels(rng, exog, codes[j], missing)
@@ -94,10 +98,10 @@ def _random_start(rng: np.random.Generator, codes: Ints) -> Ints:
     return np.where(codes < 0, rng.choice(codes[codes >= 0], len(codes)), codes)
 
 
-def _coded(values: Any) -> Floats:
-    """A column as predictors: itself, or an indicator of each level but the first."""
-    if is_numeric(values):
-        numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)[:, None]
+def _coded(values: Any, amounts: Floats | None) -> Floats:
+    """A column as predictors: its amounts, or an indicator of each level but the first."""
+    if amounts is not None:
+        numbers = amounts[:, None]
         return numbers if np.isfinite(numbers).all() else numbers[:, :0]
     codes, levels = pd.factorize(values, sort=True)
     return (codes[:, None] == np.arange(1, len(levels) if len(levels) <= MAX_LEVELS else 1)) * 1.0

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Ints, column_values
+from recsurv_sm.base.arrays import Floats, Ints, column_values
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.formula import require_column
 from recsurv_sm.formula.columns import covariate_columns
+from recsurv_sm.formula.terms import parse, special_kind
 from recsurv_sm.imputation.subjects import Columns, Subjects
 
 MAX_LEVELS = 50
+_MAKE_LEVELS = {
+    *("factor", "as.factor", "ordered", "as.ordered", "C", "relevel", "addNA", "interaction"),
+    *("as.character", "paste", "paste0"),
+}
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,8 @@ class Incomplete:
     """The distinct observed values, sorted, as an array of the column's type."""
     codes: Ints
     """Each subject's position in ``values``, or -1 if it is missing in all of its rows."""
+    amounts: Floats | None
+    """``values`` as numbers, or None if they are levels."""
 
     def provisional(self, subjects: Subjects) -> Any:
         """A value for every row, with observed ones dealt out in turn to those that lack one.
@@ -46,9 +54,29 @@ class Incomplete:
         )
 
 
-def is_numeric(values: Any) -> bool:
-    """Whether a column holds amounts rather than levels."""
-    return values.dtype.kind in "iuf"
+def as_amounts(values: Any, name: Any, formula: str) -> Floats | None:
+    """A column's values as numbers; None if they are levels, or the formula takes them for such."""
+    series = pd.Series(values)
+    if series.dtype.kind in "mM":
+        series = (series - series.min()) / pd.Timedelta(days=1)
+    if series.dtype == object and pd.api.types.infer_dtype(series) in _NUMBERS:
+        series = pd.to_numeric(series)
+    if series.dtype.kind not in "iuf" or _stands_for_levels(series, str(name), formula):
+        return None
+    return series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _stands_for_levels(series: pd.Series, name: str, formula: str) -> bool:
+    """Whether the formula makes a factor of these numbers, or only ever asks which one it is."""
+    uses = []
+    for node in parse(formula)[1].walk():
+        quoted = [arg.args[0] for arg in node.args if arg.value == "Q" and arg.args]
+        if any(arg.value == name for arg in [*(a for a in node.args if a.kind == "name"), *quoted]):
+            is_factor = node.kind == "call" and node.value in _MAKE_LEVELS
+            if is_factor or special_kind(node) in ("strata", "frailty", "cluster"):
+                return True
+            uses.append(node.value)
+    return bool(uses) and set(uses) <= {"==", "!=", "%in%"} and series.nunique() <= MAX_LEVELS
 
 
 def find_incomplete(
@@ -71,11 +99,29 @@ def find_incomplete(
             raise DataError(f"{others[0]} (impute_covariates) is not a covariate of the formula.")
         names = [name for name in names if name in asked]
     lacking = [name for name in names if frame[name].isna().any()]
-    found = (_read(frame[name], subjects, must=wanted is not True) for name in lacking)
+    found = (_read(frame[name], formula, subjects, must=wanted is not True) for name in lacking)
     return sorted((column for column in found if column), key=lambda column: str(column.name))
 
 
-def _read(column: pd.Series, subjects: Subjects, must: bool) -> Incomplete | None:
+def without_unknown_prior(
+    subjects: Subjects, incomplete: Iterable[Incomplete], old_ind: str
+) -> Subjects:
+    """Drop the subjects whose prior time is missing for want of a covariate that is imputed.
+
+    Once it is filled in, they would pass for subjects who were not at risk before entry.
+    """
+    needed = subjects.arithmetic[old_ind].variables if old_ind in subjects.arithmetic else ()
+    unusable = {
+        f"missing values in {column.name}, which old_ind needs": np.append(
+            subjects.taken_as_new & (column.codes < 0), False
+        )[subjects.codes]
+        for column in incomplete
+        if str(column.name) in needed
+    }
+    return replace(subjects, unusable=subjects.unusable | unusable)
+
+
+def _read(column: pd.Series, formula: str, subjects: Subjects, must: bool) -> Incomplete | None:
     row_codes, values = pd.factorize(column_values(column), sort=True)
     rows = np.flatnonzero((row_codes >= 0) & (subjects.codes >= 0))
     codes = np.full(len(subjects.ids), -1)
@@ -90,9 +136,10 @@ def _read(column: pd.Series, subjects: Subjects, must: bool) -> Incomplete | Non
         )
     if np.count_nonzero(codes >= 0) < 10:
         raise DataError(f"{column.name} is known for fewer than 10 subjects: too few to impute it.")
-    if not is_numeric(values) and len(values) > MAX_LEVELS:
+    amounts = as_amounts(values, column.name, formula)
+    if amounts is None and len(values) > MAX_LEVELS:
         raise DataError(
             f"{column.name} has {len(values):,} levels, and at most {MAX_LEVELS} can be imputed. "
-            "Merge levels or, if it stands for an amount, make it numeric."
+            "Merge levels or, if it stands for an amount, use it as a number."
         )
-    return Incomplete(column.name, values, codes)
+    return Incomplete(column.name, values, codes, amounts)

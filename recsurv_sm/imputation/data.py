@@ -18,7 +18,7 @@ from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.formula import as_frame, caller_env
 from recsurv_sm.imputation.chain import Chain
 from recsurv_sm.imputation.cohort import Cohort, free_name, with_columns
-from recsurv_sm.imputation.covariates import find_incomplete
+from recsurv_sm.imputation.covariates import find_incomplete, without_unknown_prior
 from recsurv_sm.imputation.notes import cohort_notes, tally
 from recsurv_sm.imputation.protocol import Histories, Imputer
 from recsurv_sm.imputation.record import Imputations
@@ -101,6 +101,7 @@ class EpisodeMICEData(MICEData):
         self._incomplete = find_incomplete(
             impute_covariates, formula, self._frame, self._subjects, self._columns, weights
         )
+        self._subjects = without_unknown_prior(self._subjects, self._incomplete, old_ind)
         filled = {column.name: column.provisional(self._subjects) for column in self._incomplete}
         self._filled = with_columns(self._frame, filled)
         self._cohort = self._evaluate(formula, {})

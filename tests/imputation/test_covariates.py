@@ -90,3 +90,51 @@ def test_an_index_with_repeated_labels(data):
     expected, fit = run(data), run(data.set_axis(data.id % 7))
     assert fit.imputed_data["level_2"].tolist() == expected.imputed_data["level_2"].tolist()
     assert fit.completed_data(1).amount.tolist() == expected.completed_data(1).amount.tolist()
+
+
+@pytest.fixture
+def coded():
+    """The middle one of three codes has the highest hazard, and the highest x."""
+    rng, n = np.random.default_rng(1), 2000
+    code = rng.integers(1, 4, n)
+    time = rng.exponential(np.exp(-1.2 * (code == 2)))
+    columns = {"stop": np.minimum(time, 1), "status": time < 1, "code": code}
+    columns |= {"x": rng.normal(2.0 * (code == 2)), "hidden": rng.random(n) < 0.4}
+    return pd.DataFrame({"id": np.arange(n), "start": 0.0, "prior": 0.0} | columns)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["factor(code)", "C(code)", "relevel(as.factor(`code`), 1)", "I(code == 2) + I(code %in% 3)"],
+)
+def test_numbers_that_stand_for_levels_are_imputed_as_levels(coded, term):
+    formula = f"Surv(start, stop, status) ~ {term}"
+    partial = run(coded.assign(code=coded.code.mask(coded.hidden)), formula, m=5)
+    assert partial.params.iloc[0] == pytest.approx(run(coded, formula).params.iloc[0], abs=0.1)
+    assert partial.bse.iloc[0] < 0.1
+
+
+@pytest.mark.parametrize("term", ["factor(code)", "strata(code)"])
+@pytest.mark.parametrize("lacking", [["x"], ["x", "code"]])
+def test_numbers_that_stand_for_levels_predict_as_levels(coded, term, lacking):
+    for name in lacking:
+        coded[name] = coded[name].mask(np.roll(coded.hidden, len(name)))
+    formula = f"Surv(start, stop, status) ~ x + {term}"
+    assert_allclose(
+        run(coded, formula).params, run(coded.astype({"code": "category"}), formula).params
+    )
+
+
+@pytest.mark.parametrize("kind", ["object", "duration"])
+def test_amounts_of_any_type_are_matched(data, kind):
+    data["amount"] = (data.amount * 1000).round()
+    other = data.amount.astype(object) if kind == "object" else pd.to_timedelta(data.amount, "D")
+    formula = "Surv(start, stop, status) ~ amount + level"
+    assert_allclose(run(data.assign(amount=other), formula).params, run(data, formula).params)
+
+
+def test_imputing_a_covariate_does_not_hide_a_missing_prior_time(data):
+    data = data.assign(age=data.amount + 50, onset=data.amount.fillna(0) + 50 - data.prior)
+    with pytest.warns(rs.RecsurvWarning, match="missing values in age, which old_ind needs"):
+        fit = run(data, "Surv(start, stop, status) ~ age", old_ind="round(age - onset, 6)")
+    assert fit.n_subjects == data.dropna(subset="age").id.nunique()
