@@ -208,7 +208,10 @@ def _stack(fits: Sequence[Any]) -> tuple[pd.Index, Floats, Floats]:
                 f"{first_rows(differing, 'coefficient')}. Fit the same formula to each data set, "
                 "with the same levels of each factor."
             )
-        cov = np.asarray(fit.cov_params(), dtype=float) if hasattr(fit, "cov_params") else None
+        try:
+            cov = np.asarray(fit.cov_params(), dtype=float) if hasattr(fit, "cov_params") else None
+        except ValueError as error:  # statsmodels' way to say that the Hessian was not inverted
+            raise DataError(f"Fit {number} has no cov_params(): {error}.") from error
         if cov is None or cov.shape != (len(names), len(names)):
             raise DataError(f"Fit {number} has no cov_params() for its {len(names)} coefficients.")
         order = own.index.get_indexer(names)

@@ -235,3 +235,10 @@ def test_file_saved_by_the_first_release_still_matches_mice():
     # Written once by pool(fits_of("coxph")).save(path). Never remake it.
     pooled = load(Path(__file__).parent / "frozen" / "pooled_format_1.zip")
     assert_matches_cox_case(pooled)
+
+
+def test_a_fit_whose_hessian_was_not_inverted_is_named():
+    y = np.random.default_rng(0).poisson(2, 50)
+    model = sm.Poisson(y, np.ones((50, 1)))
+    with pytest.raises(DataError, match="Fit 2 has no cov_params"):
+        pool([model.fit(disp=0), model.fit(method="bfgs", skip_hessian=True, disp=0)])
