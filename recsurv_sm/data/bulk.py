@@ -117,6 +117,8 @@ def _is_doubtful(column: pd.Series, decimal: str | None, padded: bool) -> bool:
     if kind != "f":
         return infer_dtype(column) != "string"
     values = column.dropna().to_numpy()
+    if np.isinf(values).any():  # pandas 3 makes infinity of any run of digits, however long
+        return True
     if (values != np.rint(values)).any():
         return decimal is None
     return decimal is None or padded or bool((np.abs(values) >= LARGEST_EXACT).any())

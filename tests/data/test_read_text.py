@@ -331,7 +331,7 @@ def test_dates_that_a_spreadsheet_half_converted(converted):
         cells = (
             f"{day}/03/2020"
             if day > 12
-            else converted.format(day=day, serial=43830 + pd.Timestamp(2020, day, 3).dayofyear)
+            else converted.format(day=day, serial=43830 + pd.Timestamp(2020, day, 3).day_of_year)
             for day in days
         )
         return "x,k\n" + "".join(f"{cell},1\n" for cell in cells)
