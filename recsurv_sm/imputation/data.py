@@ -216,6 +216,7 @@ class EpisodeMICEData(MICEData):
         position = np.full(len(self._subjects.ids) + 1, -1)
         position[self._cohort.used] = np.arange(len(self._cohort.used))
         thetas = [draw.theta for draw in draws if draw.theta is not None]
+        frailties = [draw.log_frailty for draw in draws if draw.log_frailty is not None]
         largest = max(int(draw.prior_counts.max()) for draw in draws)
         compact = np.min_scalar_type(largest)
         return Imputations(
@@ -235,6 +236,7 @@ class EpisodeMICEData(MICEData):
                 *(column.note(self._cohort.used) for column in self._incomplete),
                 *tally([draw.warnings for draw in draws]),
             ),
+            log_frailty=np.column_stack(frailties) if frailties else None,
         )
 
     def update_all(self, n_iter: int = 1) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,14 +64,9 @@ class PooledCoxMethods(Predictions):
         encodings, failures = [], []
         for fit in self.fits:
             try:
-                new = read_rows(fit, frame, frailty, strata)
+                encodings.append((fit, read_rows(fit, frame, frailty, strata)))
             except DataError as error:
                 failures.append(error)
-                continue
-            # Drawn frailties are an offset, which the fitted rows have and new ones lack.
-            if fit.theta is None and frame is not None and frailty == "marginal":
-                new = replace(new, theta=self._theta or 0.0)
-            encodings.append((fit, new))
         if failures and encodings:
             raise DataError(
                 f"In {len(failures)} of the {len(self.fits)} imputations: {failures[0]}"

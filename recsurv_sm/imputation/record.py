@@ -31,6 +31,8 @@ class Imputations:
     model: Any
     theta: float | None
     notes: tuple[str, ...]
+    log_frailty: Floats | None = None
+    """Subjects by imputations, if the imputer drew them. They are part of each fit's offset."""
 
     def _prior(self, number: int) -> Floats:
         return np.append(self.counts[:, number], np.nan)[self.subject]

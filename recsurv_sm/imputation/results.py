@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.arrays import Ints
+from recsurv_sm.base.errors import DataError, refuse_rows
 from recsurv_sm.base.storage import Storable
-from recsurv_sm.cox import RecurrentPHRegResults
+from recsurv_sm.cox import RecurrentPHRegResults, curves
+from recsurv_sm.formula import require_column
 from recsurv_sm.imputation.outline import from_outline, to_outline
 from recsurv_sm.imputation.pooled_cox import PooledCoxMethods
 from recsurv_sm.imputation.pooling import PooledResults
@@ -73,6 +76,37 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
     def notes(self) -> tuple[str, ...]:
         """What the fits and the imputer noted, and whether to use more imputations."""
         return (*super().notes, *self._imputations.notes)
+
+    def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
+        """Drawn frailties are an offset, which the fitted rows have and new ones lack."""
+        drawn = self._imputations.log_frailty
+        if drawn is None:
+            return super()._encode(frame, frailty, strata)
+        kind = frailty if isinstance(frailty, str) else None
+        encodings = super()._encode(frame, 1 if kind == "subject" else frailty, strata)
+        shifts = np.zeros((1, len(encodings)))
+        if sign := (kind == "subject") - (frame is None):
+            subjects = self._subjects_of(frame)
+            shifts = np.where(subjects[:, None] < 0, np.nan, sign * drawn[subjects])
+        theta = (self.theta or 0.0) if kind == "marginal" else 0.0
+        return [
+            (fit, replace(new, offset=new.offset + shift, theta=theta))
+            for (fit, new), shift in zip(encodings, shifts.T, strict=True)
+        ]
+
+    def _subjects_of(self, frame: pd.DataFrame | None) -> Ints:
+        record, column = self._imputations, self.fits[0]._design.spec.columns.id
+        if frame is None:
+            return record.subject
+        ids = require_column(frame, column, "id")
+        subjects = record.ids.astype(object).get_indexer(pd.Index(ids, dtype=object))
+        refuse_rows(
+            (subjects < 0) & ids.notna().to_numpy(),
+            frame.index,
+            f"{column} names no subject that was fitted",
+            'For a new subject, use frailty="marginal".',
+        )
+        return subjects
 
     def _facts(self) -> list[tuple[str, str]]:
         response, imputations, *others = super()._facts()
