@@ -31,6 +31,23 @@ def test_numbers_compared_with_a_word(cohort, status):
         rs.coxph(f"Surv(start, stop, {status}) ~ x1", cohort)
 
 
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize("status", ["end != 0", "0 != end", "!(end %in% c(0, 9))", "end != FALSE"])
+def test_words_compared_with_a_number(cohort, status, dtype):
+    labelled = cohort.assign(end=cohort["status"].map({0: "censored", 1: "ill"}).astype(dtype))
+    with pytest.raises(rs.FormulaError, match="words such as 'censored'"):
+        rs.coxph(f"Surv(start, stop, {status}) ~ x1", labelled)
+
+
+def test_a_column_of_numbers_and_words_can_be_compared_with_a_number(cohort, tmp_path):
+    graded = cohort.assign(grade=cohort["x1"].map({0: "0", 1: "high"}))
+    fit = rs.coxph("Surv(start, stop, status) ~ I(grade != 0)", graded)
+    assert fit.llf == pytest.approx(rs.coxph("Surv(start, stop, status) ~ x1", cohort).llf)
+    fit.save(tmp_path / "fit")
+    found = rs.load(tmp_path / "fit").predict(graded[graded["grade"] == "high"])
+    assert (found == fit.params.iloc[0]).all()
+
+
 def test_a_name_that_needs_backticks(cohort):
     with pytest.raises(rs.DataError, match=r"`BMI \(kg\)` needs those backticks"):
         rs.coxph("Surv(start, stop, status) ~ log(kg)", cohort.assign(**{"BMI (kg)": 1}))

@@ -236,7 +236,8 @@ class Evaluator:
         value = self.evaluate(first)
         for step in steps:
             right = self.evaluate(step.args[1])
-            memory = self.memory(step) if step.value[0] in "<>" else {}
+            compares = step.value[0] in "<>" or step.value in operators.EQUALITIES
+            memory = self.memory(step) if compares else {}
             with self.blaming(step):
                 result = operators.binary(memory, step.value, value, right)
                 if step.value in operators.ARITHMETIC:

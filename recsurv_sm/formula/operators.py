@@ -40,6 +40,7 @@ ARITHMETIC: dict[str, Any] = {
     **dict.fromkeys(["%%", "%"], np.mod),
     **dict.fromkeys(["%/%", "//"], np.floor_divide),
 }
+EQUALITIES = ("==", "!=", "%in%")
 _COMPARISONS: dict[str, Any] = {
     "==": np.equal,
     "!=": np.not_equal,
@@ -64,6 +65,9 @@ def binary(memory: Memory, operator: str, left: Value, right: Value) -> Value:
     if operator == ":":
         start, end = number(left, "each end of a range"), number(right, "each end of a range")
         return sequence(start, end, 1.0 if end >= start else -1.0)
+    if operator in EQUALITIES:
+        _check_labels(memory, left, right)
+        _check_labels(memory, right, left)
     if operator == "%in%":
         return is_in(left, right)
     check_lengths(left, right)
@@ -168,6 +172,24 @@ def _check_words(text: Factor, other: Value, unmatchable: Any) -> None:
         raise Misuse(
             f"the text {text.levels[0]!r} is compared with numbers or logical values, which it can "
             "never equal. read_table gives a status of yes or no as 1 or 0"
+        )
+
+
+def _check_labels(memory: Memory, column: Value, other: Value) -> None:
+    """The same for a column of words, such as the labels that stand in for a file's codes."""
+    if not (isinstance(column, Factor) and isinstance(other, np.ndarray | Logical)):
+        return
+    if column.codes.size <= np.prod(shape(other)) or np.all(is_missing(other)):
+        return
+    logicals = np.isin(column.levels, [*_R_SPELLING, "True", "False"])
+    words = np.isnan(level_numbers(column)) & ~logicals
+    # New rows may happen to hold only the words of a column that had numbers too.
+    if words.any() and not words.all():
+        memory["mixed"] = True
+    elif words.any() and "mixed" not in memory:
+        raise Misuse(
+            f"a column of words such as {column.levels[0]!r} is compared with a number or a "
+            "logical value, which it can never equal. Compare it with one of its words, in quotes"
         )
 
 
