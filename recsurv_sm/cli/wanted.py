@@ -112,5 +112,5 @@ class Wanted:
                 self.keep_others()
             elif node.column == "earlier_episodes":
                 self.add_optional(node.column)
-            elif not (node.column in CONTRASTS and node in codings):
+            elif not (node in codings and {node.column, f"contr.{node.column}"} & set(CONTRASTS)):
                 self.add([node.column])

@@ -29,6 +29,11 @@ _TOTAL = re.compile(
     r"(?:(?:grand |sub-? ?)?total(?:s|e|es)?|totaal|sum|summe|suma|somme|gesamt|insgesamt|mean|"
     r"average|median)(?: general| général)?(?: ?[:(].*)?"
 )
+# These may also be a name or a place, so they count only below a total or a mean.
+_SPREAD = re.compile(
+    r"(?:s\.? ?[de]\.?|st(?:d|andard)?\.? ?(?:dev(?:iation)?|err(?:or)?)?\.?|var(?:iance)?|iqr|"
+    r"min(?:imum)?|max(?:imum)?|range|count|n)(?: ?[:(].*)?"
+)
 _SUBTOTAL = re.compile(r"\s*(?:sub-? ?total|grand total)", re.IGNORECASE)
 _PROSE = re.compile(r"^[#*`(\[©=_-]|:( |$)|\S+ \S+ \S+")
 _UNIT = re.compile(r"[(\[].*[)\]]|-+")
@@ -220,14 +225,19 @@ def _footer(body: pd.DataFrame, header: Header) -> list[int]:
     width = len(_filled(header.cells))
     gaps = tail.index[np.diff(body.index[-len(tail) - 1 :]) > 1] if len(tail) else []
     rows: list[int] = []
+    n_sure = 0
     for row, *values in reversed(list(tail.itertuples(name=None))):
         cells = _filled(values)
         set_apart = len(gaps) > 0 and row >= gaps[-1] and len(tail.loc[gaps[-1] :]) < len(tail) / 2
         above = body.iloc[: len(body) - len(rows) - 1]
-        if not (_is_note(cells, header, width, set_apart) or _is_total(cells, above, header)):
+        if _is_total(cells, above, header):
+            n_sure = len(rows) + 1
+        elif _is_note(cells, header, width, set_apart):
+            n_sure += n_sure == len(rows)
+        elif not _is_headed(_SPREAD, cells, above, header):
             break
         rows.append(row)
-    return rows[::-1]
+    return rows[:n_sure][::-1]
 
 
 def _is_note(cells: list[tuple[int, Any]], header: Header, width: int, set_apart: bool) -> bool:
@@ -243,11 +253,25 @@ def _is_note(cells: list[tuple[int, Any]], header: Header, width: int, set_apart
     )
 
 
+def _words(cells: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
+    return [(j, cell) for j, cell in cells if _is_word(cell) and not _UNIT.fullmatch(tidy(cell))]
+
+
+def _is_headed(
+    pattern: re.Pattern[str], cells: list[tuple[int, Any]], above: pd.DataFrame, header: Header
+) -> bool:
+    """Whether a row's only word is such a heading, and not a level that its column has."""
+    words = _words(cells)
+    if len(words) != 1 or not pattern.fullmatch(fold(words[0][1])):
+        return False
+    j, word = words[0]
+    return j in header.measured or not (above[j] == word).any()
+
+
 def _is_total(cells: list[tuple[int, Any]], above: pd.DataFrame, header: Header) -> bool:
-    words = [(j, cell) for j, cell in cells if _is_word(cell) and not _UNIT.fullmatch(tidy(cell))]
+    words = _words(cells)
     if len(words) == 1 and _TOTAL.fullmatch(fold(words[0][1])):
-        j, word = words[0]
-        return j in header.measured or not (above[j] == word).any()
+        return _is_headed(_TOTAL, cells, above, header)
     # Without such a word, a row is a total if it lacks the first cell and holds the columns' sums.
     numbers = [(j, cell) for j, cell in cells if _is_value(cell)]
     first = _filled(header.cells)[0][0]

@@ -145,6 +145,7 @@ def test_names_with_a_meaning_of_their_own(run, cohort):
     data = cohort.rename(columns={"stop": "t", "x1": "TREATMENT", "prior_time": "risk-time (d)"})
     data.to_csv("names.csv", index=False)
     terms = "Treatment + C(x2, Sum) + scale(x3, center = T) + x3:I(earlier_episodes > 0)"
+    terms += " + x3:C(x2, sum)"
     line = f'fit names.csv "Surv(start, t, status) ~ {terms} + cluster(id)" --id ID'
     expected = pooled(
         cohort.rename(columns={"x1": "Treatment"}),

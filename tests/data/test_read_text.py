@@ -370,3 +370,17 @@ def test_an_open_file_is_read_from_where_it_stands(tmp_path):
     with open(tmp_path / "t.csv") as stream:
         stream.readline()
         assert read_table(stream).shape == (5000, 2)
+
+
+STAFF = "name,age,pay\nAna,30,10\nBo,40,20\nCy,50,30\nDi,60,40\n"
+
+
+@pytest.mark.parametrize("spread", ["SD", "Std. Dev.", "s.e.", "Max", "N"])
+def test_statistics_below_a_mean_are_skipped(spread):
+    with pytest.warns(RecsurvWarning, match="totals or notes"):
+        table = read(f"{STAFF}Mean,45,25\n{spread},12.9,12.9\n")
+    assert_frame_equal(table, read(STAFF))
+
+
+def test_a_last_row_named_like_a_statistic_is_kept():
+    assert read(f"{STAFF}Max,35,15\n")["name"].iloc[-1] == "Max"
