@@ -17,7 +17,7 @@ def test_the_summary_says_which_of_1_and_2_is_the_event(cohort):
     formula = "Surv(start, stop, status) ~ x1"
     for fit in (
         rs.coxph(formula, data),
-        rs.rec_ev_fit(formula, data, id="id", old_ind="prior_time"),
+        rs.rec_ev_fit(formula, data, id="id", old_ind="prior_time", seed=2),
     ):
         assert "2 is taken as the event" in " ".join(fit.notes)
     assert rs.coxph(formula, cohort).notes == ()
@@ -81,7 +81,9 @@ def test_an_id_both_as_a_number_and_as_text(cohort):
 
 def test_prior_time_in_years_beside_days(cohort):
     with pytest.warns(rs.RecsurvWarning, match="short beside the longest follow-up"):
-        rs.rec_ev_fit("Surv(start, stop, status) ~ x1", cohort, id="id", old_ind="prior_time / 365")
+        rs.rec_ev_fit(
+            "Surv(start, stop, status) ~ x1", cohort, id="id", old_ind="prior_time / 365", seed=2
+        )
 
 
 def test_a_table_says_when_there_are_too_few_imputations(cohort):

@@ -304,7 +304,9 @@ def test_compare_imputers(data):
 def test_compared_models_read_the_formula_as_coxph_does(data, terms):
     data = data.drop(columns="rate").assign(group=data.group.where(data.id > 30))
     with pytest.warns(rs.RecsurvWarning, match="dropped") as caught:
-        models = rs.compare_models(f"Surv(start, stop, status) ~ {terms}", data, m=2, **COLUMNS)
+        models = rs.compare_models(
+            f"Surv(start, stop, status) ~ {terms}", data, m=2, seed=1, **COLUMNS
+        )
     assert len(caught) == 1
     terms = "x + group" if terms[0] == "." else terms
     with pytest.warns(rs.RecsurvWarning, match="dropped"):
@@ -435,5 +437,7 @@ def test_a_missing_prior_time_that_may_mean_unknown_is_noted(data):
 
 
 def test_one_imputer_to_compare_needs_no_list(data):
-    fits = rs.compare_imputers(FORMULA, data, imputers=CMPImputer(), scales=2, m=2, **COLUMNS)
+    fits = rs.compare_imputers(
+        FORMULA, data, imputers=CMPImputer(), scales=2, m=2, seed=1, **COLUMNS
+    )
     assert list(fits) == ["cmp", "cmp x 2"]
