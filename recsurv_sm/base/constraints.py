@@ -11,32 +11,59 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
 
 _RANK_TOLERANCE = 1e-12
 _NAMES_SHOWN = 20
+_CHARACTERS_SHOWN = 200
 
 
 def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
     """R and q of the hypothesis R beta = q, from any of the forms that statsmodels takes."""
+    given = [constraints] if isinstance(constraints, str) else constraints
+    if isinstance(given, tuple) and len(given) == 2:
+        given = _by_name(given[0], names), given[1]
+    else:
+        given = _by_name(given, names)
     try:
-        if isinstance(constraints, str):
-            constraints = [constraints]
-        if isinstance(constraints, pd.Series):
-            constraints = constraints.to_frame().T
-        if isinstance(constraints, pd.DataFrame) and set(constraints.columns) <= set(names):
-            constraints = constraints.reindex(columns=names, fill_value=0.0)
-        if isinstance(constraints, list) and all(isinstance(text, str) for text in constraints):
-            found = _read_text(constraints, names)
-        else:
-            found = DesignInfo(list(names)).linear_constraint(constraints)
+        with np.errstate(all="ignore"):
+            if isinstance(given, list) and all(isinstance(text, str) for text in given):
+                found = _read_text(given, names)
+            else:
+                found = DesignInfo(list(names)).linear_constraint(given)
+    except RecursionError:
+        raise DataError(
+            "The constraints have too many terms to be read from text. Give them as a matrix, with "
+            "a column for each coefficient, or as a Series of weights under their names."
+        ) from None
     except (PatsyError, ValueError) as error:
         listed = ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
         raise DataError(
-            f"Cannot read {constraints!r} as linear constraints on the {len(names)} coefficients "
-            f"({getattr(error, 'message', error)}). Their names are: {listed}."
+            f"Cannot read {constraints!r:.{_CHARACTERS_SHOWN}} as linear constraints on the "
+            f"{len(names)} coefficients ({getattr(error, 'message', error)}). Their names are: "
+            f"{listed}."
         ) from None
-    return found.coefs, found.constants[:, 0]
+    matrix, values = found.coefs, found.constants[:, 0]
+    if len(faulty := np.flatnonzero(~(np.isfinite(matrix).all(axis=1) & np.isfinite(values)))):
+        raise DataError(f"A number is not finite in {first_rows(faulty, 'constraint')}.")
+    return matrix, values
+
+
+def _by_name(rows: Any, names: Sequence[str]) -> Any:
+    """Weights that are labelled with names, in the coefficients' order. Any not named is 0."""
+    if isinstance(rows, list):
+        return [np.ravel(_by_name(r, names)) if isinstance(r, pd.Series) else r for r in rows]
+    frame = rows.to_frame().T if isinstance(rows, pd.Series) else rows
+    if not isinstance(frame, pd.DataFrame) or not any(isinstance(c, str) for c in frame.columns):
+        return rows
+    if unknown := [label for label in frame.columns if label not in names]:
+        raise DataError(
+            f"The fit has no coefficient {unknown[0]!r}.{did_you_mean(unknown[0], names)}"
+        )
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise DataError(f"The constraints have more than one weight for {repeated!r}.")
+    return frame.reindex(columns=names, fill_value=0.0).to_numpy()
 
 
 def _read_text(texts: list[str], names: Sequence[str]) -> Any:

@@ -169,14 +169,14 @@ class WaldTests:
             Leave out the terms that have one coefficient.
         extra_constraints : list of (name, constraints), optional
             Further tests.
-        combine_terms : list of str, optional
+        combine_terms : str or list of str, optional
             For each, a joint test of all the terms whose names contain it.
         scalar : bool
             Taken for statsmodels' sake.
         """
         terms = self._term_constraints()
         chosen = [(name, rows) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
-        for part in combine_terms or ():
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             matching = [rows for name, rows in terms.items() if part in name]
             if not matching:
                 raise DataError(f"No term's name contains {part!r}.{did_you_mean(part, terms)}")

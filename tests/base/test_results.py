@@ -176,3 +176,34 @@ def test_stargazer_prints_nothing_meaningless():
     assert "Observations & 120 & 120" in latex
     assert "nan" not in latex
     assert "Residual" not in latex
+
+
+def test_labelled_constraints_are_read_by_name():
+    result = cox({"a": 1.0, "b": 10.0}, [1, 1])
+    row = pd.Series({"b": 1.0, "a": 0.0})
+    for form in (row, [row], (row, 0), (row.to_frame().T, [0]), [pd.Series({"b": 1})]):
+        assert result.t_test(form).effect.tolist() == [10]
+    assert result.t_test(pd.Series([0, 1])).effect.tolist() == [10]
+    with pytest.raises(DataError, match="no coefficient 'aa'"):
+        result.t_test(pd.Series({"b": 1, "aa": 0}))
+
+
+@pytest.mark.parametrize(
+    ("constraints", "cause"),
+    [
+        (" + ".join(["a"] * 2000), "too many terms"),
+        ("(" * 3000 + "-" * 3000 + "a" + ")" * 3000, "too many terms"),
+        ("a / 0 = 1", "not finite"),
+        ([np.nan, 1], "not finite"),
+    ],
+    ids=["long", "deep", "infinite", "missing"],
+)
+def test_unusable_constraints_name_their_cause(constraints, cause):
+    with pytest.raises(DataError, match=cause) as caught:
+        cox({"a": 1.0, "b": 10.0}, [1, 1]).t_test(constraints)
+    assert len(str(caught.value)) < 500
+
+
+def test_one_name_in_combine_terms_is_not_taken_letter_by_letter():
+    table = cox({"age": 1.0, "age:g": 2.0}, [1, 1]).wald_test_terms(True, combine_terms="age").table
+    assert table["statistic"].to_dict() == {"age": 5}
