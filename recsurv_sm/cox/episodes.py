@@ -7,7 +7,6 @@ probability 1 - exp(-z dH), as in the survival curve. The frailty z is integrate
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from itertools import count, islice
 from typing import TYPE_CHECKING, Any
@@ -22,7 +21,7 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows
 from recsurv_sm.base.jit import kernel
 from recsurv_sm.cox.curves import nudged, step_function
-from recsurv_sm.cox.new_rows import NewRows, read_rows
+from recsurv_sm.cox.new_rows import NewRows, formula_spec, read_rows
 from recsurv_sm.formula import Design, Surv, require_column
 
 if TYPE_CHECKING:
@@ -55,8 +54,7 @@ def read_process(design: Design, episode: Any, time_scale: str | None) -> tuple[
     elif episode is not False:
         if not isinstance(episode, str):
             raise DataError(f"episode must be the name of a column, or False, not {episode!r}.")
-        right = design.spec.formula.partition("~")[2]
-        if episode != counter and not re.search(rf"(?<![\w.]){re.escape(episode)}(?!\w)", right):
+        if episode != counter and episode not in formula_spec(design).variables:
             raise DataError(
                 f"The formula does not use {episode}. episode names the column that its strata or "
                 "terms take the episode from."

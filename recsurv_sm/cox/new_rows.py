@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints, unmasked
-from recsurv_sm.base.errors import DataError, first_rows
-from recsurv_sm.formula import Design, Surv, as_frame, caller_env
+from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
+from recsurv_sm.formula import Design, DesignSpec, Surv, as_frame, caller_env
 from recsurv_sm.formula.frames import check_aligned
 
 if TYPE_CHECKING:
@@ -45,6 +45,11 @@ def aligned(design: Design, values: Any, fill: float = np.nan) -> Any:
     return placed
 
 
+def formula_spec(design: Design) -> DesignSpec:
+    """The user's own formula, without what an imputation adds to it."""
+    return cast(DesignSpec, getattr(design.spec, "base", design.spec))
+
+
 def as_table(design: Design, new_data: Any, **vectors: Any) -> pd.DataFrame | None:
     """New rows as a frame, with the ``strata`` and ``offset`` of a model made from arrays."""
     given = {role: values for role, values in vectors.items() if values is not None}
@@ -52,10 +57,11 @@ def as_table(design: Design, new_data: Any, **vectors: Any) -> pd.DataFrame | No
         if given:
             raise DataError(f"{next(iter(given))} describes new rows: give their covariates too.")
         return None
-    names = list(design.spec.column_names)
+    names, spec, matrix = list(design.spec.column_names), formula_spec(design), None
     if isinstance(new_data, pd.Series):
-        is_column = len(names) == 1 and names[0] not in new_data.index
-        new_data = new_data.to_frame(names[0]) if is_column else new_data.to_frame().T
+        columns = [new_data.name] if new_data.name in spec.variables else names
+        is_row = len(columns) != 1 or new_data.index.isin([*spec.variables, *names]).any()
+        new_data = new_data.to_frame().T if is_row else new_data.to_frame(columns[0])
         new_data = new_data.infer_objects()
     elif (
         isinstance(new_data, np.ndarray | list | tuple)
@@ -68,7 +74,7 @@ def as_table(design: Design, new_data: Any, **vectors: Any) -> pd.DataFrame | No
                 f"An array of new rows needs {len(names)} columns ({', '.join(names)}), but its "
                 f"shape is {np.shape(new_data)}."
             )
-        new_data = pd.DataFrame(values, columns=names)
+        new_data, matrix = pd.DataFrame(values, columns=names), values
     frame = as_frame(new_data)
     for role, values in given.items():
         column = re.search(rf"{role}\(({role}_*)\)", design.spec.formula)
@@ -78,7 +84,21 @@ def as_table(design: Design, new_data: Any, **vectors: Any) -> pd.DataFrame | No
                 "columns from the new rows."
             )
         frame = frame.assign(**{column[1]: for_each_row(values, frame, role)})
+    if matrix is not None and not set(spec.column_names) <= set(spec.variables):
+        _check_derived_columns(spec, frame, matrix)
     return frame
+
+
+def _check_derived_columns(spec: DesignSpec, frame: pd.DataFrame, matrix: Floats) -> None:
+    """A column such as ``x:z`` is made anew from the others, so an array's own must agree."""
+    made = spec.encode(frame, env=caller_env(), strata=False).exog
+    for name, own, given in zip(spec.column_names, made.T, matrix.T, strict=False):
+        refuse_rows(
+            ~np.isclose(own, given, rtol=1e-6, atol=0) & ~np.isnan(own),
+            frame.index,
+            f"The array's {name} is not what the formula makes of its other columns,",
+            "Give a table of the formula's variables or, for any other contrast, use t_test().",
+        )
 
 
 def for_each_row(values: Any, frame: pd.DataFrame, name: str) -> Any:

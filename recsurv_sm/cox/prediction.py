@@ -13,7 +13,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.results import check_alpha
-from recsurv_sm.cox import bands, curves, episodes
+from recsurv_sm.cox import aliasing, bands, curves, episodes
 from recsurv_sm.cox.inputs import sandwich_clusters
 from recsurv_sm.cox.new_rows import as_table, for_each_row, read_response, read_rows
 
@@ -46,6 +46,12 @@ class Predictions:
 
     def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
         return [(fit, read_rows(fit, frame, frailty, strata)) for fit in self._members()]
+
+    def _new_rows(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
+        encodings = self._encode(frame, frailty, strata)
+        if frame is not None:
+            aliasing.warn_of_unknown_rows(encodings, strata)
+        return encodings
 
     def _hazards(
         self, encodings: Any, rows: Ints, at: Floats, start: Any, alpha: Any, robust: bool
@@ -110,7 +116,7 @@ class Predictions:
         if exog is not None and new_data is not None:
             raise DataError("exog is another name for new_data: give one of them.")
         frame = self._table(new_data if exog is None else exog, strata, offset)
-        encodings = self._encode(frame, frailty, strata=pred_type not in ("lhr", "hr"))
+        encodings = self._new_rows(frame, frailty, strata=pred_type not in ("lhr", "hr"))
         index = encodings[0][1].index
         if pred_type in ("lhr", "hr"):
             each = [new.exog @ np.nan_to_num(fit.params) + new.offset for fit, new in encodings]
@@ -150,11 +156,13 @@ class Predictions:
         Returns
         -------
         DataFrame
-            ``log_hr`` and its ``se``; ``HR``, and its ``lower`` and ``upper`` limits.
+            ``log_hr`` and its ``se``; ``HR``, and its ``lower`` and ``upper`` limits. A ratio
+            that needs an aliased coefficient is NaN, with a warning.
         """
         check_alpha(alpha)
-        each = []
-        for fit, new in self._encode(self._table(new_data, None, None), 1, strata=False):
+        encodings = self._encode(self._table(new_data, None, None), 1, strata=False)
+        each, unknown = [], np.zeros(len(encodings[0][1].index), dtype=bool)
+        for fit, new in encodings:
             x, offset = new.exog, new.offset
             if reference is not None:
                 base = read_rows(fit, self._table(reference, None, None), 1, strata=False)
@@ -163,10 +171,14 @@ class Predictions:
                         f"reference needs 1 row or {len(x):,}, not {len(base.index):,}."
                     )
                 x, offset = x - base.exog, offset - base.offset
+            if fit.params.isna().any():
+                unknown |= aliasing.unknown_contrasts(fit._fitted, x)
             variance = np.einsum("ik,ik->i", x @ np.nan_to_num(fit._fit.cov), x)
             each.append((x @ np.nan_to_num(fit.params) + offset, np.maximum(variance, 0)))
         log_hr, variance, df = self._combine(each)
-        se = np.sqrt(variance)
+        advice = "Its ratio is NaN. Give a reference that does not differ from it in that way."
+        aliasing.warn_unknown(encodings, unknown, advice)
+        log_hr, se = np.where(unknown, np.nan, [log_hr, np.sqrt(variance)])
         margin = bands.quantile(alpha, df) * se
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp([log_hr, log_hr - margin, log_hr + margin])
@@ -188,7 +200,7 @@ class Predictions:
     ) -> pd.DataFrame:
         """Minus the log of `predict_survival`, in the column ``cumulative_hazard``."""
         bands.check_band(alpha, conf_type)
-        encodings = self._encode(self._table(new_data, strata, offset), frailty)
+        encodings = self._new_rows(self._table(new_data, strata, offset), frailty)
         if start is not None:
             start = float(bands.read_times([start], "start")[0])
         if times is None:
@@ -296,7 +308,7 @@ class Predictions:
         frame, times = self._table(new_data, strata, offset), bands.read_times(times)
         first = self._members()[0]
         episode, time_scale = episodes.read_process(first._design, episode, time_scale)
-        encodings = self._encode(frame, frailty)
+        encodings = self._new_rows(frame, frailty)
         index = encodings[0][1].index
         rows, at = _every_pair(len(index), times)
         if time_scale == "counting" and not episode:

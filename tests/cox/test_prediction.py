@@ -240,3 +240,53 @@ def test_counts_without_a_meaning_are_refused():
         fit.predict_episodes(NEW.assign(enum=1), 5, episode="enum")
     with pytest.raises(rs.DataError, match="not in gap time"):
         fit.predict_episodes(NEW, 5, episode="k", time_scale="gap")
+
+
+@pytest.mark.parametrize("right", ["x + other + strata(other)", "x + twice", "x + same"])
+def test_a_hazard_ratio_that_needs_an_aliased_coefficient_is_nan(right):
+    data = DATA.assign(other=DATA["id"] % 2, twice=2 * DATA["x"] + 1, same=5)
+    fit = rs.coxph(RESPONSE + right, data)
+    reference = pd.DataFrame({"x": [0], "other": 0, "twice": 1, "same": 5})
+    new = pd.DataFrame({"x": [1, 0], "other": [0, 1], "twice": [3, 3], "same": [5, 6]})
+    with pytest.warns(rs.RecsurvWarning, match="row 1 .* could not be estimated"):
+        found = fit.predict_hazard_ratio(new, reference)
+    assert_allclose(found.loc[0, ["log_hr", "se"]], [fit.params["x"], fit.bse["x"]])
+    assert found.loc[1].isna().all()
+
+
+@pytest.mark.parametrize("right", ["x + twice", "x + other + strata(site)"])
+def test_a_prediction_that_needs_an_aliased_coefficient_warns(right):
+    data = DATA.assign(other=DATA["id"] % 2, site=DATA["id"] % 2, twice=2 * DATA["x"] + 1)
+    fit = rs.coxph(RESPONSE + right + " + cluster(id)", data)
+    usual = pd.DataFrame({"x": [30], "twice": 61, "other": 1, "site": 1})
+    for predict in (fit.predict_survival, fit.predict_episodes):
+        predict(usual, 3)
+        with pytest.warns(rs.RecsurvWarning, match="could not be estimated"):
+            predict(usual.assign(twice=0, other=0), 3)
+    fit.predict(data)
+    with pytest.warns(rs.RecsurvWarning, match="could not be estimated"):
+        fit.predict(usual.assign(twice=0, other=2), "hr")
+
+
+def test_no_column_of_an_array_is_passed_over():
+    fit = rs.coxph(RESPONSE + "x * v", DATA)
+    assert_allclose(fit.predict(fit.model.exog), fit.predict())
+    with pytest.raises(rs.DataError, match="x:v is not what the formula makes"):
+        fit.predict([[0, 0, 1]])
+
+
+@pytest.mark.parametrize("right", ["x", "exp(x)", "I(x > 0)"])
+def test_a_series_is_a_row_or_the_only_column(right):
+    fit = rs.coxph(RESPONSE + right, DATA)
+    assert_allclose(fit.predict(DATA.iloc[0]), fit.predict()[:1])
+    assert_allclose(fit.predict(DATA["x"]), fit.predict())
+
+
+def test_episode_must_be_a_column_that_the_formula_reads():
+    data = DATA.assign(**{"k.1": DATA["k"]})
+    fit = rs.coxph(RESPONSE + "x + strata(k.1) + cluster(id)", data)
+    with pytest.raises(rs.DataError, match="does not use k"):
+        fit.predict_episodes(data[:1], 3, episode="k")
+    data = DATA[["start", "stop", "status", "id", "k"]]
+    dot, named = (rs.coxph(f"{RESPONSE}{right} + cluster(id)", data) for right in (". - id", "k"))
+    assert_allclose(*(f.predict_episodes(data[:1], 1, episode="k") for f in (dot, named)))
