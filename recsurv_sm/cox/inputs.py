@@ -26,6 +26,11 @@ FROM_R = {
 }
 
 
+def in_backticks(name: str) -> str:
+    """A column's name as a formula spells it, whatever its characters."""
+    return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
+
+
 def covariate_frame(exog: Any, n_rows: int) -> pd.DataFrame:
     """Covariates given as an array, under their own names or statsmodels' x1, x2, ..."""
     if isinstance(exog, pd.Series):
@@ -47,9 +52,9 @@ def design_from_arrays(
         raise DataError("endog must be an array of times. For a formula, use from_formula.")
     given = {"endog": endog, **{name: v for name, v in vectors.items() if v is not None}}
     frame = covariate_frame(exog, len(endog))
-    terms = [f"`{name}`" for name in frame.columns]
-    if any("`" in name for name in frame.columns):
-        raise DataError("The name of a column of exog holds a backtick. Rename that column.")
+    if "" in frame.columns:
+        raise DataError("A column of exog has no name. Give it one.")
+    terms = [in_backticks(name) for name in frame.columns]
     indexes = [v.index for v in (exog, *given.values()) if isinstance(v, pd.Series | pd.DataFrame)]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise DataError("The pandas arguments have different indexes, so their rows may not match.")

@@ -11,11 +11,12 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows, warn
+from recsurv_sm.base.times import rounding_tolerance
 from recsurv_sm.cox import bands
 from recsurv_sm.cox.curves import stratum_column
 from recsurv_sm.cox.episodes import overlapping
 from recsurv_sm.cox.influence import cluster_variance, cumulate, slot_strata
-from recsurv_sm.cox.inputs import check_weights
+from recsurv_sm.cox.inputs import check_weights, in_backticks
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
 from recsurv_sm.cox.sweeps import sum_at_risk
 from recsurv_sm.formula import Design, Surv, as_frame, build_design, require_column
@@ -57,7 +58,8 @@ def kaplan_meier(
     DataFrame
         A line for each time at which a row ends: ``stratum`` (if there are groups), ``time``,
         ``n_at_risk``, ``n_events``, ``n_censored``, ``survival``, ``se``, ``lower`` and ``upper``.
-        Once the curve is at 0 it has no band.
+        Once the curve is at 0 it has no band. With ``id``, a row is not censored if the same
+        subject's next row in the group starts where it stops.
     """
     bands.check_band(alpha, conf_type)
     counts = _Counts.build(_design(formula, data, id, weights, missing, env))
@@ -172,6 +174,12 @@ def episode_table(
         keys.insert(0, "stratum")
     if not len(overlapping(response, subjects)):
         rows = rows.iloc[np.argsort(response.stop, kind="stable")]
+    elif response.start is not None and len(early := _before_their_turn(response, subjects)):
+        warn(
+            "Some subject is at risk twice at once, so the order of the rows is taken as that of "
+            "the episodes. Yet the clock goes back without an event in "
+            f"{first_rows(design.index[design.rows[early]])}: correct the overlap, or the order."
+        )
     rows = rows.assign(episode=rows.groupby("subject")["events"].cumsum() - rows["events"] + 1)
     table = rows.groupby(keys, observed=True).agg(
         subjects=("subject", "nunique"), events=("events", "sum"), time_at_risk=("time", "sum")
@@ -199,7 +207,8 @@ def _design(
     frame, plan = as_frame(data), make_plan(formula, ())
     if plan.response is None:
         raise FormulaError("The formula needs a response, as in Surv(time, status) ~ 1.")
-    terms = [f"strata({node.text})" for node in plan.special(None)]
+    groups = [in_backticks(n.text) if n.kind == "name" else n.text for n in plan.special(None)]
+    terms = [f"strata({group})" for group in groups]
     terms += [
         n.text for kind in ("strata", "cluster", "frailty", "offset") for n in plan.special(kind)
     ]
@@ -207,7 +216,7 @@ def _design(
         if plan.special("cluster"):
             raise DataError("Subjects are given twice: use id= or cluster(), not both.")
         require_column(frame, id, "id")
-        terms.append(f"cluster(`{id}`)")
+        terms.append(f"cluster({in_backticks(str(id))})")
     design = build_design(
         f"{plan.response.text} ~ {' + '.join(terms) or 1}",
         frame,
@@ -227,6 +236,32 @@ def _subjects(design: Design) -> Ints:
     if design.cluster is None:
         raise DataError('Name the column of subjects, as in id="patient".')
     return design.cluster.codes
+
+
+def _before_their_turn(response: Surv, subjects: Ints) -> Ints:
+    """The rows that start before the subject's row above them stops, though it had no event."""
+    assert response.start is not None
+    order = np.argsort(subjects, kind="stable")
+    above, below = order[:-1], order[1:]
+    back = response.start[below] < response.stop[above] - rounding_tolerance(np.sort(response.stop))
+    return np.sort(below[back & (response.status[above] == 0) & (np.diff(subjects[order]) == 0)])
+
+
+def _carried_on(design: Design) -> Bools:
+    """Whether each row stops where its subject's next row in the same group starts."""
+    response, carried = design.response, np.zeros(len(design.rows), dtype=bool)
+    assert isinstance(response, Surv)
+    if design.cluster is None or response.start is None:
+        return carried
+    subjects = design.cluster.codes
+    order = np.lexsort((response.start, subjects))
+    gaps = response.start[order[1:]] - response.stop[order[:-1]]
+    joined = (gaps <= rounding_tolerance(np.sort(response.stop))) & (np.diff(subjects[order]) == 0)
+    if design.strata is not None:
+        joined &= np.diff(design.strata.codes[order]) == 0
+    carried[order[:-1]] = joined
+    # A cluster whose rows overlap may be several people, one entering as another leaves.
+    return carried & ~np.isin(subjects, subjects[overlapping(response, subjects)])
 
 
 @dataclass(frozen=True)
@@ -269,10 +304,11 @@ class _Counts:
 
     def frame(self, estimates: dict[str, Floats]) -> pd.DataFrame:
         sets, strata = self.sets, self.design.strata
+        censored = (self.weights - self.observed) * ~_carried_on(self.design)[sets.rows]
         counts = {
             "n_at_risk": self.at_risk,
             "n_events": self.events,
-            "n_censored": sets.sum_over_events(self.weights - self.observed),
+            "n_censored": sets.sum_over_events(censored),
         }
         frame = pd.DataFrame({"time": sets.times, **counts, **estimates})
         if (self.weights == 1).all():

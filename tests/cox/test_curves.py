@@ -88,3 +88,35 @@ def test_the_episode_table_warns_of_events_that_it_leaves_out():
     with pytest.warns(rs.RecsurvWarning) as caught:
         rs.episode_table("Surv(start, stop * unit, status) ~ 1", data, id="id", env={"unit": 1})
     assert "events in dropped rows" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("name", ["x - v", "my group", "x, v", "a\\\\b`"])
+def test_groups_and_subjects_keep_their_unusual_names(name):
+    data = DATA.assign(**{name: DATA["g"], name + "\\": DATA["id"]})
+    written = name.replace("\\", "\\\\").replace("`", "\\`")
+    found = rs.mean_cumulative_function(f"{RESPONSE}`{written}`", data, id=name + "\\")
+    assert_allclose(
+        numbers(found), numbers(rs.mean_cumulative_function(RESPONSE + "g", DATA, id="id"))
+    )
+
+
+def test_a_row_that_the_next_carries_on_is_not_censored():
+    """Subject 1's row is split; 2 has a break in its follow-up; 3 moves to the other group."""
+    times = {"start": [0, 2, 0, 4, 0, 1], "stop": [2, 5, 3, 6, 1, 7], "status": [0, 1, 0, 0, 0, 1]}
+    data = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "g": [0, 0, 0, 0, 0, 1], **times})[::-1]
+    for curve in (rs.kaplan_meier, rs.mean_cumulative_function):
+        table = curve(RESPONSE + "g", data, id="id")
+        assert table.loc[table["n_censored"] > 0, "time"].tolist() == [1, 3, 6]
+    # In a clinic, the one who enters as another leaves is somebody else.
+    clinics = data.assign(id=data["id"] // 3)
+    assert rs.kaplan_meier(RESPONSE + "g + cluster(id)", clinics)["n_censored"].sum() == 4
+
+
+def test_the_episode_table_warns_of_rows_that_are_in_no_order():
+    data = DATA.sample(frac=1, random_state=0)
+    data.loc[(data["enum"] == 2).idxmax(), "start"] = 0
+    with pytest.warns(rs.RecsurvWarning, match="at risk twice at once"):
+        rs.episode_table(RESPONSE + "1", data, id="id")
+    gaps = DATA.assign(start=0, stop=DATA["stop"] - DATA["start"])
+    table = rs.episode_table(RESPONSE + "1", gaps, id="id")
+    assert table["events"].tolist() == DATA.groupby("enum")["status"].sum().tolist()

@@ -139,3 +139,13 @@ def test_a_masked_covariate_is_missing(data):
         fit = rs.RecurrentPHReg(data.stop.to_numpy(), exog).fit()
     assert fit.nobs == (~exog.mask.any(axis=1)).sum() < len(data)
     assert fit.predict(exog).isna().tolist() == exog.mask.any(axis=1).tolist()
+
+
+def test_columns_of_exog_keep_their_unusual_names(data):
+    names = ["a\\", "b\\'`"]
+    exog = data[["x", "z"]].set_axis(names, axis=1)
+    fit = rs.RecurrentPHReg(data["stop"], exog, data["event"]).fit()
+    assert list(fit.params.index) == names
+    assert_allclose(fit.predict(exog), exog @ fit.params)
+    with pytest.raises(rs.DataError, match="has no name"):
+        rs.RecurrentPHReg(data["stop"], exog.set_axis(["", "b"], axis=1), data["event"])
