@@ -67,18 +67,19 @@ def cluster_scores(contributions: Iterable[Floats], clusters: Ints, n_clusters: 
 
 
 def frailty_cluster_scores(
-    model: FrailtyModel, point: Point, response: Floats, cluster_of_group: Ints, n_clusters: int
+    model: FrailtyModel, point: Point, response: Floats, frailty: Ints, clusters: Ints
 ) -> Floats:
     """Clusters' scores for beta, less what the frailties absorb: U_b - I_bw inv(I_ww) U_w.
 
-    Each frailty group lies in one cluster. U_w includes the penalty's score, which at the maximum
-    is the group's expected count less its events.
+    ``frailty`` and ``clusters`` have a code for each row, and each group lies in one cluster. U_w
+    includes the penalty's score, which at the maximum is the group's expected count less events.
     """
     penalty_score = np.exp(point.log_frailty) * point.expected - model.events
-    groups = model.groups
+    groups, cluster_of_group = model.groups, np.zeros(model.n_groups, np.intp)
+    cluster_of_group[frailty] = clusters
     contributions = (
         groups.sums(point.evaluation.score_contributions(column - groups.spread(absorbed)))
         - absorbed * penalty_score
         for column, absorbed in zip(model.columns, response, strict=True)
     )
-    return cluster_scores(contributions, cluster_of_group, n_clusters)
+    return cluster_scores(contributions, cluster_of_group, int(clusters.max()) + 1)

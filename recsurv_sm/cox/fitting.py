@@ -10,7 +10,7 @@ from recsurv_sm.base import recycling
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.cox import newton
 from recsurv_sm.cox.covariance import cluster_scores, frailty_cluster_scores, profile_frailties
-from recsurv_sm.cox.frailty import MAXITER, FrailtyModel, finite_directions
+from recsurv_sm.cox.frailty import MAXITER, FrailtyModel, finite_directions, informative_directions
 from recsurv_sm.cox.grouping import Grouping
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.cox.profile import ThetaProfile
@@ -132,10 +132,8 @@ class CoxProblem:
             converged = plain.converged and found.converged and profiled.converged
             n_iter, theta, log_frailty = found.n_iter, float(point.theta), point.log_frailty
             if clusters is not None:
-                of_group = np.zeros(model.n_groups, np.intp)
-                of_group[self.frailty] = clusters
                 scores = frailty_cluster_scores(
-                    model, point, profiled.response, of_group, n_clusters
+                    model, point, profiled.response, self.frailty, clusters
                 )
             if allow_for_theta:
                 added = ThetaProfile(model, point, finite_directions(plain)).added_covariance()
@@ -165,7 +163,13 @@ class CoxProblem:
         kept = ~np.isnan(fit.params)
         model = self.frailty_model(kept)
         point = model.at((fit.params * self.scale)[kept], fit.log_frailty, fit.theta, True)
-        return ThetaProfile(model, point, np.eye(kept.sum())[:, ~fit.infinite[kept]])
+        directions = np.eye(kept.sum())
+        if fit.infinite.any():
+            level = self.likelihood.at(np.zeros(len(self.sets.rows)))
+            directions = informative_directions(
+                point.evaluation.information(model.columns), level.information(model.columns)
+            )
+        return ThetaProfile(model, point, directions)
 
     def _in_own_units(self, cov: Floats, kept: Bools) -> Floats:
         whole = np.full((len(kept), len(kept)), np.nan)

@@ -222,5 +222,10 @@ def finite_directions(plain: NewtonFit) -> Floats:
     """A basis for the changes in beta that leave alone any combination on its way to infinity."""
     if not plain.infinite.any():
         return np.eye(len(plain.beta))
-    share_left, directions = eigh(plain.information, plain.first_information)
+    return informative_directions(plain.information, plain.first_information)
+
+
+def informative_directions(information: Floats, first_information: Floats) -> Floats:
+    """The combinations that have not lost their information, as one does on its way to infinity."""
+    share_left, directions = eigh(information, first_information)
     return directions[:, share_left > 1e-4]

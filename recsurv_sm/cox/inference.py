@@ -57,10 +57,8 @@ class Inference(Diagnostics):
             profiled = covariance.profile_frailties(model, point)
             at, llf, information = point.evaluation, point.llf, profiled.information
             if clusters is not None:
-                of_group = np.zeros(model.n_groups, np.intp)
-                of_group[problem.frailty] = clusters
                 scores = covariance.frailty_cluster_scores(
-                    model, point, profiled.response, of_group, n_clusters
+                    model, point, profiled.response, problem.frailty, clusters
                 )
         score = columns @ (problem.likelihood.observed - at.expected)
         tests = {"Score": _quadratic_form(score, information)}

@@ -46,6 +46,11 @@ def fit_notes(design: Design, fit: CoxFit, cov_type: str) -> tuple[str, ...]:
             f"The coefficient of {_names(design, aliased)} is NaN: within each risk set it is "
             "constant, or a combination of the terms before it (aliased)."
         )
+    if design.frailty is not None and np.any(design.extras.get("weights", 1) != 1):
+        notes.append(
+            "A weight of 2 counts a row twice within its own frailty group, and not as a second "
+            "subject. Weights for sampling subjects therefore distort theta and the coefficients."
+        )
     if fit.theta == 0 and design.frailty_theta is None:
         notes.append("The frailty variance is estimated at 0, so the fit is that without frailty.")
     return (*notes, *fit_warnings(design, fit, cov_type))

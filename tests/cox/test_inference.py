@@ -123,3 +123,24 @@ def test_nothing_is_left_to_statsmodels_arithmetic(frail):
         with pytest.raises(NotImplementedError, match=name):
             getattr(frail, name)()
     assert frail.normalized_cov_params.equals(frail.cov_params())
+
+
+def test_the_profile_refits_what_is_finite_when_the_reference_level_has_no_events(make_cohort):
+    data = make_cohort(1, theta=1.5)
+    data["level"] = np.where(data["id"] < 4, "a", np.where(data["x"] > 0, "b", "c"))
+    data["event"] *= data["level"] != "a"
+    formula = "Surv(start, stop, event) ~ level + frailty(id)"
+    with pytest.warns(rs.RecsurvWarning, match="may be infinite"):
+        fit = rs.coxph(formula, data)
+    limit = rs.coxph(formula, data[data["level"] != "a"])
+    assert_allclose(fit.theta_conf_int(), limit.theta_conf_int(), rtol=1e-5)
+
+
+def test_the_summary_says_what_weights_mean_with_a_frailty(make_cohort):
+    data = make_cohort(1, theta=1.5)
+    formula = "Surv(start, stop, event) ~ x + frailty(id)"
+    weighted = rs.coxph(formula, data, weights="w", ties="breslow")
+    repeated = rs.coxph(formula, data.loc[data.index.repeat(data["w"])], ties="breslow")
+    assert_allclose(weighted.theta, repeated.theta, rtol=1e-6)
+    assert "within its own frailty group" in weighted.notes[0]
+    assert not rs.coxph(formula, data, weights=np.ones(len(data))).notes
