@@ -64,6 +64,12 @@ def converged(fit: Any) -> bool:
     return bool(optimiser_converged and getattr(fit, "converged", True))
 
 
+def infinite_terms(fit: Any) -> set[str]:
+    """The coefficients that a fit, or any that it pools, found to be on their way to infinity."""
+    parts = [fit, *getattr(fit, "fits", ())]
+    return {str(name) for part in parts for name in getattr(part, "_infinite", ())}
+
+
 def ratio_name(fit: Any) -> str | None:
     """What exp(coef) is called, for a fit that is known to have such a ratio."""
     return getattr(fit, "_ratio_name", "HR" if isinstance(fit, PHRegResults) else None)

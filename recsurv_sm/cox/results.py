@@ -61,7 +61,7 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
         self.n_subjects = None if subjects is None else len(subjects.labels)
         self.df_model = int(np.isfinite(fit.params).sum())
         self.df_resid = self.n_events - self.df_model
-        n_estimated = self.df_model + (fit.theta is not None and design.frailty_theta is None)
+        n_estimated = self.df_model + self._estimates_theta
         self.aic = -2 * self.llf + 2 * n_estimated
         self.bic = -2 * self.llf + float(np.log(self.n_events)) * n_estimated
 
@@ -109,6 +109,11 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
     t_test_pairwise = unavailable(
         "t_test_pairwise", 'Compare two levels with t_test("g[T.b] = g[T.c]").'
     )
+
+    @property
+    def _infinite(self) -> pd.Index:
+        """The coefficients whose likelihood has no maximum."""
+        return self.params.index[self._fit.infinite]
 
     def _members(self) -> list[RecurrentPHRegResults]:
         return [self]

@@ -44,7 +44,7 @@ def regression_table(
     order: Names = None,
     rename: Mapping[str, str] | None = None,
     statistics: Names = None,
-    extra_rows: Mapping[str, Sequence[Any]] | None = None,
+    extra_rows: Mapping[str, Any] | None = None,
     title: str = "",
     label: str = "",
     notes: Names = None,
@@ -77,7 +77,7 @@ def regression_table(
         ``n_strata`` and ``n_imputations``; ``llf`` and ``aic`` are also known. A row that no fit
         has is left out, and so by default are the strata when no fit is stratified.
     extra_rows : dict, optional
-        Further rows at the foot: a label, and a value for each fit.
+        Further rows at the foot: a label, and a value for each fit, in order or under its name.
     title : str
     label : str
         The key for LaTeX's ``\\ref``.
@@ -95,18 +95,27 @@ def regression_table(
     intervals = exponentiate if intervals is None else intervals
     frames = {name: _estimates(name, fit, alpha, exponentiate) for name, fit in fits.items()}
     labels = row_labels(fits, frames, keep, drop, order, rename or {})
+    infinite = {
+        name: [label for term, label in labels.items() if term in terms]
+        for name, terms in zip(fits, map(foreign.infinite_terms, fits.values()), strict=True)
+    }
     frames = {name: relabelled(name, frame, labels) for name, frame in frames.items()}
     body: list[Row] = []
     for term in dict.fromkeys(labels.values()):
-        cells = [_cells(frame, term, intervals, levels, decimals) for frame in frames.values()]
+        cells = [
+            _cells(frame, term, intervals, [] if term in infinite[name] else levels, decimals)
+            for name, frame in frames.items()
+        ]
         body += [[term, *(top for top, _ in cells)], ["", *(under for _, under in cells)]]
-    foot, foot_values = _foot(list(fits.values()), statistics, extra_rows or {}, decimals)
+    extra = {row: _one_for_each(row, given, fits) for row, given in (extra_rows or {}).items()}
+    foot, foot_values = _foot(list(fits.values()), statistics, extra, decimals)
     lines = [_legend(fits.values(), exponentiate, intervals, alpha)]
     if levels:
         lines.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in enumerate(levels, 1)) + ".")
-    lines += [*_cautions(fits, frames), *as_list(notes)]
+    lines += [*_cautions(fits, frames, infinite), *as_list(notes)]
     cells_table = Table([["", *fits]], [body, foot], "center")
-    return RegressionTable(cells_table, _long_form(frames, foot_values), title, lines, label)
+    numbers = _long_form(frames, foot_values)
+    return RegressionTable(cells_table, numbers, title, lines, label, infinite)
 
 
 def named_fits(results: Any) -> dict[str, Any]:
@@ -189,6 +198,20 @@ def _extra_cell(value: Any, decimals: int) -> str | Number:
     return Number(format_number(value, decimals)) if pd.api.types.is_float(value) else str(value)
 
 
+def _one_for_each(label: str, given: Any, fits: dict[str, Any]) -> list[Any]:
+    """An extra row's values in the fits' order. A dict, or a Series that names fits, is by name."""
+    if isinstance(given, pd.Series) and any(key in fits for key in given.index):
+        given = dict(given.items())
+    if isinstance(given, Mapping):
+        named = {str(name): value for name, value in given.items()}
+        for name in named:
+            check_choice(f"Each key of extra_rows[{label!r}]", name, fits)
+        return [named.get(name) for name in fits]
+    if not pd.api.types.is_list_like(given, allow_sets=False) or len(given) != len(fits):
+        raise DataError(f"extra_rows[{label!r}] must be a list of {len(fits)}, one for each fit.")
+    return list(given)
+
+
 def _foot(
     fits: list[Any], statistics: Names, extra_rows: Mapping[str, Sequence[Any]], decimals: int
 ) -> tuple[list[Row], list[tuple[str, list[Any]]]]:
@@ -205,10 +228,6 @@ def _foot(
             rows.append([_STATISTICS[name], *cells])
             values.append((name, [foreign.statistic(fit, name) for fit in fits]))
     for label, given in extra_rows.items():
-        if not pd.api.types.is_list_like(given) or len(given) != len(fits):
-            raise DataError(
-                f"extra_rows[{label!r}] must be a list of {len(fits)}, one for each fit."
-            )
         rows.append([str(label), *(_extra_cell(value, decimals) for value in given)])
         values.append((str(label), list(given)))
     return rows, values
@@ -231,13 +250,20 @@ def all_converged(fit: Any) -> bool:
     return all(map(foreign.converged, parts))
 
 
-def _cautions(fits: dict[str, Any], frames: dict[str, pd.DataFrame]) -> list[str]:
+def _cautions(
+    fits: dict[str, Any], frames: dict[str, pd.DataFrame], infinite: dict[str, list[str]]
+) -> list[str]:
     lines, unsteady = [], []
     if any(frame["coef"].isna().any() for frame in frames.values()):
         lines.append(f"{_ALIASED}: could not be estimated.")
     for name, fit in fits.items():
         if not all_converged(fit):
             lines.append(f"Model {name} did not converge.")
+        if terms := infinite[name]:
+            lines.append(
+                f"In model {name}, the coefficient of {'each of ' * (len(terms) > 1)}"
+                f"{', '.join(terms)} may be infinite: the numbers shown for it mean nothing."
+            )
         error = getattr(fit, "monte_carlo_error", None)
         shown = frames[name]["coef"].dropna()  # matched by value, since terms may be renamed
         if error is not None and (error > 0.2 * fit.bse)[fit.params.isin(shown)].any():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -39,7 +39,13 @@ class RegressionTable:
     """
 
     def __init__(
-        self, cells: Table, numbers: pd.DataFrame, title: str, notes: Sequence[str], label: str
+        self,
+        cells: Table,
+        numbers: pd.DataFrame,
+        title: str,
+        notes: Sequence[str],
+        label: str,
+        infinite: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         if re.search(r"[\\{}%#~]", label):
             raise DataError(f"A LaTeX label cannot hold any of \\ {{ }} % # ~, as {label!r} does.")
@@ -48,6 +54,7 @@ class RegressionTable:
         self._cells = cells
         self._numbers = numbers
         self._label = label
+        self._infinite = dict(infinite or {})
 
     def as_text(self) -> str:
         """The table as plain text."""

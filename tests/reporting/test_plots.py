@@ -228,6 +228,7 @@ def test_forest_is_not_flattened_by_an_infinite_or_aliased_coefficient(cgd):
     axes = plots.forest(fit).axes[0]
     assert 0.1 < axes.get_xlim()[0] < axes.get_xlim()[1] < 2
     assert axes.texts[2].get_text() == "not estimable"
+    assert axes.texts[3].get_text() == "may be infinite"
     assert {"<", ">"} <= {line.get_marker() for line in axes.lines}
 
 
@@ -383,3 +384,10 @@ def test_wrong_input_is_refused_before_a_figure_is_opened(cgd, frail, pooled):
         with pytest.raises(DataError, match=message):
             call()
     assert not plt.get_fignums()
+
+
+def test_imputed_counts_with_a_prior_time_that_uses_a_variable(cgd):
+    options = {"id": "id", "old_ind": "age * year", "max_episode": 2, "m": 2, "seed": 1}
+    pooled = rs.rec_ev_fit(SURV + "treat", cgd, env={"year": 100}, **options)
+    label = plots.imputed_counts(pooled).axes[0].get_legend().get_texts()[1].get_text()
+    assert label.endswith(f"{100 * cgd.groupby('id')['age'].first().mean():,.0f}")

@@ -61,3 +61,18 @@ def test_saved_fits_give_the_same_table(fits, tmp_path):
         fit.save(tmp_path / name)
     loaded = {name: rs.load(tmp_path / name) for name in fits}
     assert rs.regression_table(loaded).as_csv() == rs.regression_table(fits).as_csv()
+
+
+def test_an_infinite_coefficient_gets_a_note_and_no_stars():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(
+        {"t": rng.exponential(size=60), "d": [1, 1, 0] * 20, "safe": [0, 0, 1] * 20}
+    )
+    with pytest.warns(rs.RecsurvWarning, match="may be infinite"):
+        fit = rs.coxph("Surv(t, d) ~ safe", data, cov_type="HC0")
+    assert fit.pvalues["safe"] < 1e-6
+    for result in (fit, pool([fit, fit])):
+        table = rs.regression_table(result, rename={"safe": "Safe"})
+        assert "*" not in table.as_text().split("Log hazard")[0]
+        assert "In model (1), the coefficient of Safe may be infinite" in words(table)
+    assert "infinite" not in words(rs.regression_table(fit, drop="safe"))

@@ -174,3 +174,13 @@ def test_unknown_ending(tmp_path):
 def test_bad_arguments(options, message):
     with pytest.raises(DataError, match=message):
         regression_table(**({"results": [SMALL, LARGE]} | options))
+
+
+def test_extra_rows_that_name_the_fits_are_read_by_name():
+    fits = {"A": SMALL, "B": LARGE}
+    extra = {"series": pd.Series({"B": 2, "A": 1}), "dict": {"B": 2}, "plain": pd.Series([1, 2])}
+    shown = rows(regression_table(fits, extra_rows=extra))
+    assert all(row in shown for row in (["series", "1", "2"], ["dict", "2"], ["plain", "1", "2"]))
+    for wrong in (pd.Series({"B": 2, "a": 1}), {1, 2}):
+        with pytest.raises(DataError, match="extra_rows"):
+            regression_table(fits, extra_rows={"row": wrong})

@@ -53,18 +53,22 @@ def forest(
     fits = named_fits(results)
     ratios = {foreign.ratio_name(fit) for fit in fits.values()}
     exponentiate = None not in ratios if exponentiate is None else exponentiate
-    table = regression_table(
+    whole = regression_table(
         fits, exponentiate=exponentiate, alpha=alpha, keep=keep, drop=drop, rename=rename
-    ).to_frame()
+    )
+    table = whole.to_frame()
     if table.empty:
         raise DataError("There are no coefficients to draw.")
     columns = (
         ["ratio", "ratio lower", "ratio upper"] if exponentiate else ["coef", "lower", "upper"]
     )
-    numbers = table[columns].to_numpy(float)
+    numbers = table[columns].to_numpy(float, copy=True)
+    infinite = [term in whole._infinite[model] for model, term in table[["model", "term"]].values]
     table["line"], labels, headings = _lay_out(table, fits)
     figure, ax = axes_for(ax, figsize=(7, 1.2 + 0.22 * len(labels)))
 
+    # A robust interval around such a coefficient is narrow, and says nothing.
+    numbers[infinite, 1:] = -np.inf, np.inf
     left, right = _set_axis(ax, numbers, exponentiate)
     for position, name in enumerate(fits):
         own = (table["model"] == name).to_numpy() & ~np.isnan(numbers[:, 0])
@@ -87,8 +91,9 @@ def forest(
     ax.set(xlabel=xlabel, ylim=(len(labels) - 0.4, -0.6))
     if values:
         text = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "va": "center"}
-        for line, row, se in zip(table["line"], numbers, table["se"], strict=True):
-            ax.annotate(_written(row, se, exponentiate), (1, line), (8, 0), size="small", **text)
+        for k, (line, se) in enumerate(zip(table["line"], table["se"], strict=True)):
+            words = "may be infinite" if infinite[k] else _written(numbers[k], se, exponentiate)
+            ax.annotate(words, (1, line), (8, 0), size="small", **text)
     return figure
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.plotting import PALETTE, axes_for
+from recsurv_sm.formula import caller_env
 from recsurv_sm.formula.columns import numeric_column
 from recsurv_sm.reporting.plots.drawing import add_legend, rounded
 from recsurv_sm.reporting.plots.fits import fitted_rows, require
@@ -54,7 +55,11 @@ def imputed_counts(pooled: Any, *, by_time: bool = False, ax: Any = None) -> Any
 def _read(pooled: Any) -> Counts:
     record, fit = pooled._imputations, pooled.fits[0]
     design, rows = fit._design, fitted_rows(fit)
-    prior = numeric_column(record.frame, design.spec.columns.old_ind, "old_ind", {})
+    old_ind = design.spec.columns.old_ind
+    if (arithmetic := design.spec.arithmetic.get(old_ind)) is None:
+        prior = numeric_column(record.frame, old_ind, "old_ind", {})
+    else:
+        prior = arithmetic.encode(record.frame, env=caller_env()).offset
     rows = rows.assign(time=rows["stop"] - rows["start"], prior=np.abs(prior[design.rows]))
     people = rows.groupby(record.subject[design.rows]).agg(
         {"status": "sum", "time": "sum", "prior": "max"}
