@@ -90,3 +90,25 @@ def test_a_table_says_when_there_are_too_few_imputations(cohort):
     fits = [rs.coxph("Surv(start, stop, status) ~ x1", cohort[k::2]) for k in (0, 1)]
     assert "more imputations" in rs.regression_table(rs.pool(fits)).as_text()
     assert "more imputations" not in rs.regression_table(rs.pool(fits[:1] * 2)).as_text()
+
+
+def test_columns_that_we_put_in_a_formula_may_have_any_name(cohort):
+    name, formula = "a~`b\\", "Surv(start, stop, status) ~ x1"
+    options = {"old_ind": "prior_time", "max_episode": 2, "m": 2, "seed": 2}
+    odd = rs.compare_models(formula, cohort.rename(columns={"id": name}), id=name, **options)
+    assert odd.summary_frame().equals(
+        rs.compare_models(formula, cohort, id="id", **options).summary_frame()
+    )
+    registry, models = rs.simulate_registry(seed=1), MODELS | {"inc_formula": None}
+    odd, plain = (
+        rs.prevalence(
+            "2013-01-01",
+            20,
+            registry.rename(columns={"entrydate": column}),
+            incident_column=column,
+            seed=1,
+            **models,
+        )
+        for column in (name, "entry")
+    )
+    assert odd.estimates.equals(plain.estimates)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import math
 import os
-import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -103,8 +102,6 @@ def writing(path: str) -> Iterator[Path]:
         else:
             with whole_file(path) as scratch:
                 yield scratch
-                if os.path.exists(path):  # data that were private stay so
-                    shutil.copymode(path, scratch)
 
 
 def write_text(text: str, path: str) -> None:

@@ -185,12 +185,12 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
 
 
 def _arguments(args: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
-    from recsurv_sm.formula import DOCUMENTED_ONLY
+    from recsurv_sm.formula import DOCUMENTED_ONLY, in_backticks
 
     period = options.given(args, _OF_PERIOD)
     chosen = {**options.given(args, _OPTIONS), **period, "env": DOCUMENTED_ONLY}
     if shape := options.given(args, _OF_INCIDENCE):
-        formula = args.inc_formula or f"`{args.incident_column}` ~ 1"
+        formula = args.inc_formula or f"{in_backticks(args.incident_column)} ~ 1"
         chosen["inc_model"] = rs.fit_incidence(formula, data, **shape, **period)
     else:
         chosen["inc_formula"] = args.inc_formula

@@ -11,7 +11,7 @@ import pandas as pd
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Ints, unmasked
 from recsurv_sm.base.errors import DataError, check_choice, check_options, first_rows, refuse_rows
-from recsurv_sm.formula import Design, Groups, build_design
+from recsurv_sm.formula import Design, Groups, build_design, in_backticks
 from recsurv_sm.formula.clusters import read_clusters
 
 MODEL_OPTIONS = ("ties", "weights", "missing", "engine", "timefix", "env")
@@ -24,11 +24,6 @@ FROM_R = {
     "init": "Pass start_params=.",
     "na_action": "Pass missing=.",
 }
-
-
-def in_backticks(name: str) -> str:
-    """A column's name as a formula spells it, whatever its characters."""
-    return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
 
 
 def covariate_frame(exog: Any, n_rows: int) -> pd.DataFrame:

@@ -16,10 +16,10 @@ from recsurv_sm.cox import bands
 from recsurv_sm.cox.curves import stratum_column
 from recsurv_sm.cox.episodes import overlapping
 from recsurv_sm.cox.influence import cluster_variance, cumulate, slot_strata
-from recsurv_sm.cox.inputs import check_weights, in_backticks
+from recsurv_sm.cox.inputs import check_weights
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
 from recsurv_sm.cox.sweeps import sum_at_risk
-from recsurv_sm.formula import Design, Surv, as_frame, build_design, require_column
+from recsurv_sm.formula import Design, Surv, as_frame, build_design, in_backticks, require_column
 from recsurv_sm.formula.terms import make_plan, parse
 
 

@@ -5,6 +5,7 @@ from recsurv_sm.formula.design import Design, Groups, Surv
 from recsurv_sm.formula.frames import as_frame, make_groups, require_column
 from recsurv_sm.formula.scope import DOCUMENTED_ONLY, caller_env
 from recsurv_sm.formula.spec import DesignSpec, Encoded
+from recsurv_sm.formula.syntax import in_backticks
 
 __all__ = [
     "DOCUMENTED_ONLY",
@@ -17,6 +18,7 @@ __all__ = [
     "build_design",
     "caller_env",
     "dropped_note",
+    "in_backticks",
     "make_groups",
     "require_column",
 ]

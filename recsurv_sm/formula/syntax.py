@@ -121,6 +121,11 @@ class Node:
         return first, steps[::-1]
 
 
+def in_backticks(name: str) -> str:
+    """A column's name as a formula spells it, whatever its characters."""
+    return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
+
+
 def _canonical(token: Token) -> str:
     if token.kind == "name":
         return f"`{token.value}`"

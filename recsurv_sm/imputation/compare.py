@@ -15,7 +15,7 @@ from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
 from recsurv_sm.cox.frailty import MAXITER
 from recsurv_sm.cox.new_rows import aligned
-from recsurv_sm.formula import Surv, build_design
+from recsurv_sm.formula import Surv, build_design, in_backticks
 from recsurv_sm.formula.terms import parse
 from recsurv_sm.imputation.cohort import free_name, with_columns
 from recsurv_sm.imputation.data import EpisodeMICEData
@@ -116,7 +116,7 @@ def compare_models(
 
 def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
     """The usual models, on the rows that the imputing models use."""
-    cohort, frame, subject = imputed._cohort, imputed._frame, f"`{imputed._columns.id}`"
+    cohort, frame, subject = imputed._cohort, imputed._frame, in_backticks(str(imputed._columns.id))
     design, spec, response = cohort.design, cohort.design.spec, cohort.in_gap_time().design.response
     assert isinstance(response, Surv)
     if design.frailty or design.cluster or imputed._count_name in spec.variables:

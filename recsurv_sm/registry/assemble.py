@@ -12,7 +12,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows, warn
-from recsurv_sm.formula import require_column
+from recsurv_sm.formula import in_backticks, require_column
 from recsurv_sm.registry.cells import Cells, Timeline
 from recsurv_sm.registry.days import Period, date_text
 from recsurv_sm.registry.groups import Grouping
@@ -45,7 +45,9 @@ def incidence_options(
         other = "" if own else ", or give inc_formula, such as 'entrydate ~ 1'"
         raise DataError(f"Name the column of entry dates with incident_column{other}.")
     else:
-        options = IncidenceOptions(f"`{column}` ~ 1" if formula is None else formula)
+        options = IncidenceOptions(
+            f"{in_backticks(str(column))} ~ 1" if formula is None else formula
+        )
     named = parse_incidence_formula(options.formula)[0]
     if column is not None and column != named:
         raise DataError(f"incident_column is {column!r}, but the incidence formula has {named!r}.")

@@ -12,6 +12,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows, warn
 from recsurv_sm.formula import as_frame, require_column
+from recsurv_sm.formula.terms import parse
 from recsurv_sm.registry import days
 from recsurv_sm.registry.days import YEAR, Period
 from recsurv_sm.registry.groups import Grouping
@@ -21,6 +22,7 @@ from recsurv_sm.registry.intensity import Intensity
 # The span of n entry dates is short of the time observed by about 2/n: 1% at this size.
 _CASES_FOR_OWN_SPAN = 200
 _TOO_RARE = 1e-5
+_QUOTED = r"`(?:[^`\\]|\\.)+`"
 
 
 @dataclass(frozen=True)
@@ -37,15 +39,19 @@ class IncidenceOptions:
 
 def parse_incidence_formula(formula: str) -> tuple[str, list[str]]:
     """The column of entry dates and the stratifiers."""
-    sides = formula.split("~") if isinstance(formula, str) else []
+    sides = re.findall(rf"(?:{_QUOTED}|[^~])+", formula) if isinstance(formula, str) else []
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise FormulaError(
             f"An incidence formula is like 'entrydate ~ 1' or 'entrydate ~ sex', not {formula!r}."
         )
     right = re.sub(r"\b(?:strata|factor|as\.factor|C)\(([^()]*)\)", r"\1", sides[1])
-    terms = [term.strip() for term in re.findall(r"(?:`[^`]*`|[^+*:,`])+", right)]
-    strata = dict.fromkeys(term.strip("`") for term in terms if term != "1")
-    return sides[0].strip().strip("`"), list(strata)
+    terms = [term.strip() for term in re.findall(rf"(?:{_QUOTED}|[^+*:,`])+", right)]
+    strata = dict.fromkeys(_name(term) for term in terms if term != "1")
+    return _name(sides[0].strip()), list(strata)
+
+
+def _name(term: str) -> str:
+    return parse(f"~ {term}")[1].text if re.fullmatch(_QUOTED, term) else term
 
 
 class PoissonIncidence:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.formula import require_column
+from recsurv_sm.formula import in_backticks, require_column
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,8 @@ class LifelinesRegression(LifelinesUnivariate):
 
 def _formula_text(formula: Any) -> str:
     def factor_text(factor: Any) -> str:
-        return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else str(factor.expr)
+        text = str(factor.expr)
+        return in_backticks(text) if factor.eval_method.value == "lookup" else text
 
     return " + ".join(["0", *(":".join(map(factor_text, term.factors)) for term in formula)])
 

@@ -1,6 +1,7 @@
 import datetime as dt
 import json
 import pickle
+import sys
 import uuid
 import zipfile
 from decimal import Decimal
@@ -217,3 +218,10 @@ def test_pickle_carries_the_version_and_no_pandas(pooled, monkeypatch):
 def test_a_result_without_a_stored_form_says_what_to_do(pooled, tmp_path):
     with pytest.raises(DataError, match=r"LabelledResults has no file format.*pickle"):
         pooled.fits[0].save(tmp_path / "saved.zip")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_a_private_file_stays_private_when_saved_over(pooled, tmp_path):
+    (path := tmp_path / "saved.zip").touch(0o600)
+    pooled.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
