@@ -43,11 +43,12 @@ STUDIES = {
     ),
     "mirecsurv": (10, 3, ["mirecsurv", "mirecsurv:gap"], {"share_prior": (0.1, 0.3, 0.5, 1.0)}),
     "coverage": (200, range(1, 4), ["history"], {}),
+    "shares": (200, range(1, 4), HISTORY, {"share_prior": (0.1, 0.3, 0.5)}),
     "more_imputations": (30, 1, ["history:m=20"], {}),
     "shapes": (30, [FALLING, RISING], HISTORY, {"share_prior": (0.5, 1.0)}),
     "frailty": (200, 3, ["joint"], {"frailty_variance": 0.3}),
     "frailty_others": (30, 3, ["cmp", "history"], {"frailty_variance": 0.3}),
-    "falling": (150, FALLING, ["joint:gap"], {}),
+    "falling": (1000, FALLING, ["joint:gap"], {}),
 }
 
 
