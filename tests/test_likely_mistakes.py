@@ -1,5 +1,6 @@
 """Inputs that could be read, but probably do not mean what they say."""
 
+import pandas as pd
 import pytest
 
 import recsurv_sm as rs
@@ -112,3 +113,19 @@ def test_columns_that_we_put_in_a_formula_may_have_any_name(cohort):
         for column in (name, "entry")
     )
     assert odd.estimates.equals(plain.estimates)
+
+
+@pytest.mark.parametrize(
+    ("levels", "example"),
+    [
+        (["Dead", "Alive"], "Dead"),
+        (["Yes", "No"], "Yes"),
+        (["Censored", "Ill"], "Ill"),
+        (["A", "B"], "..."),
+    ],
+)
+def test_the_example_of_an_event_is_never_the_censored_level(levels, example):
+    data = {"time": [1, 2, 3, 4], "end": pd.Categorical(levels * 2, levels), "x": [1, 0, 0, 1]}
+    with pytest.raises(rs.DataError) as caught:
+        rs.coxph("Surv(time, end) ~ x", data)
+    assert f'end == "{example}"' in str(caught.value)

@@ -72,11 +72,21 @@ def own_options(table: str) -> list[str]:
     return [f"{table}_{name}" for name in _OWN]
 
 
-def read(path: str, wanted: Wanted, args: argparse.Namespace, table: str = "") -> pd.DataFrame:
+def read(
+    path: str,
+    wanted: Wanted,
+    args: argparse.Namespace,
+    table: str = "",
+    *,
+    tell_rows_apart: bool = False,
+) -> pd.DataFrame:
     """The wanted columns of a file, indexed by its row numbers so that messages can name them.
 
-    ``table`` is the prefix of its own options, if it is not the command's main file.
+    ``table`` is the prefix of its own options, if it is not the command's main file. With
+    ``tell_rows_apart``, two rows are the same only if the file's other columns agree too.
     """
+    import pandas as pd
+
     from recsurv_sm.data import read_table
     from recsurv_sm.data.table import matching
 
@@ -102,6 +112,11 @@ def read(path: str, wanted: Wanted, args: argparse.Namespace, table: str = "") -
         except DataError as error:
             if not wanted.relax(error):
                 raise
+    if tell_rows_apart and wanted.others == "drop" and frame.duplicated().any():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They were given above, or concern unused columns.
+            whole = read_table(source(), row_numbers=True, **options | {"others": "keep"})
+        frame["`the other columns`"] = pd.util.hash_pandas_object(whole, index=False)
     # A column that is named in two ways is needed under both.
     for name in wanted.roles:
         if name not in frame:

@@ -181,7 +181,7 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
         wanted.add_optional("age")
     if args.sex_column is None and args.cure_time is not None:
         wanted.add_optional("sex")
-    return inputs.read(args.file, wanted, args)
+    return inputs.read(args.file, wanted, args, tell_rows_apart=True)
 
 
 def _arguments(args: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:

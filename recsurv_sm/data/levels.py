@@ -13,6 +13,7 @@ import pandas as pd
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.data.cells import Cells, as_text, fold, listed, quoted
 from recsurv_sm.data.options import option
+from recsurv_sm.formula.response import NO_EVENT
 
 # As Excel writes them in English, German, Spanish, French, Italian, Portuguese and Dutch.
 _TRUTH = dict.fromkeys(["true", "wahr", "verdadero", "vrai", "vero", "verdadeiro", "waar"], 1)
@@ -20,7 +21,6 @@ _TRUTH |= dict.fromkeys(["false", "falsch", "falso", "faux", "onwaar"], 0)
 _ANSWERS = _TRUTH | dict.fromkeys(["1", "yes", "y", "t", "si", "sí", "sì", "sim"], 1)
 _ANSWERS |= {"oui": 1, "ja": 1}
 _ANSWERS |= dict.fromkeys(["0", "no", "n", "f", "non", "nein", "nee", "não"], 0)
-_NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free")
 _ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]0+$")
 _MERGES_SHOWN = 5
 
@@ -94,7 +94,7 @@ def yes_or_no(cells: Cells, labels: Mapping[Any, str]) -> pd.Series | None:
 
 def means_no_event(label: str) -> bool:
     """Whether a value label is one that people give to censored rows."""
-    return _NO_EVENT.match(fold(label)) is not None
+    return NO_EVENT.match(fold(label)) is not None
 
 
 def by_event_words(

@@ -171,7 +171,8 @@ def _check_words(text: Factor, other: Value, unmatchable: Any) -> None:
     if is_constant and np.size(unmatchable) and np.all(unmatchable):
         raise Misuse(
             f"the text {text.levels[0]!r} is compared with numbers or logical values, which it can "
-            "never equal. read_table gives a status of yes or no as 1 or 0"
+            "never equal. read_table gives a status as 1 and 0 where it can: use such a column "
+            "as it is, or read it with text="
         )
 
 

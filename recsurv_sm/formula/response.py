@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,7 @@ from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.values import Factor, Memory, Misuse, label, listed, numbers, vector
 
 _STATUS_LEVELS = {"0": 0.0, "1": 1.0, "2": 2.0, "false": 0.0, "true": 1.0}
+NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free", re.IGNORECASE)
 
 
 def response_nodes(left: Node | None, response: str) -> list[Node]:
@@ -124,15 +127,18 @@ def _finite(model: ModelFrame, node: Node) -> Floats:
 def _status(model: ModelFrame, node: Node, memory: Memory) -> Floats:
     """0 and 1, from those, from logical values, or from 1 and 2 when there is a 2."""
     value, index = model.add(node), model.evaluator.frame.index
-    rule = f"The status {node.text} must be 0/1, 1/2 or TRUE/FALSE"
+    rule = f"As a status, {node.text} must be 0/1, 1/2 or TRUE/FALSE"
     if isinstance(value, Factor):
         value = value.without_unused()
         table = [_STATUS_LEVELS.get(level.strip().lower(), np.nan) for level in value.levels]
         status = value.lookup(table, np.nan)
         if (words := np.isnan(status) & (value.codes >= 0)).any():
+            # An example is copied without a second thought, so it must never be the wrong level.
+            events = [level for level in value.levels if not NO_EVENT.match(level.strip())]
+            example = events[0] if len(events) == 1 else "..."
             raise DataError(
                 f"{rule}, but has {listed(value.levels[:9])} (see {first_rows(index[words])}). "
-                f'Say which is the event, as in {node.text} == "{value.levels[-1]}".'
+                f'Say which is the event, as in {node.text} == "{example}".'
             )
     else:
         with model.evaluator.blaming(node):

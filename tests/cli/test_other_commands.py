@@ -155,3 +155,13 @@ def test_a_population_with_a_thousands_separator(run, registry):
         run(f"{line} {people}").table.rate[0] for people in ("1.500.000", "1,500,000", "1.5e6")
     }
     assert len(rates) == 1
+
+
+def test_cases_are_repeats_only_if_the_unused_columns_agree_too(run, registry):
+    twins = pd.concat([registry, registry.head(1)], ignore_index=True)
+    twins.assign(number=twins.index, remark="03/04/2020").to_csv("registry.csv", index=False)
+    distinct = run(COUNTED)
+    assert "repeats an earlier row" not in distinct.out
+    assert "remark" not in distinct.err
+    twins.to_csv("registry.csv", index=False)
+    assert f"repeats an earlier row in row {len(twins) + 1}." in " ".join(run(COUNTED).out.split())
