@@ -56,12 +56,10 @@ def paper_tables(study):
     table = cells(hardest.set_index(["population", "method"]), "relative_difference").unstack()
     show("From true counts %, all at risk for up to 10 years, mean of terms", table[DRAWN])
     keys = ["population", "method", "share_prior"]
-    terms, means = (t[t["method"].str.startswith("history")] for t in (terms, means))
-    worst = worst_term(terms, keys, "relative_difference")
+    worst = worst_term(
+        terms[terms["method"].str.startswith("history")], keys, "relative_difference"
+    )
     show("From true counts %, worst term", cells(worst, "relative_difference").unstack())
-    for measure in ("coverage", "length_ratio"):
-        table = averaged(means[means["population"] <= "3"], keys, measure)
-        show(f"{MEASURES[measure][0]}, mean of terms", cells(table, measure).unstack())
 
 
 def other_table(name, study):

@@ -115,7 +115,8 @@ def read(
     if tell_rows_apart and wanted.others == "drop" and frame.duplicated().any():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They were given above, or concern unused columns.
-            whole = read_table(source(), row_numbers=True, **options | {"others": "keep"})
+            options["others"] = "keep"
+            whole = read_table(source(), row_numbers=True, **options)
         frame["`the other columns`"] = pd.util.hash_pandas_object(whole, index=False)
     # A column that is named in two ways is needed under both.
     for name in wanted.roles:
