@@ -94,24 +94,26 @@ def run_job(name, job, folder, source):
     return agree
 
 
-def start_up():
-    """Whole commands, from a new interpreter."""
+def start_up(folder):
+    """Whole commands, from a new interpreter whose bytecode is cached, as after pip install."""
+    cached = os.environ | {"PYTHONPYCACHEPREFIX": str(folder / "bytecode")}
+    cached.pop("PYTHONDONTWRITEBYTECODE", None)
 
-    def seconds(*arguments, repeats=5, **env):
-        times = []
-        for _ in range(repeats):
-            start = time.perf_counter()
-            command = [sys.executable, *arguments]
-            subprocess.run(command, check=True, capture_output=True, env=os.environ | env)
-            times.append(time.perf_counter() - start)
-        return np.median(times)
+    def once(*arguments, **env):
+        start = time.perf_counter()
+        command = [sys.executable, *arguments]
+        subprocess.run(command, check=True, capture_output=True, env=cached | env)
+        return time.perf_counter() - start
+
+    def seconds(*arguments):
+        once(*arguments)
+        return np.median([once(*arguments) for _ in range(5)])
 
     print("\n## start-up\n\n| command | seconds |\n|---|---|")
     print(f"| recsurv-sm --help | {seconds('-m', 'recsurv_sm', '--help'):.2f} |")
     print(f"| import statsmodels.api | {seconds('-c', 'import statsmodels.api'):.2f} |")
     print(f"| recsurv-sm demo | {seconds('-m', 'recsurv_sm', 'demo'):.2f} |")
-    with tempfile.TemporaryDirectory() as empty:
-        cold = seconds("-m", "recsurv_sm", "demo", repeats=1, NUMBA_CACHE_DIR=empty)
+    cold = once("-m", "recsurv_sm", "demo", NUMBA_CACHE_DIR=str(folder / "compiled"))
     print(f"| recsurv-sm demo, compiling | {cold:.1f} |")
 
 
@@ -133,7 +135,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.jobs or names:
             if name == "start-up":
-                start_up()
+                start_up(Path(folder))
             else:
                 agree &= run_job(name, JOBS[name], Path(folder), arguments.data)
     return 0 if agree else 1
