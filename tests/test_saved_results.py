@@ -11,7 +11,7 @@ FROZEN = Path(__file__).parent / "frozen"
 
 
 @pytest.mark.parametrize("version", ["format_1"])
-@pytest.mark.parametrize("kind", ["cox", "compoisson", "cmp", "history"])
+@pytest.mark.parametrize("kind", ["cox", "compoisson", "cmp", "history", "joint"])
 def test_a_file_from_an_earlier_release_still_predicts(version, kind):
     result = rs.load(FROZEN / version / f"{kind}.zip")
     found = runpy.run_path(str(FROZEN / "save_results.py"))["answers"](result)

@@ -33,6 +33,7 @@ def results():
         "compoisson": rs.glm_cmp("episode ~ x1 + group + offset(log(time))", cohort),
         "cmp": rs.rec_ev_fit(formula, gaps, frailty=True, impute_covariates=True, **options),
         "history": rs.rec_ev_fit(formula, cohort, imputer="history", time_scale="gap", **options),
+        "joint": rs.rec_ev_fit(formula, cohort, imputer="joint", frailty=True, **options),
     }
 
 
