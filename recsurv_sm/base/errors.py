@@ -6,13 +6,16 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from types import FrameType, ModuleType
 from typing import Any, NoReturn
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _ROWS_SHOWN = 5
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 class DataError(ValueError):
@@ -42,7 +45,25 @@ def outside_caller() -> tuple[FrameType | None, int]:
 
 def warn(message: str, category: type[Warning] = RecsurvWarning) -> None:
     """Warn, pointing at the first line outside this package."""
-    warnings.warn(message, category, stacklevel=outside_caller()[1])
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=outside_caller()[1])
+    else:
+        collected.append(category(message))
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[Warning]]:
+    """Gather in a list, and hold back, what `warn` is given in this thread.
+
+    ``warnings.catch_warnings`` changes the whole process's filters, and is unsafe in threads.
+    """
+    collected: list[Warning] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def first_rows(labels: Any, noun: str = "row") -> str:
@@ -59,10 +80,10 @@ def refuse_rows(faulty: Any, labels: Any, problem: str, advice: str = "") -> Non
         raise DataError(f"{problem} in {first_rows(labels[faulty])}. {advice}".rstrip())
 
 
-def did_you_mean(name: object, known: Iterable[object]) -> str:
+def did_you_mean(name: object, known: Iterable[object], likeness: float = 0.5) -> str:
     """A sentence, with a leading space, that offers the nearest known name; or nothing."""
     by_folded = {str(candidate).casefold(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=likeness)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
 
 
@@ -72,19 +93,6 @@ def check_choice(argument: str, value: object, choices: Iterable[object]) -> Non
     if value not in allowed:
         listed = ", ".join(repr(choice) for choice in allowed)
         raise DataError(f"{argument} must be one of {listed}, not {value!r}.")
-
-
-def check_options(
-    function: str,
-    given: Iterable[str],
-    known: Collection[str],
-    advice: Mapping[str, str] | None = None,
-) -> None:
-    """Refuse an unknown keyword argument, with its ``advice`` or else the nearest known name."""
-    for name in given:
-        if name not in known:
-            hint = f" {advice[name]}" if advice and name in advice else did_you_mean(name, known)
-            raise TypeError(f"{function}() has no argument {name!r}.{hint}")
 
 
 def unavailable(name: str, advice: str) -> Any:

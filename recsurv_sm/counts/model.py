@@ -12,7 +12,8 @@ from statsmodels.base.model import LikelihoodModel
 
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import check_choice, check_options, warn
+from recsurv_sm.base.errors import check_choice, warn
+from recsurv_sm.base.options import check_options
 from recsurv_sm.counts import likelihood, prediction
 from recsurv_sm.counts.covariance import estimate_covariance
 from recsurv_sm.counts.fit import fit_compoisson

@@ -10,7 +10,8 @@ import pandas as pd
 
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Ints, unmasked
-from recsurv_sm.base.errors import DataError, check_choice, check_options, first_rows, refuse_rows
+from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows
+from recsurv_sm.base.options import check_options
 from recsurv_sm.formula import Design, Groups, build_design, in_backticks
 from recsurv_sm.formula.clusters import read_clusters
 

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from recsurv_sm.base import checks
-from recsurv_sm.base.errors import DataError, check_choice, check_options, warn
+from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.options import check_options
 from recsurv_sm.base.parallel import one_blas_thread
 from recsurv_sm.base.results import ModelStandIn
 from recsurv_sm.cox import inputs

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base import checks
-from recsurv_sm.base.errors import DataError, FormulaError, check_options
+from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.base.options import check_options
 from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
 from recsurv_sm.cox.frailty import MAXITER

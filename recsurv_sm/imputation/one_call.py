@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from inspect import signature
 from typing import Any
 
-from recsurv_sm.base.errors import check_options
+from recsurv_sm.base.options import check_options
 from recsurv_sm.base.parallel import Seed
 from recsurv_sm.cox import inputs
 from recsurv_sm.imputation.data import EpisodeMICEData
