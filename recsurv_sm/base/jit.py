@@ -7,14 +7,16 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from recsurv_sm.base.kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 def kernel(function: Function) -> Function:
     """Compile with Numba: cached on disk, without the GIL, and with NumPy's rules for 1/0."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Numba found no folder that it may write to. The answers are the same without a cache.
-        return cast(Function, numba.njit(**options)(function))
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it is
+        compiled._cache = KernelCache(function, _OPTIONS)
+    return cast(Function, compiled)

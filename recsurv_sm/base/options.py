@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from recsurv_sm.base.errors import did_you_mean
 
@@ -64,15 +64,22 @@ def named_parameters(function: Callable[..., Any]) -> list[str]:
 
 
 def checks_options(
-    *passes_to: Callable[..., Any], advice: Mapping[str, str] | None = None
+    *passes_to: Callable[..., Any],
+    advice: Mapping[str, str] | None = None,
+    also: Iterable[str] = (),
 ) -> Callable[[Function], Function]:
-    """Decorate a public function or method with `check_options`.
+    """Decorate a public function, method or dataclass with `check_options`.
 
-    One that takes ``**options`` names the functions that it passes them to.
+    One that takes ``**options`` names the functions that it passes them to, or else lists the
+    options in ``also``.
     """
 
-    def decorate(function: Function) -> Function:
-        known = dict.fromkeys(name for f in (function, *passes_to) for name in named_parameters(f))
+    def decorate(function: Any) -> Any:
+        if isinstance(function, type):
+            function.__init__ = decorate(function.__init__)  # type: ignore[misc]
+            return function
+        named = (name for each in (function, *passes_to) for name in named_parameters(each))
+        known = dict.fromkeys([*named, *also])
         label = function.__qualname__.removesuffix(".__init__")
 
         @wraps(function)
@@ -80,6 +87,6 @@ def checks_options(
             check_options(label, options, known, advice)
             return function(*args, **options)
 
-        return cast(Function, checked)
+        return checked
 
     return decorate

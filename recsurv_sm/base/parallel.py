@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import pickle
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cache, partial
+from functools import partial
 from multiprocessing import resource_tracker
 from threading import current_thread, main_thread
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -15,9 +14,10 @@ from typing import Any, Literal, TypeAlias, TypeVar
 import numpy as np
 from joblib import Parallel, delayed, parallel_config
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from recsurv_sm.base.blas import one_blas_thread as one_blas_thread
+from recsurv_sm.base.cluster import run_on_cluster
 from recsurv_sm.base.errors import DataError
 
 Seed: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
@@ -38,16 +38,6 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     if isinstance(seed, int | np.integer) and seed >= 0:
         return np.random.SeedSequence(int(seed))
     raise DataError(f"seed must be a whole number from 0 up, or a NumPy Generator, not {seed!r}.")
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """A context in which BLAS neither competes with our workers nor reorders its sums."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def run_tasks(
@@ -71,16 +61,16 @@ def run_tasks(
     job = partial(work, shared)
     backend, configured = get_active_backend()
     with one_blas_thread():
-        if n_jobs == 1 or not len(tasks):  # joblib's Dask backend would ignore n_jobs
-            answers = (_run(job, task) for task in tasks)
+        if n_jobs == 1 or not len(tasks):
+            answers: Iterator[Answer] = (_run(job, task) for task in tasks)
+        elif type(backend).__name__ == "DaskDistributedBackend":
+            answers = run_on_cluster(backend, _run, job, tasks)
         else:
-            on_dask = type(backend).__name__ == "DaskDistributedBackend"
-            sent = _send(backend.client, job) if on_dask else job
             # Where threads are preferred, joblib would forget the configured n_jobs.
             parallel = Parallel(n_jobs or configured, prefer=prefer, return_as="generator")
-            spawns = prefer == "processes" and not on_dask and parallel.n_jobs not in (None, 1)
+            spawns = prefer == "processes" and parallel.n_jobs not in (None, 1)
             with _ctrl_c_held_back() if spawns else nullcontext():
-                answers = parallel(delayed(_run)(sent, task) for task in tasks)
+                answers = parallel(delayed(_run)(job, task) for task in tasks)
         yield from tqdm(
             answers,
             total=len(tasks),
@@ -114,28 +104,6 @@ def _ctrl_c_held_back() -> Iterator[None]:
 
 
 def _run(job: Any, task: Any) -> Any:
-    # Given a cluster of one thread, joblib runs the tasks here, where the job is still a future.
-    job = job if callable(job) else job.result()
     # The workers are all busy, so a task that waited for tasks of its own could wait for ever.
     with parallel_config(backend="sequential"), one_blas_thread():
         return job(task)
-
-
-def _send(client: Any, job: Any) -> Any:
-    """Put the job on a Dask cluster, as a future that workers fetch from each other.
-
-    Scattered data are lost with the worker that holds them; the result of a task is made again.
-    """
-    import cloudpickle
-    import dask
-
-    # Dask's warning of a large task would advise scattering.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-        future = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
-    if error := future.exception():  # joblib would wait for ever on tasks that cannot start
-        raise RuntimeError(
-            f"A worker of the cluster could not load the job ({error!r}). Every worker needs the "
-            "same versions of Python and recsurv-sm as this process, and any module of your own "
-            "that the job uses."
-        ) from error
-    return future

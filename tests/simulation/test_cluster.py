@@ -11,20 +11,26 @@ from pandas.testing import assert_frame_equal
 import recsurv_sm as rs
 from recsurv_sm.base.parallel import run_tasks
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
+
+
+def local_cluster(folder, **options):
+    return distributed.LocalCluster(
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(folder),
+        **options,
+    )
 
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path_factory.mktemp("dask")),
-    )
+    # Dask gives a task up when it has killed two workers, not four: each takes seconds to replace.
+    with dask.config.set({"distributed.scheduler.allowed-failures": 1}):
+        cluster = local_cluster(tmp_path_factory.mktemp("dask"), n_workers=2, processes=True)
     with cluster, distributed.Client(cluster) as client:
         yield client
 
@@ -121,3 +127,25 @@ def test_a_study_survives_a_worker_being_killed(client, study, rate_ratios, tmp_
     found = on_cluster(client, study, methods=[fatal_once], path=tmp_path / "study.jsonl")
     assert len(workers - set(client.run(os.getpid).values())) == 1
     assert_frame_equal(found.estimates, study(methods=[fatal_once]).estimates, check_exact=True)
+
+
+def test_a_task_that_keeps_killing_its_workers_is_an_error(client):
+    def fatal_at_two(shared, task):
+        return os._exit(1) if task == 2 else task
+
+    with joblib.parallel_config(backend="dask"):
+        with pytest.raises(RuntimeError, match=r"killed each worker.*memory"):
+            list(run_tasks(fatal_at_two, None, range(4), progress=False))
+        assert list(run_tasks(max, 1, range(3), progress=False)) == [1, 1, 2]
+
+
+def test_a_cluster_whose_workers_are_not_replaced_is_an_error(monkeypatch, tmp_path):
+    monkeypatch.setattr("recsurv_sm.base.cluster._SECONDS_WITHOUT_WORKERS", 0)
+    with local_cluster(tmp_path, n_workers=1, processes=False, protocol="tcp") as cluster:
+        own = distributed.Client(cluster, set_as_default=False)
+        with own, joblib.parallel_config("dask", client=own, wait_for_workers_timeout=0.1):
+            answers = run_tasks(max, 0, range(1000), progress=False)
+            next(answers)
+            cluster.scale(0)
+            with pytest.raises(RuntimeError, match="Every worker of the cluster has died"):
+                list(answers)
