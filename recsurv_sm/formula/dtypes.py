@@ -10,6 +10,8 @@ import pandas as pd
 
 EXACT_IN_FLOAT = 2**53
 """From here up, neighbouring integers become one float."""
+OBJECT = np.dtype(object)
+"""To look up any other spelling of a dtype, pandas swaps the process's warning filters."""
 
 
 def decoded(series: pd.Series) -> pd.Series:

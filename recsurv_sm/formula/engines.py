@@ -8,6 +8,7 @@ combination of levels.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ from recsurv_sm.base.errors import check_choice
 ENGINES = ("patsy", "formulaic")
 # patsy goes through every subset of a term's factors, recursively: twelve take it two minutes.
 _FACTORS_AT_ONCE = 4
+# Both engines make pandas swap the warning filters, which two threads at once would leave changed.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class Coding(NamedTuple):
@@ -64,7 +67,8 @@ def _engine_columns(engine: str, codings: Sequence[Coding], codes: Sequence[Ints
         for position, (coding, part) in enumerate(zip(codings, codes, strict=True))
     }
     build = _with_patsy if engine == "patsy" else _with_formulaic
-    return np.array(build(pd.DataFrame(data), codings), dtype=float, order="C")
+    with _ONE_AT_A_TIME:
+        return np.array(build(pd.DataFrame(data), codings), dtype=float, order="C")
 
 
 @lru_cache(maxsize=128)

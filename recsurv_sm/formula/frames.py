@@ -15,9 +15,9 @@ from pandas.api.types import infer_dtype
 
 from recsurv_sm.base.arrays import unmasked
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
-from recsurv_sm.formula import dates
+from recsurv_sm.formula import dates, tables
 from recsurv_sm.formula.design import Groups
-from recsurv_sm.formula.dtypes import EXACT_IN_FLOAT, decoded, with_exact_integers
+from recsurv_sm.formula.dtypes import EXACT_IN_FLOAT, OBJECT, decoded
 from recsurv_sm.formula.values import (
     Dates,
     Factor,
@@ -31,6 +31,7 @@ from recsurv_sm.formula.values import (
 )
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_STATA_PREFIX = re.compile(r"([ic]|i?b\d+|[LFDlfd]\d*)\.(.+)")
 _DAY = pd.Timedelta(days=1)
 
 
@@ -52,12 +53,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
     if library in ("polars", "pyarrow") and hasattr(data, "columns"):
-        return _from_polars(data) if library == "polars" else _from_arrow(data)
-    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
-        try:
-            return _from_mapping(data) if isinstance(data, Mapping) else pd.DataFrame(data)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"data cannot be made into a table: {error}.") from error
+        return tables.from_polars(data) if library == "polars" else tables.from_arrow(data)
+    if isinstance(data, Mapping):
+        return tables.from_mapping(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return tables.from_records(data)
     hint = " To read a file, use read_table." if isinstance(data, str) else ""
     raise DataError(
         "data must be a pandas, Polars or Arrow table, or a dict of columns, "
@@ -65,41 +65,15 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    one_row = all(pd.api.types.is_scalar(values) for values in data.values())
-    frame = pd.DataFrame({name: [values] if one_row else values for name, values in data.items()})
-    lists = {name: values for name, values in data.items() if isinstance(values, list | tuple)}
-    return with_exact_integers(frame, lambda name: lists.get(name, ()))
-
-
-def _from_arrow(data: Any) -> pd.DataFrame:
-    frame = data.to_pandas(date_as_object=False)
-    return with_exact_integers(frame, lambda name: data.column(str(name)).to_pylist())
-
-
-def _from_polars(data: Any) -> pd.DataFrame:
-    try:
-        frame = data.to_pandas()
-    except ImportError:  # Polars converts through pyarrow, which is optional
-        frame = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
-    for name, dtype in data.schema.items():
-        # An Enum's order is chosen; a Polars Categorical's is only the order of arrival.
-        if type(dtype).__name__ == "Enum":
-            frame[name] = pd.Categorical(frame[name], dtype.categories.to_list(), ordered=True)
-        elif type(dtype).__name__ == "Categorical":
-            frame[name] = frame[name].astype(object)
-    return with_exact_integers(frame, lambda name: data[name].to_list())
-
-
 def find_column(frame: pd.DataFrame, name: Any) -> pd.Series | None:
     """The column of this name, if there is one. A formula writes the column 0 as ```0```."""
     columns = frame.columns
     if columns.is_unique and columns.nlevels == 1 and isinstance(name, str) and name in columns:
-        return frame[name]
+        return tables.readable(frame[name])
     matches = [position for position, known in enumerate(columns) if str(known) == str(name)]
     if len(matches) > 1:
         raise DataError(f"The data have {len(matches)} columns named {name!r}. Rename or drop one.")
-    return frame.iloc[:, matches[0]] if matches else None
+    return tables.readable(frame.iloc[:, matches[0]]) if matches else None
 
 
 def unknown_column(frame: pd.DataFrame, name: Any, role: str) -> DataError:
@@ -109,6 +83,13 @@ def unknown_column(frame: pd.DataFrame, name: Any, role: str) -> DataError:
         c for c in map(str, frame.columns) if re.search(rf"\W{re.escape(str(name))}\b", c)
     ]:
         hint += f" In a formula, a name like `{longer[0]}` needs those backticks."
+    if (stata := _STATA_PREFIX.fullmatch(str(name))) and stata[2] in frame.columns:
+        meant = stata[2] if stata[1] == "c" else f"factor({stata[2]})"
+        hint = f" For Stata's {name}, write {meant}."
+        if stata[1].startswith(("b", "ib")):
+            hint = f" Write relevel({meant}, ref = ...), with the reference level in quotes."
+        elif stata[1] not in ("c", "i"):
+            hint = " Stata's lags, leads and differences are not supported: make it a column."
     if name in frame.index.names and name is not None:
         hint = " It is in the index: call data.reset_index() first."
     return DataError(f"The data have no column {name!r} ({role}).{hint}")
@@ -222,7 +203,7 @@ def _from_objects(series: pd.Series) -> Value:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise Misuse("the cells hold lists or other objects, not numbers or text") from error
-    distinct = np.asarray(found.astype(object))
+    distinct = np.asarray(found.astype(OBJECT))
     kind = infer_dtype(distinct)
     rows = Factor(codes, ())
     if kind == "boolean":
