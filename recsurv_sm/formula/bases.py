@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import warn
 from recsurv_sm.formula.intervals import observed
 from recsurv_sm.formula.limits import MAX_BASIS_COLUMNS, MAX_DEGREE, check_memory
 from recsurv_sm.formula.values import (
@@ -18,6 +19,9 @@ from recsurv_sm.formula.values import (
     string,
     whole_number,
 )
+
+# A boundary that was fitted in single precision is this far from its double.
+_ROUNDING = 1e-6
 
 
 def quantiles(values: Floats, probabilities: Floats) -> Floats:
@@ -122,8 +126,21 @@ def bs(
     if not memory:
         bounds = _bounds(values, Boundary_knots, lower_bound, upper_bound)
         memory["knots"] = _knots(observed(values), bounds, knots, df, order + whole)
+    _warn_outside(values, memory["knots"][0], memory["knots"][-1])
     count = len(memory["knots"]) + order - 1
     return _evaluate(values, memory["knots"], order, np.eye(count)[:, 0 if whole else 1 :])
+
+
+def _warn_outside(values: Floats, low: float, high: float) -> None:
+    margin = _ROUNDING * (high - low)
+    outside = values[(values < low - margin) | (values > high + margin)]
+    if outside.size:
+        warn(
+            f"Values such as {outside[0]:g} lie beyond the boundary knots, {low:g} and {high:g} "
+            f"({outside.size:,} of {values.size:,} rows). There the spline is a polynomial that "
+            "is extrapolated, and cannot be trusted. Stay between the knots, or use ns(), which "
+            "continues as a straight line."
+        )
 
 
 def ns(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,8 +12,9 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
-from recsurv_sm.formula import frames
+from recsurv_sm.formula import doubts, frames
 from recsurv_sm.formula.design import Design, Groups, Surv
+from recsurv_sm.formula.dtypes import OBJECT
 from recsurv_sm.formula.engines import choose_engine
 from recsurv_sm.formula.evaluate import Evaluator, State
 from recsurv_sm.formula.limits import check_memory
@@ -69,7 +71,8 @@ def build_design(
     dot_excludes : iterable
         Columns that ``.`` leaves out.
     warn_of_dropped : bool
-        False for a caller that builds several designs, and gives `dropped_note` once itself.
+        False for a caller that builds several designs, and warns once itself of the dropped
+        rows and the design's ``doubts``.
 
     Returns
     -------
@@ -85,6 +88,9 @@ def build_design(
     plan = make_plan(formula, dot)
     evaluator = Evaluator(frame, env, State(), {}, fitting=True)
     _check_plan(plan, evaluator, specials)
+    # Before the terms are evaluated, so that `x | site` is not refused for the words in site.
+    trial = Evaluator(frame, env, State(), {}, fitting=True)
+    misread = [*doubts.notation_doubts(formula, plan, trial), *doubts.group_doubts(plan, trial)]
 
     model = ModelFrame(evaluator)
     whole = read_response(model, plan.response, response)
@@ -138,9 +144,21 @@ def build_design(
         dropped=dropped,
         whole_response=whole,
     )
-    if warn_of_dropped and (note := dropped_note(design)):
-        warn(note)
+    misread += doubts.arithmetic_doubts(plan, values)
+    misread += doubts.outcome_doubts(design, design, is_cox="frailty" in specials)
+    misread += doubts.covariate_doubts(plan, design, evaluator.columns)
+    design = replace(design, doubts=tuple(dict.fromkeys([*misread, *evaluator.doubts])))
+    if warn_of_dropped:
+        warn_about(design)
     return design
+
+
+def warn_about(design: Design) -> None:
+    """Warn of each doubt about the formula, and of the dropped rows."""
+    for doubt in design.doubts:
+        warn(doubt)
+    if note := dropped_note(design):
+        warn(note)
 
 
 def dropped_note(design: Design) -> str | None:
@@ -280,7 +298,7 @@ def _strata_groups(calls: Iterable[Any], rows: Any) -> Groups | None:
         return None
     factor = take(stratum_factor(parts), rows).without_unused()
     name = ", ".join(dict.fromkeys(part.name for part in parts))
-    return Groups(name, factor.codes, pd.Index(factor.levels, dtype=object))
+    return Groups(name, factor.codes, pd.Index(factor.levels, dtype=OBJECT))
 
 
 def _check_names(names: tuple[str, ...]) -> None:

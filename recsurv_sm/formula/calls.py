@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, TypeVar
@@ -19,6 +18,7 @@ T = TypeVar("T")
 Arguments = Sequence[tuple[str | None, Any]]
 """Each argument's keyword, or None, and its value."""
 
+DEPENDS_ON_OTHER_ROWS = "the value of a row depends on the other rows"
 _ROWS_TRIED = 500
 
 
@@ -77,29 +77,30 @@ def call_as_python(function: Callable[..., Any], given: Arguments) -> Any:
     )
 
 
-def works_row_by_row(
+def why_not_row_by_row(
     function: Callable[..., Any], given: Arguments, whole: Value, n_rows: int
-) -> bool:
-    """Whether a function gives some rows, taken alone, what it gave them among all the rows.
+) -> str | None:
+    """None if a function gives some rows, taken alone, what it gave them among all the rows.
 
     One that does not, such as a z-score, would put new data on another scale than the fit's.
     """
     for rows in _trial_rows(given, whole, n_rows):
         some = [(key, _rows_of(arg, rows, n_rows)) for key, arg in given]
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                found = _cells(from_python(call_as_python(function, some)))
-            expected = _cells(take(whole, rows))
-            if found.dtype == object:
-                same = np.array_equal(found, expected)
-            else:
-                same = np.allclose(found, expected, rtol=1e-6, atol=0, equal_nan=True)
-        except Exception:  # whatever it raises, it needs the other rows
-            return False
-        if not same:
-            return False
-    return True
+            value = from_python(call_as_python(function, some))
+        except MemoryError:
+            raise
+        except Exception as error:  # The fit stands, and new data are refused with this reason.
+            return f"on a few rows alone it fails ({type(error).__name__}: {error})"
+        if not _are_equal(_cells(value), _cells(take(whole, rows))):
+            return DEPENDS_ON_OTHER_ROWS
+    return None
+
+
+def _are_equal(found: Any, expected: Any) -> bool:
+    if found.shape != expected.shape or object in (found.dtype, expected.dtype):
+        return bool(np.array_equal(found, expected))
+    return bool(np.allclose(found, expected, rtol=1e-6, atol=0, equal_nan=True))
 
 
 def _trial_rows(given: Arguments, whole: Value, n_rows: int) -> list[Any]:

@@ -59,6 +59,8 @@ class Design:
     """Positions of the other rows, under a reason such as ``"missing values in age"``."""
     whole_response: Surv | Floats | None
     """The response for every row of the frame, with NaN where it is missing."""
+    doubts: tuple[str, ...] = ()
+    """Ways in which the formula may not mean what was meant, each of which was a warning."""
 
     def dropped_masks(self) -> dict[str, Bools]:
         """`dropped` as `build_design` takes ``required``, for another model of the same rows."""

@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools
-from recsurv_sm.base.errors import DataError, FormulaError, did_you_mean, first_rows
-from recsurv_sm.formula import conversions, frames, operators
+from recsurv_sm.base.errors import DataError, FormulaError, collect_warnings, first_rows
+from recsurv_sm.formula import conversions, frames, operators, unsupported
 from recsurv_sm.formula.calls import (
+    DEPENDS_ON_OTHER_ROWS,
     Arguments,
     call_as_python,
     call_as_r,
     fingerprint,
-    works_row_by_row,
+    why_not_row_by_row,
 )
 from recsurv_sm.formula.dtypes import widened
 from recsurv_sm.formula.factors import CONTRASTS, named_contrast
@@ -42,7 +43,7 @@ from recsurv_sm.formula.scope import (
     look_up,
 )
 from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import special_kind
+from recsurv_sm.formula.terms import SPECIALS, special_kind
 from recsurv_sm.formula.values import BadRows, Contrast, Misuse, Value, is_missing, repeat, shape
 
 CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
@@ -51,20 +52,9 @@ _METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "map",
 _METHODS |= {"max", "mean", "median", "min", "quantile", "std"}
 _CHANGEABLE = (dict, list, set, np.ndarray, pd.Series, pd.DataFrame)
 _TYPES = {"int": int, "float": float, "str": str, "bool": bool}
-_OTHER_FRAILTY = "only the gamma frailty is supported. Write frailty(id)"
-_UNSUPPORTED = {
-    "tt": "tt() is not supported. Split the rows at chosen times, and use strata(period):x",
-    "pspline": "penalised splines are not supported. Use ns(x, df = 4)",
-    "rcs": "rcs() is not supported. ns(x, knots = , Boundary.knots = ) spans the same curves",
-    "ridge": "ridge penalties are not supported. Write the variables as ordinary terms",
-    "frailty.gaussian": _OTHER_FRAILTY,
-    "frailty.t": _OTHER_FRAILTY,
-    "Surv": "Surv() must be the whole left side of a survival model's formula",
-    "cbind": "cbind() is not supported. Write each column as a term of its own",
-}
 _NOT_BY_ROW = (
-    "the value of a row depends on the other rows, so new data cannot be encoded as the fitted "
-    "data were. Make it a column first, or use scale(), cut() or mean(), which remember"
+    "so new data cannot be encoded as the fitted data were. Make it a column first, or use "
+    "scale(), cut() or mean(), which remember"
 )
 _LIBRARY_ERRORS = (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError)
 
@@ -104,6 +94,8 @@ class Evaluator:
         """The columns read since this was last emptied."""
         self.undefined: list[tuple[str, Bools]] = []
         """Each step, since this was last emptied, that made NaN from numbers, and its rows."""
+        self.doubts: list[str] = []
+        """What the user should be warned of. Whoever asked for the values does that, once."""
 
     @contextmanager
     def blaming(self, what: Node | str) -> Iterator[None]:
@@ -120,7 +112,8 @@ class Evaluator:
         except Misuse as error:
             raise FormulaError(f"In {_text(what)}: {error}.") from None
         except _LIBRARY_ERRORS as error:
-            raise FormulaError(f"{_text(what)} cannot be evaluated: {error}") from error
+            reason = f"{type(error).__name__}: {error}"
+            raise FormulaError(f"{_text(what)} cannot be evaluated: {reason}") from error
 
     def memory(self, node: Node) -> dict[str, Any]:
         """What a call or a name remembers. New data get a copy, so that they teach it nothing."""
@@ -272,11 +265,11 @@ class Evaluator:
             self._borrow(name, function)
             return self._foreign(node, function, self._arguments(node))
         self._check_not_borrowed(name)
-        if name in _UNSUPPORTED:
-            raise Misuse(_UNSUPPORTED[name])
+        if name in unsupported.ADVICE:
+            raise Misuse(unsupported.ADVICE[name])
         only = " Only the documented functions can be used here." * (self.env is DOCUMENTED_ONLY)
-        known = [*FUNCTIONS, "Surv", "strata", "frailty", "cluster", "offset"]
-        raise FormulaError(f"There is no function {name}().{only}{did_you_mean(name, known)}")
+        known = [*FUNCTIONS, "Surv", *SPECIALS]
+        raise FormulaError(unsupported.missing_function(documented, known) + only)
 
     def _documented(self, node: Node, name: str) -> Value:
         check_memory(len(self.frame), sum(bool(arg.args) for arg in node.args))
@@ -285,7 +278,9 @@ class Evaluator:
         contrast = named_contrast(node, self.env if self.fitting else {}) if name == "C" else {}
         values = [contrast.get(k) or self.evaluate(arg) for k, arg in enumerate(node.args)]
         keywords = [None] * len(values) if name == "c" else node.keywords
-        result = call_as_r(FUNCTIONS[name], keywords, values, lambda: self.memory(node))
+        with collect_warnings() as raised:
+            result = call_as_r(FUNCTIONS[name], keywords, values, lambda: self.memory(node))
+        self.doubts += [f"In {node.text}: {warning}" for warning in raised]
         if name in MATHEMATICAL:
             self._note_undefined(node, result, values)
         return result
@@ -327,13 +322,15 @@ class Evaluator:
         value = frames.from_python(result)
         if shape(value)[:1] == (len(self.frame),):
             frames.check_aligned(result, self.frame, node.text)
-            if self.fitting and not works_row_by_row(function, given, value, len(self.frame)):
-                memory["fingerprint"] = fingerprint(value)
+            if self.fitting and (
+                why := why_not_row_by_row(function, given, value, len(self.frame))
+            ):
+                memory.update(fingerprint=fingerprint(value), why=why)
         elif self.fitting:
             remember(memory, value)
             return recall(memory)
         if "fingerprint" in memory and memory["fingerprint"] != fingerprint(value):
-            raise Misuse(_NOT_BY_ROW)
+            raise Misuse(f"{memory.get('why', DEPENDS_ON_OTHER_ROWS)}, {_NOT_BY_ROW}")
         if value is not None and (invalid or isinstance(function, np.ufunc)):
             inputs = [frames.from_series(arg) for _, arg in given if isinstance(arg, pd.Series)]
             self._note_undefined(node, value, inputs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from recsurv_sm.base.arrays import Ints
+from recsurv_sm.base.errors import warn
 from recsurv_sm.formula.conversions import as_character
 from recsurv_sm.formula.limits import MAX_COLUMNS, MAX_PASTED_CHARACTERS
 from recsurv_sm.formula.scope import NOT_FOUND, is_data
@@ -190,7 +192,14 @@ def crossed(factors: Sequence[Factor], name: Callable[[tuple[str, ...]], str]) -
         for part, member in zip(factors, members, strict=True)
     )
     names = [name(parts) for parts in zip(*levels, strict=True)]
-    return Factor(codes, ()).renamed(names)
+    result = Factor(codes, ()).renamed(names)
+    if len(result.levels) < len(names):
+        shared = Counter(names).most_common(1)[0][0]
+        warn(
+            f"Different combinations are all written {shared!r}, and so become one level. To keep "
+            'them apart, write interaction(a, b, sep = "|"), with a sep that no value holds.'
+        )
+    return result
 
 
 def interaction(

@@ -17,6 +17,7 @@ from recsurv_sm.formula.evaluate import Evaluator
 from recsurv_sm.formula.factors import add_na, crossed
 from recsurv_sm.formula.syntax import Node
 from recsurv_sm.formula.terms import Plan
+from recsurv_sm.formula.unsupported import ONE_FRAILTY, ONE_WAY, OTHER_FRAILTY
 from recsurv_sm.formula.values import (
     Factor,
     Misuse,
@@ -26,6 +27,7 @@ from recsurv_sm.formula.values import (
     is_missing,
     number,
     numbers,
+    shape,
     string,
     vector,
 )
@@ -164,13 +166,15 @@ class ModelFrame:
             if rest or "x" not in given:
                 raise Misuse("write frailty(id) or frailty(id, theta = 0.5)")
             node = given.pop("x")
+            if "distribution" in given and shape(self.evaluator.evaluate(given["distribution"])):
+                raise Misuse(f"the second argument is a distribution. {ONE_FRAILTY}".rstrip("."))
             theta = _frailty_theta({name: self.evaluator.evaluate(a) for name, a in given.items()})
         return (node.text, self.ids(node)), theta
 
 
 def _frailty_theta(options: dict[str, Value]) -> float | None:
     if string(options.get("distribution", "gamma"), "distribution") != "gamma":
-        raise Misuse("only the gamma frailty is supported")
+        raise Misuse(OTHER_FRAILTY)
     method = string(options.get("method", "em"), "method")
     if "df" in options or method not in ("em", "fixed"):
         raise Misuse("theta is estimated by maximum likelihood, or fixed with theta = ")
@@ -184,7 +188,7 @@ def _frailty_theta(options: dict[str, Value]) -> float | None:
 
 def _only_argument(call: Node) -> Node:
     if len(call.args) != 1 or call.keywords[0] not in (None, "x", "object"):
-        hint = " To combine columns, use interaction(a, b)." * (call.value == "cluster")
+        hint = f" {ONE_WAY}" if call.value == "cluster" and len(call.args) > 1 else ""
         raise FormulaError(f"In {call.text}: {call.value}() takes one argument.{hint}")
     return call.args[0]
 
@@ -193,7 +197,8 @@ def _at_most_one(plan: Plan, kind: str) -> Node | None:
     calls = plan.special(kind)
     if len(calls) > 1:
         raise FormulaError(
-            f"A formula can have one {kind}(), but this has {calls[0].text} and {calls[1].text}."
+            f"A formula can have one {kind}(), but this has {calls[0].text} and {calls[1].text}. "
+            + (ONE_WAY if kind == "cluster" else ONE_FRAILTY)
         )
     return calls[0] if calls else None
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.formula import dates
+from recsurv_sm.formula.factors import interaction
 from recsurv_sm.formula.limits import MAX_SEQUENCE
 from recsurv_sm.formula.values import (
     Dates,
@@ -62,7 +63,14 @@ def unary(operator: str, value: Value) -> Value:
 
 def binary(memory: Memory, operator: str, left: Value, right: Value) -> Value:
     """``left operator right``."""
+    if operator == ":" and isinstance(left, Factor) and isinstance(right, Factor):
+        return interaction(left, right, sep=":", lex_order=True)
     if operator == ":":
+        if shape(left) and shape(right) and np.prod(shape(left)) > 1:
+            raise Misuse(
+                "inside an expression, : makes a range of numbers. For combinations write "
+                "interaction(a, b); in an interaction of terms, put a condition inside I()"
+            )
         start, end = number(left, "each end of a range"), number(right, "each end of a range")
         return sequence(start, end, 1.0 if end >= start else -1.0)
     if operator in EQUALITIES:

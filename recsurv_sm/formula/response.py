@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, FormulaError, first_rows, refuse_rows
+from recsurv_sm.base.errors import FormulaError, refuse_rows
 from recsurv_sm.base.times import rounding_tolerance
 from recsurv_sm.formula.calls import match_arguments
 from recsurv_sm.formula.design import Surv
 from recsurv_sm.formula.model_frame import ModelFrame
+from recsurv_sm.formula.status import NO_EVENT, read_status
 from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.values import Factor, Memory, Misuse, label, listed, numbers, vector
+from recsurv_sm.formula.values import Misuse, numbers, vector
 
-_STATUS_LEVELS = {"0": 0.0, "1": 1.0, "2": 2.0, "false": 0.0, "true": 1.0}
-NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free", re.IGNORECASE)
+__all__ = ["NO_EVENT", "empty_intervals", "read_response", "response_nodes", "response_rows"]
 
 
 def response_nodes(left: Node | None, response: str) -> list[Node]:
@@ -27,8 +25,7 @@ def response_nodes(left: Node | None, response: str) -> list[Node]:
     example = "Surv(time, status) ~ x" if response == "surv" else "y ~ x"
     if left is None:
         raise FormulaError(f"The formula needs a response before ~, as in {example}.")
-    while left.kind == "group":
-        left = left.args[0]
+    left = left.bare
     is_surv = left.kind == "call" and left.value == "Surv"
     if is_surv != (response == "surv"):
         raise FormulaError(f"This model's formula is written as {example}, not {left.text} ~ x.")
@@ -63,7 +60,7 @@ def read_response(model: ModelFrame, left: Node | None, response: str) -> Surv |
     if len(nodes) == 1:
         status = np.ones(len(times[0]))
     else:
-        status = _status(model, nodes[-1], model.evaluator.memory(left))
+        status = read_status(model, nodes[-1], model.evaluator.memory(left))
     index = model.evaluator.frame.index
     if len(times) == 1:
         problem = f"The time {nodes[0].text} is negative"
@@ -122,38 +119,6 @@ def _finite(model: ModelFrame, node: Node) -> Floats:
     index = model.evaluator.frame.index
     refuse_rows(np.isinf(values), index, f"{node.text} is infinite", "Correct or remove them.")
     return values
-
-
-def _status(model: ModelFrame, node: Node, memory: Memory) -> Floats:
-    """0 and 1, from those, from logical values, or from 1 and 2 when there is a 2."""
-    value, index = model.add(node), model.evaluator.frame.index
-    rule = f"As a status, {node.text} must be 0/1, 1/2 or TRUE/FALSE"
-    if isinstance(value, Factor):
-        value = value.without_unused()
-        table = [_STATUS_LEVELS.get(level.strip().lower(), np.nan) for level in value.levels]
-        status = value.lookup(table, np.nan)
-        if (words := np.isnan(status) & (value.codes >= 0)).any():
-            # An example is copied without a second thought, so it must never be the wrong level.
-            events = [level for level in value.levels if not NO_EVENT.match(level.strip())]
-            example = events[0] if len(events) == 1 else "..."
-            raise DataError(
-                f"{rule}, but has {listed(value.levels[:9])} (see {first_rows(index[words])}). "
-                f'Say which is the event, as in {node.text} == "{example}".'
-            )
-    else:
-        with model.evaluator.blaming(node):
-            status = numbers(vector(value))
-    has_zero = bool((status == 0).any())
-    censored = memory.setdefault("censored", int((status == 2).any() and not has_zero))
-    wrong = (status != censored) & (status != censored + 1) & ~np.isnan(status)
-    if wrong.any():
-        found = ", ".join(label(code) for code in np.unique(status[wrong])[:5])
-        coded = "" if model.evaluator.fitting else f" (it was fitted as {censored}/{censored + 1})"
-        raise DataError(
-            f"{rule}{coded}, but has {found} in {first_rows(index[wrong])}. "
-            f"Say which value is the event, as in {node.text} == {censored + 1}."
-        )
-    return status - censored
 
 
 def response_rows(response: Surv | Floats | None, rows: Bools | slice) -> Surv | Floats | None:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.base.errors import DataError, FormulaError, warn
 from recsurv_sm.formula.design import Surv
 from recsurv_sm.formula.engines import ENGINES
 from recsurv_sm.formula.evaluate import Evaluator, State
@@ -154,6 +154,8 @@ class DesignSpec:
             with model.evaluator.blaming(" + ".join(call.text for call in calls)):
                 found = stratum_factor(part for call in parts.values() for part in call)
                 codes = conform(found, self.strata_labels).codes
+        for doubt in dict.fromkeys(model.evaluator.doubts):
+            warn(doubt)
         return Encoded(self._matrix(values, model.evaluator.frame.index), offset, codes)
 
     def _conformed(self, model: ModelFrame, key: str, value: Value) -> Value:

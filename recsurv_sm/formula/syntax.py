@@ -30,11 +30,12 @@ _CONSTANTS = {
     **dict.fromkeys(["NA", "NaN", "NA_real_", "NA_integer_", "NA_character_"], _NAN),
     "Inf": float("inf"),
 }
+COMPARISONS = ("==", "!=", "<", ">", "<=", ">=")
 # R's precedence. Python's % and // keep Python's, which is that of * and /.
 _BINARY = {
     "|": 2,
     "&": 3,
-    **dict.fromkeys(["==", "!=", "<", ">", "<=", ">="], 5),
+    **dict.fromkeys(COMPARISONS, 5),
     **dict.fromkeys(["+", "-"], 6),
     **dict.fromkeys(["*", "/", "%", "//"], 7),
     **dict.fromkeys(["%in%", "%%", "%/%"], 8),
@@ -88,6 +89,22 @@ class Node:
         written = self.source[self.tokens[self.span[0]].start : self.tokens[self.span[1] - 1].end]
         return " ".join(line.strip() for line in written.splitlines())
 
+    @property
+    def written(self) -> str:
+        """The text as it can be put in a formula, with backticks where a name needs them."""
+        if self.kind != "name":
+            return self.text
+        is_plain = re.fullmatch(r"[^\W\d][\w.]*", self.text) and self.text not in _CONSTANTS
+        return self.text if is_plain else in_backticks(self.text)
+
+    @property
+    def bare(self) -> Node:
+        """The expression without the parentheses around it."""
+        node = self
+        while node.kind == "group":
+            node = node.args[0]
+        return node
+
     @cached_property
     def key(self) -> str:
         """The same for two spellings that differ only in spaces or quotes."""
@@ -111,6 +128,17 @@ class Node:
             node = pending.pop()
             yield node
             pending.extend(reversed(node.args))
+
+    def operands(self, *operators: str) -> list[Node]:
+        """What these operators join, through any parentheses: a, b and c in ``a + (b + c)``."""
+        found, pending = [], [self]
+        while pending:
+            node = pending.pop().bare
+            if node.kind == "binary" and node.value in operators:
+                pending.extend(reversed(node.args))
+            else:
+                found.append(node)
+        return found
 
     def chain(self) -> tuple[Node, list[Node]]:
         """Unroll ``a + b - c`` into ``a`` and the operations on it, so that no sum is too long."""

@@ -9,6 +9,7 @@ from functools import lru_cache
 from recsurv_sm.base.errors import FormulaError
 from recsurv_sm.formula.limits import MAX_EXPANSION_STEPS, MAX_TERMS
 from recsurv_sm.formula.syntax import Node, parse_formula
+from recsurv_sm.formula.unsupported import bar_advice
 
 SPECIALS = ("strata", "frailty", "cluster", "offset")
 _SPECIAL_CALLS = {**{name: name for name in SPECIALS}, "frailty.gamma": "frailty"}
@@ -26,6 +27,8 @@ class Plan:
     ``variables`` are in order of first appearance and ``terms`` in R's order. ``terms`` includes
     the main effects of strata, which have no columns but decide how interactions are coded.
     ``removed`` are the variables that the formula names and then leaves out.
+    ``arithmetic`` has the operations that read like arithmetic, such as ``x^2``, each with the
+    variables that must be numbers for it to be mistaken for that.
     """
 
     response: Node | None
@@ -33,6 +36,7 @@ class Plan:
     terms: tuple[Term, ...]
     intercept: bool
     removed: tuple[Node, ...]
+    arithmetic: tuple[tuple[Node, Term], ...]
 
     def special(self, kind: str | None) -> list[Node]:
         """The calls of one special, or with None the ordinary variables."""
@@ -73,7 +77,8 @@ def make_plan(formula: str, dot: tuple[str, ...]) -> Plan:
                 raise FormulaError(f"{variables[key].text} cannot be part of an interaction.")
     model_terms = [t for t in terms if special_kind(variables[t[0]]) in (None, "strata")]
     removed = tuple(node for key, node in expansion.variables.items() if key not in used)
-    return Plan(left, variables, tuple(model_terms), expansion.intercept, removed)
+    arithmetic = tuple(expansion.arithmetic)
+    return Plan(left, variables, tuple(model_terms), expansion.intercept, removed, arithmetic)
 
 
 def uses_contrasts(terms: Iterable[Term]) -> dict[Term, dict[str, bool]]:
@@ -104,6 +109,8 @@ class _Expansion:
         self.intercept = True
         self.adding = True
         self.steps = 0
+        self.has_dot = False
+        self.arithmetic: list[tuple[Node, Term]] = []
 
     def expand(self, node: Node) -> _Terms:
         first, steps = node.chain()
@@ -120,9 +127,11 @@ class _Expansion:
         if node.kind == "unary" and node.value == "+":
             return self.expand(node.args[0])
         if node.kind == "unary" and node.value == "-":
-            self.negated(node.args[0])
+            if self.negated(node.args[0]):
+                self.arithmetic.append((node, ()))
             return {}
         if node.kind == "dot":
+            self.has_dot = True
             columns = [self.variable(Node("name", name)) for name in self.dot]
             return self.union({}, (term for column in columns for term in column.values()))
         if node.kind == "literal" and node.value in (0, 1):
@@ -148,11 +157,19 @@ class _Expansion:
     def apply(self, step: Node, left: _Terms) -> _Terms:
         operator, operand = step.value, step.args[1]
         if operator == "^":
-            return self.power(left, operand)
+            return self.power(step, left)
         if operator == "-":
-            for key in self.negated(operand):
+            unwanted = self.negated(operand)
+            # A dot leaves some columns out by itself, so `. - id` may rightly do nothing.
+            if unwanted and unwanted.keys().isdisjoint(left) and not self.has_dot:
+                self.arithmetic.append((step, ()))
+            for key in unwanted:
                 left.pop(key, None)
             return left
+        if operator == "%in%" and operand.kind in ("call", "list") and operand.value == "c":
+            raise FormulaError(
+                f"Outside I(), %in% nests terms. For the condition, write I({step.written})."
+            )
         right = self.expand(operand)
         if operator == "+":
             return self.union(left, right.values())
@@ -161,6 +178,10 @@ class _Expansion:
                 f"In {step.text}, each side of {operator} must have a variable. "
                 "Write arithmetic inside I()."
             )
+        if operator == "/":
+            self.arithmetic.append((step, (*_variables(left), *_variables(right))))
+        elif operator in (":", "*") and len(right) == 1 and _repeats_last_factor(step):
+            self.arithmetic.append((step, _variables(right)))
         if operator == ":":
             return self.cross(left, right)
         if operator == "%in%":
@@ -170,15 +191,17 @@ class _Expansion:
             left = self.union(left, right.values())
         return self.union(left, product.values())
 
-    def power(self, base: _Terms, exponent: Node) -> _Terms:
-        while exponent.kind == "group":
-            exponent = exponent.args[0]
+    def power(self, step: Node, base: _Terms) -> _Terms:
+        exponent = step.args[1].bare
         order = exponent.value if exponent.kind == "literal" else None
         if not isinstance(order, int | float) or not order >= 1 or order % 1 != 0:
             raise FormulaError(
                 f"The power {exponent.text} must be a whole number from 1 up: outside I(), ^ makes "
-                "interactions. For arithmetic write I(x^2)."
+                "interactions. For arithmetic write I(x^2), and for fixest's a^b write "
+                "interaction(a, b)."
             )
+        if len(base) == 1 and order > 1 and step.args[0].bare.kind != "dot":
+            self.arithmetic.append((step, ()))
         terms = base
         for _ in range(min(int(order), len(base)) - 1):
             terms = self.cross(base, terms)
@@ -200,10 +223,28 @@ class _Expansion:
         return terms
 
 
+def _variables(terms: _Terms) -> Term:
+    return tuple(dict.fromkeys(key for term in terms.values() for key in term))
+
+
+def _repeats_last_factor(product: Node) -> bool:
+    """Whether it is like ``x * x`` or ``z:x:x``."""
+    left, right = (side.bare for side in product.args)
+    if left.kind == "binary" and left.value in (":", "*"):
+        left = left.args[1].bare
+    return left.kind != "binary" and left.key == right.key
+
+
 def _merged(terms: _Terms) -> _Terms:
     """One term of all the variables."""
-    keys = tuple(dict.fromkeys(key for term in terms.values() for key in term))
+    keys = _variables(terms)
     return {frozenset(keys): keys}
+
+
+def _is_model_bar(bar: Node) -> bool:
+    """Whether it is like ``1 | id`` or ``x + z | site``, which cannot be a logical or."""
+    joins_terms = any(side.kind == "binary" and side.value in ("+", ":") for side in bar.args)
+    return bar.args[0].kind == "literal" or joins_terms
 
 
 def _checked_expression(node: Node) -> Node:
@@ -211,12 +252,10 @@ def _checked_expression(node: Node) -> Node:
     pending = [node]
     while pending:
         part = pending.pop()
-        if part.kind == "binary" and part.value == "|" and part.args[0].kind == "literal":
-            raise FormulaError(
-                f"Random effects such as ({part.text}) are not supported. In a Cox model, write "
-                f"frailty({part.args[1].text})."
-            )
-        if part.kind == "binary" and part.value == "+":
+        is_binary = part.kind == "binary"
+        if is_binary and part.value == "|" and _is_model_bar(part):
+            raise FormulaError(f"{part.text} is not a term. {bar_advice(part)}")
+        if is_binary and part.value == "+":
             raise FormulaError(
                 f"In {node.text}, it is unclear whether + adds terms or numbers. Put the "
                 "condition inside I(), as in x + I(age > 50)."

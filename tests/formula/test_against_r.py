@@ -1,6 +1,7 @@
 import json
 import pickle
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from recsurv_sm.base.errors import RecsurvWarning
 from recsurv_sm.formula import DOCUMENTED_ONLY, DesignSpec, build_design
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rows w(as|ere) dropped")
@@ -52,7 +54,10 @@ def test_matrix_is_that_of_r(case, data, frozen):
     if "new" in case:
         expected = np.array(case["new"], dtype=float)
         expected[np.isnan(expected).any(axis=1)] = np.nan
-        encoded = design.spec.encode(pd.DataFrame(frozen["new"]))
+        # The new rows reach past the fitted ones, of which R warns for bs() alone.
+        beyond = pytest.warns(RecsurvWarning, match="beyond the boundary knots")
+        with beyond if "~ bs(" in formula else nullcontext():
+            encoded = design.spec.encode(pd.DataFrame(frozen["new"]))
         assert_allclose(encoded.exog, expected, rtol=1e-9, atol=1e-10)
 
     other = build(formula, data, engine="formulaic")

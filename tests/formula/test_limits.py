@@ -158,7 +158,7 @@ def random_formula(rng):
     return "".join(characters)
 
 
-@pytest.mark.filterwarnings("ignore:.*rows w(as|ere) dropped")
+@pytest.mark.filterwarnings("ignore::recsurv_sm.base.errors.RecsurvWarning")
 def test_random_formulas_are_built_or_refused(data, cox):
     rng, n_built = random.Random(0), 0
     for _ in range(1_000):

@@ -56,9 +56,9 @@ def test_new_rows_keep_the_fitted_coding_of_status(data, cox):
         (
             "status",
             2,
-            "As a status, status must be 0/1, 1/2 or TRUE/FALSE, but has 2 in rows r3, r8",
+            r"As a status, status must be 0/1, 1/2 or TRUE/FALSE, .* 2 \(2 rows\); see rows r3, r8",
         ),
-        ("status", 0.5, "has 0.5 in rows r3, r8"),
+        ("status", 0.5, r"0.5 \(2 rows\).*see rows r3, r8"),
         ("status", "dead", "As a status, status must be.*rows r3, r8"),
         ("time", -1, "stop time time is before the start time start in rows r3, r8"),
         ("time", np.inf, "time is infinite in rows r3, r8"),

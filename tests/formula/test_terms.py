@@ -39,7 +39,7 @@ def test_frailty(term, theta, data, cox):
         ("I(offset(x))", "a term of its own"),
         ("x + (1 | id)", r"write frailty\(id\)"),
         ("tt(x)", "not supported"),
-        ("pspline(x)", "Use ns"),
+        ("pspline(x)", "not supported. ns.* without a penalty"),
         ("lg(z)", "no function lg.*Did you mean 'log'"),
         ("log(z, bsae = 2)", "no argument 'bsae'"),
         ("max(x, 0)", "use pmin or pmax"),
