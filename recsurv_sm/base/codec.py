@@ -9,6 +9,9 @@ from __future__ import annotations
 import datetime as dt
 import hashlib
 import math
+import pathlib
+import pickle
+import re
 import uuid
 from collections.abc import Callable, Mapping
 from decimal import Decimal
@@ -18,11 +21,21 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import column_values
+from recsurv_sm.base.errors import warn
 
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 _SHARED = (np.ndarray, pd.Index, pd.Series, pd.DataFrame, pd.api.extensions.ExtensionArray)
 # What this pandas makes of text: `object` before version 3, and `str` since.
 _TEXT_DTYPE = pd.Series(["text"]).dtype
+_PATHS = {
+    "path": pathlib.Path,
+    "windows_path": pathlib.PureWindowsPath,
+    "posix_path": pathlib.PurePosixPath,
+}
+
+
+class _NoTagError(TypeError):
+    """The format has no tag for a value's type."""
 
 
 def _zone(tz: dt.tzinfo | None) -> str | dt.timedelta | None:
@@ -57,9 +70,22 @@ def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFram
 def _extension(items: list[Any], dtype: str) -> Any:
     try:
         return pd.array(items, dtype=dtype)
-    except (ImportError, TypeError, NotImplementedError):
-        # The dtype's library is absent, or its name cannot be parsed. The values are the same.
+    except (ImportError, TypeError, NotImplementedError) as error:
+        warn(
+            f"A saved column of type {dtype} is read as Python objects, with the same values, "
+            f"because pandas cannot make that type here ({error})."
+        )
         return _objects(items)
+
+
+def _arrow(items: list[Any], schema: bytes) -> Any:
+    try:
+        import pyarrow as pa
+    except ImportError:
+        warn("A saved Arrow column is read as Python objects, because pyarrow is not installed.")
+        return _objects(items)
+    kind = pa.ipc.read_schema(pa.py_buffer(schema)).field(0).type
+    return pd.arrays.ArrowExtensionArray(pa.array(items, kind))
 
 
 def _masked(data: np.ndarray, mask: np.ndarray) -> Any:
@@ -80,6 +106,11 @@ def _take_apart_column(value: Any) -> tuple[str, list[Any]]:
         return "zoned", [value.tz_convert(None).to_numpy(), _zone(value.tz)]
     if isinstance(value, pd.arrays.IntervalArray):
         return "intervals", [value.left, value.right, value.closed]
+    if isinstance(value.dtype, pd.ArrowDtype) and re.search("[<(]|^string", str(value.dtype)):
+        import pyarrow as pa  # pandas does not find these types again from their names.
+
+        schema = pa.schema([("values", value.dtype.pyarrow_dtype)]).serialize().to_pybytes()
+        return "arrow", [pa.array(value).to_pylist(), schema]
     return "extension", [list(value), str(value.dtype)]
 
 
@@ -109,9 +140,10 @@ def _take_apart_time(value: Any) -> tuple[str, list[Any]]:
         return "period", [value.ordinal, value.freqstr]
     if isinstance(value, dt.timedelta):
         return "timedelta", [value.days, value.seconds, value.microseconds]
-    if isinstance(value, dt.datetime | dt.date | dt.time):
-        return type(value).__name__, [value.isoformat()]
-    raise TypeError(f"A value of type {type(value).__name__} cannot be saved: {value!r:.80}")
+    for kind in (dt.datetime, dt.date, dt.time):
+        if isinstance(value, kind):
+            return kind.__name__, [value.isoformat()]
+    raise _NoTagError(f"A value of type {type(value).__name__} cannot be saved: {value!r:.80}")
 
 
 def _take_apart(value: Any) -> tuple[str, list[Any]]:
@@ -128,8 +160,14 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
         return "slice", [value.start, value.stop, value.step]
     if isinstance(value, np.datetime64 | np.timedelta64):
         return "numpy_time", [int(value.astype(np.int64)), value.dtype.str]
-    if isinstance(value, float | Decimal | uuid.UUID):
-        return type(value).__name__.lower(), [str(value)]
+    for kind in (float, complex, Decimal, uuid.UUID):
+        if isinstance(value, kind):
+            return kind.__name__.lower(), [str(value)]
+    for tag, path_kind in _PATHS.items():
+        if isinstance(value, path_kind):
+            return tag, [str(value)]
+    if isinstance(value, set | frozenset):
+        return ("set" if isinstance(value, set) else "frozenset"), [list(value)]
     if isinstance(value, bytes):
         return "bytes", [value.hex()]
     if isinstance(value, pd.Interval):
@@ -142,7 +180,11 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "slice": slice,
     "float": float,
+    "complex": complex,
     "decimal": Decimal,
+    "set": set,
+    "frozenset": frozenset,
+    **_PATHS,
     "uuid": uuid.UUID,
     "bytes": bytes.fromhex,
     "na": lambda: pd.NA,
@@ -165,6 +207,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "zoned": lambda utc, zone: _in_zone(pd.DatetimeIndex(utc), zone).array,
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "extension": _extension,
+    "arrow": _arrow,
     "range_index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi_index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "index": lambda values, name: pd.Index(values, values.dtype, name=name, tupleize_cols=False),
@@ -176,10 +219,14 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 class _Encoder:
     """Turns values into JSON's, collecting `entries` and the `arrays` that they name."""
 
-    def __init__(self, describe: Callable[[Any], tuple[Any, Any] | None]) -> None:
+    def __init__(self, describe: Callable[[Any], tuple[Any, Any] | None], pickling: bool) -> None:
         self.entries: list[Any] = []
         self.arrays: dict[str, np.ndarray] = {}
+        self.as_text: dict[str, str] = {}
+        """For each place where values had to be stored as text, the type of one of them."""
         self._describe = describe
+        self._pickling = pickling
+        self._place: str | None = None
         # Each value is held, so that no later one can take its id.
         self._seen: dict[int, tuple[int, Any]] = {}
 
@@ -199,9 +246,30 @@ class _Encoder:
             return self._enter(value, {"array": self._store(value)})
         if described := self._describe(value):
             return self._enter(value, {"result": [described[0], self.encode(described[1])]})
-        tag, parts = _take_apart(value)
+        try:
+            tag, parts = _take_apart(value)
+        except _NoTagError:
+            if self._place is None:  # It is part of a result itself, and not of the user's data.
+                raise
+            return self._users_object(value, self._place)
+        if not isinstance(value, _SHARED):
+            return {tag: self.encode(parts)}
+        outer = self._place
+        if isinstance(value, pd.DataFrame):
+            for label, column in zip(value.columns, parts[0], strict=True):
+                self._place = f"the column {label!r}"
+                self.encode(column)
+        self._place = outer or "the labels of rows or groups"
         node = {tag: self.encode(parts)}
-        return self._enter(value, node) if isinstance(value, _SHARED) else node
+        self._place = outer
+        return self._enter(value, node)
+
+    def _users_object(self, value: Any, place: str) -> Any:
+        """A value of any type among the user's data: itself in a pickle, and otherwise its text."""
+        if self._pickling and _can_be_pickled(value):
+            return {"object": value}
+        self.as_text.setdefault(place, type(value).__name__)
+        return str(value)
 
     def _enter(self, value: Any, node: Any) -> dict[str, int]:
         self._seen[id(value)] = len(self.entries), value
@@ -217,15 +285,26 @@ class _Encoder:
         return name
 
 
+def _can_be_pickled(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+        return False
+    return True
+
+
 def encode(
-    value: Any, describe: Callable[[Any], tuple[Any, Any] | None]
+    value: Any, describe: Callable[[Any], tuple[Any, Any] | None], *, pickling: bool = False
 ) -> tuple[list[Any], dict[str, np.ndarray]]:
     """Entries, of which the last is the value, and the arrays that they name.
 
-    ``describe`` gives a result's kind and state, and None for any other value.
+    ``describe`` gives a result's kind and state, and None for any other value. With ``pickling``
+    the entries need not be JSON, and hold the user's own objects as they are.
     """
-    encoder = _Encoder(describe)
+    encoder = _Encoder(describe, pickling)
     last = encoder.encode(value)
+    for place, kind in encoder.as_text.items():
+        warn(f"Values of type {kind} cannot be stored, so those in {place} are stored as text.")
     return [*encoder.entries, last], encoder.arrays
 
 
@@ -245,6 +324,8 @@ def decode(
         ((tag, content),) = node.items()
         if tag == "entry":
             return built[content]
+        if tag == "object":
+            return content
         if tag == "array":
             return read_array(content)
         if tag == "result":

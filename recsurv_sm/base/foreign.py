@@ -11,6 +11,9 @@ from statsmodels.duration.hazard_regression import PHRegResults
 
 from recsurv_sm.base.errors import DataError
 
+# What rows can be grouped into. A frailty group or a cluster may be a subject, or a whole clinic.
+UNITS = {"n_subjects": "Subjects", "n_groups": "Groups", "n_clusters": "Clusters"}
+
 
 def labelled_params(fit: Any, what: str) -> pd.Series:
     """A fit's coefficients with their names. ``what`` names the fit in an error."""
@@ -49,9 +52,19 @@ def statistic(fit: Any, name: str) -> Any:
     return value if pd.api.types.is_number(value) and not np.isnan(value) else None
 
 
+def labelled_statistic(fit: Any, name: str) -> Any:
+    """`statistic`, but each of `UNITS` counts only what its label says.
+
+    The attribute ``n_subjects`` of a Cox fit counts its frailty groups or clusters, of any kind.
+    """
+    if name in UNITS and hasattr(fit, "_unit_counts"):
+        return fit._unit_counts().get(name)
+    return statistic(fit, name)
+
+
 def count_range(fits: Iterable[Any], name: str) -> str:
     """A count over several fits, as ``'1,200'`` or ``'7 to 9'``; nothing if any fit lacks it."""
-    counts = [statistic(fit, name) for fit in fits]
+    counts = [labelled_statistic(fit, name) for fit in fits]
     if not counts or None in counts:
         return ""
     return " to ".join(f"{count:,.0f}" for count in sorted({min(counts), max(counts)}))
@@ -68,6 +81,12 @@ def infinite_terms(fit: Any) -> set[str]:
     """The coefficients that a fit, or any that it pools, found to be on their way to infinity."""
     parts = [fit, *getattr(fit, "fits", ())]
     return {str(name) for part in parts for name in getattr(part, "_infinite", ())}
+
+
+def has_few_clusters(fit: Any) -> bool:
+    """Whether a fit, or any that it pools, has too few clusters for its robust errors."""
+    parts = getattr(fit, "fits", ())
+    return getattr(fit, "_few_clusters", False) or any(map(has_few_clusters, parts))
 
 
 def ratio_name(fit: Any) -> str | None:

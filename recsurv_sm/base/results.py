@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from recsurv_sm.base import storage
+from recsurv_sm.base import advice, storage
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.numbers import format_percent
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.stargazer_support import register_with_stargazer
 from recsurv_sm.base.summary import Summary, build_summary
 from recsurv_sm.base.wald import WaldTests
@@ -95,7 +96,12 @@ class LabelledResults(WaldTests, ResultsWrapper):
     ) -> None:
         self.model = ModelStandIn("y", list(params.index)) if model is None else model
         self.params = params
-        self._cov = pd.DataFrame(np.asarray(cov, float), index=params.index, columns=params.index)
+        matrix = (
+            cov.to_numpy(np.dtype(float))
+            if isinstance(cov, pd.DataFrame)
+            else np.asarray(cov, float)
+        )
+        self._cov = pd.DataFrame(matrix, index=params.index, columns=params.index)
         self._terms = dict(terms or {})
         if hasattr(type(self), "resid") or self._unknown().any():
             register_with_stargazer(LabelledResults)
@@ -115,13 +121,14 @@ class LabelledResults(WaldTests, ResultsWrapper):
         return []
 
     def _labelled(self, values: Any) -> pd.Series:
-        return pd.Series(values, index=self.params.index, dtype=float)
+        # Given plain `float`, pandas swaps the process's warning filters, which threads share.
+        return pd.Series(values, index=self.params.index, dtype=np.dtype(float))
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors."""
         with np.errstate(invalid="ignore"):
-            return self._labelled(np.sqrt(np.diag(self._cov))).where(self.params.notna())
+            return self._labelled(np.sqrt(np.diag(self._cov.to_numpy()))).where(self.params.notna())
 
     @property
     def tvalues(self) -> pd.Series:
@@ -134,6 +141,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
         distribution, shape = self._distribution()
         return self._labelled(2 * distribution.sf(np.abs(self.tvalues), *shape))
 
+    @checks_options(advice=advice.INTERVALS)
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals of level ``1 - alpha``: lower limits in column 0, upper in column 1."""
         check_alpha(alpha)
@@ -141,6 +149,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
         margin = distribution.isf(alpha / 2, *shape) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
+    @checks_options(advice=advice.SUMMARY)
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """The table of coefficients, unrounded.
 
@@ -181,6 +190,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
         level = format_percent(1 - alpha)
         return frame.rename(columns={prefix + end: f"{level} {end}" for end in ("lower", "upper")})
 
+    @checks_options(advice=advice.SUMMARY)
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit's facts, coefficients and notes, with intervals of level ``1 - alpha``."""
         tables = [("", self._coefficient_table(alpha))] if len(self.params) else []
@@ -188,6 +198,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
         return build_summary(self._title, self._facts(), tables, self.notes)
 
     # These two stand in front of the wrapper's, which would pickle.
+    @checks_options()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `recsurv_sm.load` reads.
 
@@ -201,6 +212,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
         storage.save(self, path)
 
     @classmethod
+    @checks_options()
     def load(cls, path: str | os.PathLike[str]) -> Any:
         """Read a saved result of this class."""
         return storage.load_as(cls, path)

@@ -6,9 +6,11 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from recsurv_sm import __version__
 from recsurv_sm.base.codec import decode, encode
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.files import whole_file
+from recsurv_sm.base.options import checks_options
 
 FORMAT_VERSION = 1
 _FORMAT = "recsurv-sm"
@@ -28,23 +31,22 @@ _KINDS = {
     "episode_mice": "recsurv_sm.imputation.results:EpisodeMICEResults",
     "episode_spec": "recsurv_sm.imputation.spec:EpisodeSpec",
 }
+# What zipfile, json and NumPy raise on bytes that are not as they were written.
 _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
-    AttributeError,
     EOFError,
-    LookupError,
+    KeyError,
     OSError,
     RuntimeError,
-    TypeError,
     ValueError,
 )
 
 Result = TypeVar("Result")
 
 
-class _NewerFormatError(DataError):
-    """The state was written by a later release."""
+class _FileError(DataError):
+    """A file is damaged, or was written by a later release."""
 
 
 class Storable:
@@ -59,6 +61,7 @@ class Storable:
         """The result that `to_state` described."""
         raise NotImplementedError
 
+    @checks_options()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `recsurv_sm.load` reads.
 
@@ -67,6 +70,7 @@ class Storable:
         save(self, path)
 
     @classmethod
+    @checks_options()
     def load(cls: type[Result], path: str | os.PathLike[str]) -> Result:
         """Read a saved result of this class."""
         return load_as(cls, path)
@@ -74,7 +78,9 @@ class Storable:
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickle can name any class, so a user's subclass comes back as itself.
         encoded = encode(
-            self, lambda v: (type(v), v.to_state()) if isinstance(v, Storable) else None
+            self,
+            lambda v: (type(v), v.to_state()) if isinstance(v, Storable) else None,
+            pickling=True,
         )
         return _unpickle, (FORMAT_VERSION, *encoded)
 
@@ -88,7 +94,7 @@ def _unpickle(version: int, entries: list[Any], arrays: dict[str, np.ndarray]) -
 
 def _check_version(version: int, source: str) -> None:
     if version > FORMAT_VERSION:
-        raise _NewerFormatError(
+        raise _FileError(
             f"{source} was saved by a newer recsurv-sm, in format {version}. This release "
             f"({__version__}) reads formats up to {FORMAT_VERSION}: upgrade it."
         )
@@ -105,7 +111,7 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
 
 def _restore(kind: str, state: dict[str, Any]) -> Any:
     if kind not in _KINDS:
-        raise _NewerFormatError(
+        raise _FileError(
             f"The file holds a result of kind {kind!r}, which this release of recsurv-sm "
             f"({__version__}) does not know: upgrade it."
         )
@@ -133,24 +139,46 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def _read(archive: zipfile.ZipFile, source: str) -> Any:
-    """The result in an archive, or None if the archive is not one of ours."""
+@contextmanager
+def _reading_bytes(source: str) -> Iterator[None]:
+    try:
+        yield
+    except _SIGNS_OF_DAMAGE as error:
+        raise _FileError(
+            f"{source} is damaged or incomplete ({type(error).__name__}: {error}). "
+            "Copy or save it again."
+        ) from error
+
+
+def _read(file: BinaryIO, source: str) -> Any:
+    """The result in a zip file, or None if the file is not one of ours."""
+    with _reading_bytes(source):
+        archive = zipfile.ZipFile(file)
+        if _MANIFEST not in archive.namelist():
+            return None
+        manifest = json.loads(archive.read(_MANIFEST))
+    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
+        return None
 
     def read_array(name: str) -> np.ndarray:
-        with archive.open(f"{name}.npy") as member:
+        with _reading_bytes(source), archive.open(f"{name}.npy") as member:
             array = np.lib.format.read_array(member, allow_pickle=False)
             member.read()  # The checksum is tested only at the member's end.
         return array
 
-    if _MANIFEST not in archive.namelist():
-        return None
-    manifest = json.loads(archive.read(_MANIFEST))
-    if manifest.get("format") != _FORMAT:
-        return None
-    _check_version(manifest["format_version"], source)
-    return decode(manifest["entries"], read_array, _restore)
+    try:
+        _check_version(manifest["format_version"], source)
+        return decode(manifest["entries"], read_array, _restore)
+    except _FileError:
+        raise
+    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise DataError(
+            f"The result in {source} cannot be restored ({type(error).__name__}: {error}). The "
+            "file's checksums hold, so it was not damaged in copying."
+        ) from error
 
 
+@checks_options()
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a result that was written by its ``save`` method.
 
@@ -172,16 +200,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     result = None
     with Path(path).expanduser().open("rb") as file:
         if file.read(2) == b"PK":
-            try:
-                with zipfile.ZipFile(file) as archive:
-                    result = _read(archive, str(path))
-            except _NewerFormatError as error:
-                raise DataError(str(error)) from None
-            except _SIGNS_OF_DAMAGE as error:
-                raise DataError(
-                    f"{path} is damaged or incomplete ({type(error).__name__}: {error}). "
-                    "Copy or save it again."
-                ) from error
+            result = _read(file, str(path))
     if result is None:
         raise DataError(
             f"{path} is not a result saved by recsurv-sm. Read a table of data with read_table, "

@@ -20,6 +20,7 @@ from recsurv_sm.base.markup import (
     safe_csv,
 )
 from recsurv_sm.base.numbers import format_estimate, format_number, format_pvalue
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.tables import (
     Number,
     Table,
@@ -117,6 +118,7 @@ class Summary(statsmodels_summary.Summary):
             if rows:
                 self.tables.append(SimpleTable(rows, header, title=heading or None))
 
+    @checks_options()
     def add_extra_txt(self, etext: Iterable[str]) -> None:
         """Add notes under the tables."""
         self.notes.extend(etext)
@@ -124,6 +126,7 @@ class Summary(statsmodels_summary.Summary):
     def _fact_tables(self) -> list[Table]:
         return [Table([], [self.facts], "left")] if self.facts else []
 
+    @checks_options()
     def as_text(self) -> str:
         """The summary as plain text."""
         width = max((len(label) for label, _ in self.facts), default=0) + 3
@@ -135,6 +138,7 @@ class Summary(statsmodels_summary.Summary):
         tables = [f"{heading}\n{text_table(table)}".lstrip() for heading, table in self._formatted]
         return "\n\n".join(filter(None, [self.title, "\n".join(facts), *tables, "\n".join(notes)]))
 
+    @checks_options()
     def as_markdown(self) -> str:
         """The summary as Markdown."""
         parts = [f"**{escape_markdown(self.title)}**", *map(markdown_table, self._fact_tables())]
@@ -143,6 +147,7 @@ class Summary(statsmodels_summary.Summary):
         parts += [f"Note: {escape_markdown(note)}" for note in self.notes]
         return "\n\n".join(filter(None, parts))
 
+    @checks_options()
     def as_html(self) -> str:
         """The summary as a fragment of HTML."""
         parts = [f"<p><strong>{escape_html(self.title)}</strong></p>"]
@@ -150,6 +155,7 @@ class Summary(statsmodels_summary.Summary):
         parts += [html_table(table, heading) for heading, table in self._formatted]
         return html_block(parts, [f"Note: {note}" for note in self.notes])
 
+    @checks_options()
     def as_latex(self) -> str:
         """The summary as a fragment of LaTeX, which needs no package."""
         parts = [rf"\textbf{{{escape_latex(self.title)}}}"]
@@ -167,6 +173,7 @@ class Summary(statsmodels_summary.Summary):
             [r"\begin{flushleft}\small\setlength{\tabcolsep}{4pt}", body, r"\end{flushleft}"]
         )
 
+    @checks_options()
     def as_csv(self) -> str:
         """The summary as CSV that is safe in a spreadsheet, with the tables' numbers unrounded."""
         parts = [csv_rows([[self.title], *self.facts])]

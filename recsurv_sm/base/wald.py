@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.constraints import independent_constraints, read_constraints
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
+from recsurv_sm.base.options import checks_options
 
 # Older SciPy fails on infinite degrees of freedom. With this many, t is normal to ten digits.
 _LARGEST_DF = 1e10
@@ -37,6 +38,7 @@ class WaldTests:
             return stats.t, (np.minimum(np.asarray(self._inference_df, float), _LARGEST_DF),)
         return stats.norm, ()
 
+    @checks_options()
     def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
         """The covariance matrix of the estimates.
 
@@ -63,7 +65,7 @@ class WaldTests:
         return read_constraints(constraints, [str(name) for name in self.params.index])
 
     def _unknown(self) -> Bools:
-        variances = np.diag(self._cov)
+        variances = np.diag(self._cov.to_numpy())
         return ~(np.isfinite(self.params.to_numpy(float)) & (variances >= 0) & (variances < np.inf))
 
     def _involves_unknown(self, matrix: Floats) -> Bools:
@@ -72,7 +74,8 @@ class WaldTests:
     def _known(self) -> tuple[Floats, Floats]:
         """Estimates and covariance with zeros for NaN, which would spread through a product."""
         unknown = self._unknown()
-        return np.where(unknown, 0, self.params), np.where(unknown | unknown[:, None], 0, self._cov)
+        cov = np.where(unknown | unknown[:, None], 0, self._cov.to_numpy())
+        return np.where(unknown, 0, self.params), cov
 
     def _contrast_df(self, matrix: Floats) -> Floats:
         """Degrees of freedom of each row's t test: the fewest among its coefficients."""
@@ -87,6 +90,7 @@ class WaldTests:
         chi2 = gap @ np.linalg.solve(matrix @ cov @ matrix.T, gap)
         return float(chi2 / len(matrix)), float(self._contrast_df(matrix).min())
 
+    @checks_options()
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
         """Test linear combinations of the coefficients, one at a time.
 
@@ -112,6 +116,7 @@ class WaldTests:
         test.df_denom = df if len(df) > 1 else float(df[0])
         return test
 
+    @checks_options()
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
@@ -142,6 +147,7 @@ class WaldTests:
         test.df_denom = df_denom
         return test
 
+    @checks_options()
     def f_test(self, r_matrix: Any) -> ContrastResults:
         """`wald_test` as an F test."""
         return self.wald_test(r_matrix, use_f=True)
@@ -154,6 +160,7 @@ class WaldTests:
         identity = np.eye(len(owners))
         return {name: identity[owners == name] for name in dict.fromkeys(owners)}
 
+    @checks_options()
     def wald_test_terms(
         self,
         skip_single: bool = False,

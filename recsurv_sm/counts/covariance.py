@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.doubts import cluster_warning
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.counts.fit import CountFit
 from recsurv_sm.formula.clusters import read_clusters
@@ -68,5 +69,5 @@ def estimate_covariance(
         raise DataError("Cluster-robust standard errors need at least two clusters.")
     sums = np.column_stack([np.bincount(codes, column) for column in influence.T])
     factor = g / (g - 1) * (n - 1) * per_df if options.get("use_correction", True) else 1.0
-    few = f"{g} clusters are too few for {k} parameters: do not rely on the standard errors."
-    return Covariance(fit.masked(factor * sums.T @ sums), cov_type, g, (few,) if g <= k else ())
+    few = cluster_warning("The fit", codes, k)
+    return Covariance(fit.masked(factor * sums.T @ sums), cov_type, g, (few,) if few else ())

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.counts import kernels, series
 
 _MAX_MEAN = 1e9
@@ -54,10 +55,12 @@ class COMPoissonDistribution(stats.rv_discrete):
         The dispersion parameter, from 0 up.
     """
 
+    @checks_options()
     def from_mean(self, mean: Any, nu: Any) -> Any:
         """The frozen distribution with the given mean and nu."""
         return self.from_log_rate(series.log_lambda_at_mean(mean, nu), nu)
 
+    @checks_options()
     def from_log_rate(self, log_lam: Any, nu: Any) -> Any:
         """The frozen distribution with the given log of lam, even where lam would overflow."""
         if np.any(np.asarray(log_lam) > 700):
@@ -119,6 +122,7 @@ class COMPoissonDistribution(stats.rv_discrete):
         with np.errstate(divide="ignore", invalid="ignore"):
             return at.mean, at.variance, at.third / at.variance**1.5, at.fourth / at.variance**2 - 3
 
+    @checks_options(stats.rv_discrete.expect)
     def expect(self, *args: Any, **options: Any) -> Any:
         """The expected value of a function, as in `scipy.stats.rv_discrete.expect`."""
         # SciPy's defaults stop after 1,000 terms, too few for a wide distribution.

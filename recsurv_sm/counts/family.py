@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.counts import series
 from recsurv_sm.counts.distribution import compoisson
 from recsurv_sm.counts.kernels import MAX_NU
@@ -51,6 +52,7 @@ class CMPGLM(families.Poisson):
         Whether to refuse other links.
     """
 
+    @checks_options()
     def __init__(self, nu: float = 1.0, link: Any = None, check_link: bool = True) -> None:
         if not (isinstance(nu, int | float | np.integer | np.floating) and 0 <= nu <= MAX_NU):
             raise DataError(f"nu must be one number from 0 to {MAX_NU:g}, not {nu!r}.")
@@ -62,6 +64,7 @@ class CMPGLM(families.Poisson):
         """The dispersion parameter."""
         return self.variance.nu
 
+    @checks_options()
     def starting_mu(self, y: Floats) -> Floats:
         """Means to start from. A negative response is refused here."""
         negative = np.flatnonzero(np.asarray(y) < 0)
@@ -79,10 +82,12 @@ class CMPGLM(families.Poisson):
         deviance = 2 * (saturated - self._log_pmf(endog, np.maximum(mu, _TINY)))
         return np.maximum(deviance, 0.0)
 
+    @checks_options()
     def loglike_obs(self, endog: Any, mu: Any, var_weights: Any = 1.0, scale: Any = 1.0) -> Floats:
         """Each row's log probability, times ``var_weights / scale`` as for the Poisson family."""
         return var_weights / scale * self._log_pmf(endog, np.maximum(mu, _TINY))
 
+    @checks_options()
     def resid_anscombe(
         self, endog: Any, mu: Any, var_weights: Any = 1.0, scale: Any = 1.0
     ) -> Floats:
@@ -98,6 +103,7 @@ class CMPGLM(families.Poisson):
             total += weight * half * 3 * s**2 / np.cbrt(self.variance(s**3))
         return total / self.variance(mu) ** (1 / 6) * np.sqrt(var_weights / scale)
 
+    @checks_options()
     def get_distribution(self, mu: Any, scale: Any = 1.0, var_weights: Any = 1.0) -> Any:
         """The frozen `compoisson` distribution with means ``mu``; the other two are not used."""
         return compoisson.from_mean(mu, self.nu)

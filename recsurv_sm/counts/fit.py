@@ -101,7 +101,7 @@ def fit_compoisson(
         by_mean = parametrization == "mean"
         columns = exog @ to_coef, dispersion @ to_nu
         problem = Problem(counts, *columns, offset[used], weights, by_mean, log_nu)
-        fit = solve(problem, _start(problem, to_params, start), maxiter)
+        fit = solve(problem, _start(problem, exog, dispersion, start), maxiter)
         if start is None and to_nu.shape[1] > 1:
             fit = search_again(problem, fit, maxiter)
     return _in_original_units(fit, to_params, np.r_[aliased, aliased_nu], exog.shape[1], unit)
@@ -130,13 +130,17 @@ def _basis(matrix: Floats, weights: Floats) -> tuple[Floats, Bools]:
     return basis, aliased
 
 
-def _start(problem: Problem, to_params: Floats, start: Floats | None) -> Point:
+def _start(problem: Problem, exog: Floats, dispersion: Floats, start: Floats | None) -> Point:
     if start is None:
         point = starting_point(problem)
     else:
-        kept, p = to_params.any(axis=1), problem.exog.shape[1]
+        p = problem.exog.shape[1]
         finite = np.where(np.isneginf(start) | np.isnan(start), 0.0, start)
-        params = np.linalg.solve(to_params[kept], finite[kept]).astype(float)
+        # By way of the predictors, so that the other columns take over an aliased one's part.
+        eta = exog @ finite[: exog.shape[1]]
+        log_nu = dispersion @ finite[exog.shape[1] :]
+        weights = problem.weights / len(eta)
+        params = np.r_[(weights * eta) @ problem.exog, (weights * log_nu) @ problem.dispersion]
         if np.isneginf(start).any():  # As a geometric fit's estimates say that nu is 0.
             params[p:] = _LOG_NU_NEAR_ZERO * problem.constant_nu()
         point = problem.at(params)

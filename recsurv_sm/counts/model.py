@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from recsurv_sm.base import checks
+from recsurv_sm.base import advice, checks
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import check_choice, warn
-from recsurv_sm.base.options import check_options
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.counts import likelihood, prediction
 from recsurv_sm.counts.covariance import estimate_covariance
 from recsurv_sm.counts.fit import fit_compoisson
@@ -53,6 +52,7 @@ class COMPoisson(LikelihoodModel):
         Whether rows with missing values are dropped, with a warning, or refused.
     """
 
+    @checks_options(advice=advice.COUNTS)
     def __init__(
         self,
         endog: Any,
@@ -91,6 +91,7 @@ class COMPoisson(LikelihoodModel):
         return model
 
     @classmethod
+    @checks_options(advice=advice.COUNTS)
     def from_formula(
         cls,
         formula: str,
@@ -141,38 +142,46 @@ class COMPoisson(LikelihoodModel):
         eta, log_nu = inputs.predictors(self._checked(params))
         return likelihood.evaluate_rows(self.endog, eta, log_nu, self.parametrization == "mean")
 
+    @checks_options()
     def loglikeobs(self, params: Any) -> Floats:
         """Each row's weighted log-likelihood; -inf where the series diverges."""
         log_pmf = self._rows(params).at.log_pmf
         log_pmf = np.where(np.isnan(log_pmf), -np.inf, log_pmf)
         return self.weights * np.where(self.weights > 0, log_pmf, 0.0)
 
+    @checks_options()
     def loglike(self, params: Any) -> float:
         """The log-likelihood at the coefficients followed by those of log nu."""
         return float(self.loglikeobs(params).sum())
 
+    @checks_options()
     def score_obs(self, params: Any) -> Floats:
         """Each row's weighted contribution to `score`."""
         return likelihood.score_matrix(self._rows(params), self.exog, self.dispersion, self.weights)
 
+    @checks_options()
     def score(self, params: Any) -> Floats:
         """The gradient of the log-likelihood."""
         return self.score_obs(params).sum(axis=0)
 
+    @checks_options()
     def hessian(self, params: Any) -> Floats:
         """The second derivatives of the log-likelihood."""
         rows = self._rows(params)
         return -likelihood.information_matrix(rows, self.exog, self.dispersion, self.weights)
 
+    @checks_options()
     def information(self, params: Any) -> Floats:
         """The expected (Fisher) information."""
         rows = self._rows(params)
         return likelihood.information_matrix(rows, self.exog, self.dispersion, self.weights, False)
 
+    @checks_options(COMPoissonResults.predict, advice=advice.COUNT_PREDICTION)
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
         """Predict at the given parameters. See `COMPoissonResults.predict`."""
         return prediction.predict(self, self._checked(params), exog, **options)
 
+    @checks_options(advice=advice.COUNTS)
     def fit(
         self,
         start_params: Any = None,
@@ -212,11 +221,12 @@ class COMPoisson(LikelihoodModel):
             maxiter=checks.count("maxiter", maxiter),
         )
         covariance = estimate_covariance(self, fit, cov_type, cov_kwds, groups)
-        for problem in (*problems(fit, self.data.param_names), *covariance.problems):
+        for problem in (*problems(fit, self.data.param_names, self.exog), *covariance.problems):
             warn(problem)
         return COMPoissonResults(self, fit, covariance)
 
 
+@checks_options(COMPoisson.from_formula, COMPoisson.fit, advice=advice.COUNTS)
 def glm_cmp(formula: str, data: Any, **options: Any) -> COMPoissonResults:
     """Fit a COM-Poisson regression.
 
@@ -228,8 +238,5 @@ def glm_cmp(formula: str, data: Any, **options: Any) -> COMPoissonResults:
     **options
         Those of `COMPoisson.from_formula` and of `COMPoisson.fit`.
     """
-    check_options(
-        "glm_cmp", options, (*signature(COMPoisson.from_formula).parameters, *_FIT_OPTIONS)
-    )
     fit_options = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
     return COMPoisson.from_formula(formula, data, **options).fit(**fit_options)

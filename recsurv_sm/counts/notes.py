@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.doubts import extreme_value_warning
 from recsurv_sm.counts.fit import CountFit
 
 _GEOMETRIC = (
@@ -27,7 +28,7 @@ def _listed(names: Sequence[str], chosen: Bools) -> str:
     return ", ".join(name for name, wanted in zip(names, chosen, strict=True) if wanted)
 
 
-def problems(fit: CountFit, names: Sequence[str]) -> tuple[str, ...]:
+def problems(fit: CountFit, names: Sequence[str], exog: Floats) -> tuple[str, ...]:
     """What deserves a warning as well as a note."""
     found = []
     if not fit.converged:
@@ -36,7 +37,11 @@ def problems(fit: CountFit, names: Sequence[str]) -> tuple[str, ...]:
             "on the estimates: simplify the model, or raise maxiter."
         )
     of_nu = np.arange(len(names)) >= fit.n_coef
-    unexplained = fit.infinite if fit.boundary is None else fit.infinite & ~of_nu
+    unexplained = fit.infinite.copy() if fit.boundary is None else fit.infinite & ~of_nu
+    for j in np.flatnonzero(fit.infinite[: fit.n_coef]).tolist():
+        if extreme := extreme_value_warning(names[j], exog[:, j]):
+            found.append(extreme)
+            unexplained[j] = False
     if np.isneginf(fit.params).any():
         found.append(_GEOMETRIC)
     elif fit.boundary is not None:
@@ -56,7 +61,7 @@ def problems(fit: CountFit, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def fit_notes(fit: CountFit, names: Sequence[str]) -> tuple[str, ...]:
+def fit_notes(fit: CountFit, names: Sequence[str], exog: Floats) -> tuple[str, ...]:
     """The problems, after a note on aliased terms."""
     aliased = f"Not estimated, because aliased with earlier terms: {_listed(names, fit.aliased)}."
-    return (*([aliased] if fit.aliased.any() else []), *problems(fit, names))
+    return (*([aliased] if fit.aliased.any() else []), *problems(fit, names, exog))

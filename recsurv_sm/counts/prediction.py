@@ -15,6 +15,7 @@ from recsurv_sm.counts import series
 from recsurv_sm.counts.formulas import encode_new
 from recsurv_sm.counts.likelihood import linear_predictor
 from recsurv_sm.counts.sample import Sample, as_floats, as_vector, on_index, total_offset
+from recsurv_sm.formula.limits import check_memory
 
 if TYPE_CHECKING:
     from recsurv_sm.counts.model import COMPoisson
@@ -179,7 +180,7 @@ def predict(
         return pd.Series(np.exp(log_nu if which == "nu" else eta), index=index)
     at, nu = distributions(model, eta, log_nu, index)
     if which == "prob":
-        counts = _counts(model, y_values)
+        counts = _counts(model, y_values, len(index))
         columns = [series.moments(at.log_lambda, nu, count).log_pmf for count in counts]
         return pd.DataFrame(np.exp(np.column_stack(columns)), index=index, columns=counts)
     if which == "rate":
@@ -188,10 +189,13 @@ def predict(
     return pd.Series(at.mean if which == "mean" else at.variance, index=index)
 
 
-def _counts(model: COMPoisson, y_values: Any) -> Any:
+def _counts(model: COMPoisson, y_values: Any, n_rows: int) -> Any:
+    advice = " Pass y_values= with the counts that you need, or fewer rows in exog=."
     if y_values is None:
+        check_memory(n_rows, int(model.endog.max()) + 1, advice)
         return np.arange(int(model.endog.max()) + 1)
     counts = as_floats(y_values, "y_values").ravel()
+    check_memory(n_rows, len(counts), advice)
     if not (
         counts.size and np.all(np.isfinite(counts) & (counts >= 0) & (counts == counts.round()))
     ):

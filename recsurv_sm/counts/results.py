@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from recsurv_sm.base import advice
+from recsurv_sm.base.doubts import cluster_note
 from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.base.results import LabelledResults, LikelihoodRatio
 from recsurv_sm.base.storage import Storable
@@ -53,6 +56,7 @@ class COMPoissonResults(Storable, LabelledResults):
     model: COMPoisson
     _title = "COM-Poisson regression"
 
+    @checks_options()
     def __init__(self, model: COMPoisson, fit: CountFit, covariance: Covariance) -> None:
         names = model.data.param_names
         terms = None if model._specs is None else model._specs.terms()
@@ -67,7 +71,21 @@ class COMPoissonResults(Storable, LabelledResults):
         self.df_resid = self.nobs - k
         self.llf = fit.llf
         self.aic, self.bic = -2 * fit.llf + 2 * k, -2 * fit.llf + float(np.log(self.nobs)) * k
-        self.notes = (*model._sample.notes, *fit_notes(fit, names), *covariance.problems)
+        self.notes = (
+            *model._sample.notes,
+            *fit_notes(fit, names, model.exog),
+            *covariance.problems,
+        )
+        if few := cluster_note(covariance.n_clusters or 0):
+            self.notes += (few,)
+
+    @property
+    def _few_clusters(self) -> bool:
+        return bool(self._covariance.problems)
+
+    def _unit_counts(self) -> dict[str, int]:
+        clusters = self._covariance.n_clusters
+        return {} if clusters is None else {"n_clusters": clusters}
 
     @property
     def nu(self) -> Any:
@@ -93,6 +111,7 @@ class COMPoissonResults(Storable, LabelledResults):
         """`resid_response` over the fitted standard deviation. Weights play no part."""
         return self.resid_response / np.sqrt(self.predict(which="variance").to_numpy())
 
+    @checks_options(advice=advice.COUNT_PREDICTION)
     def predict(
         self,
         exog: Any = None,
@@ -128,6 +147,7 @@ class COMPoissonResults(Storable, LabelledResults):
         inputs = {"offset": offset, "exposure": exposure, "dispersion": dispersion}
         return self.model.predict(self.params, exog, which=which, y_values=y_values, **inputs)
 
+    @checks_options(advice=advice.COUNT_PREDICTION)
     def get_distribution(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, dispersion: Any = None
     ) -> Any:
@@ -137,6 +157,7 @@ class COMPoissonResults(Storable, LabelledResults):
         at, nu = prediction.distributions(model, *inputs.predictors(params), index)
         return compoisson.from_log_rate(at.log_lambda, nu)
 
+    @checks_options(advice=advice.COUNT_PREDICTION)
     def get_prediction(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, dispersion: Any = None
     ) -> MeanPrediction:
@@ -154,6 +175,7 @@ class COMPoissonResults(Storable, LabelledResults):
         log_se[self._involves_unknown(gradient)] = np.nan
         return MeanPrediction(pd.Series(at.mean, index=index), pd.Series(log_se, index=index))
 
+    @checks_options()
     def quantile_residuals(self, seed: Seed = None) -> pd.Series:
         """Dunn and Smyth's randomised quantile residuals: standard normal if the model is right.
 
@@ -173,6 +195,7 @@ class COMPoissonResults(Storable, LabelledResults):
         residuals = special.ndtri_exp(np.minimum(lower, upper)) * np.where(lower < upper, 1, -1)
         return self.model._sample.aligned(residuals)
 
+    @checks_options()
     def test_poisson(self) -> LikelihoodRatio:
         """The likelihood-ratio test of the Poisson model, nu = 1, against this one.
 
@@ -198,11 +221,13 @@ class COMPoissonResults(Storable, LabelledResults):
         statistic = max(2 * (fit.llf - null.llf), 0.0)
         return LikelihoodRatio(statistic, float(stats.chi2.sf(statistic, df)), df)
 
+    @checks_options()
     def to_state(self) -> dict[str, Any]:
         """The result as plain data: dicts, lists, scalars and arrays. It includes the rows used."""
         return state.to_state(self.model, self._fit, self._covariance)
 
     @classmethod
+    @checks_options()
     def from_state(cls, saved: Mapping[str, Any]) -> COMPoissonResults:
         """The result that `to_state` described."""
         from recsurv_sm.counts.model import COMPoisson  # It imports this module.

@@ -89,12 +89,12 @@ def as_floats(values: Any, role: str) -> Floats:
     """A copy as floats, with NaN for missing values. As in a formula, a duration counts days."""
     try:
         if isinstance(values, pd.DataFrame):
-            if any(dtype.kind in "mM" for dtype in values.dtypes):
+            if any(column.dtype.kind in "mM" for _, column in values.items()):
                 values = values.apply(_in_days)
-            return values.astype(float).to_numpy(copy=True)
+            return values.astype(np.dtype(float)).to_numpy(copy=True)
         values = _in_days(values)
         if isinstance(values, pd.Series):
-            return values.astype(float).to_numpy(copy=True)
+            return values.astype(np.dtype(float)).to_numpy(copy=True)
         return np.array(unmasked(values), dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(

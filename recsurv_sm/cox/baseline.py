@@ -11,6 +11,7 @@ the inverse of a partitioned matrix they add q_w' inv(I_ww) q_w, and x loses wha
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,14 +23,16 @@ from recsurv_sm.base.errors import warn
 from recsurv_sm.cox.covariance import profile_frailties, solve_frailties
 from recsurv_sm.cox.fitting import CoxFit, CoxProblem
 from recsurv_sm.cox.frailty import FrailtyModel, Point
-from recsurv_sm.cox.influence import cluster_variance, cumulate
+from recsurv_sm.cox.influence import cluster_variance, cumulate, slot_strata
 from recsurv_sm.cox.new_rows import NewRows
-from recsurv_sm.cox.sweeps import sum_at_risk
 
 # The frailties' share of the variance takes a solve for each time, so that a whole curve would
 # take rows^2 steps. Past this many times in a stratum, that share alone is interpolated.
 MOST_SOLVES = 64
 _BLOCK = 2**16
+# Running sums of squared risks lose ten digits to a row this many times as risky as is usual.
+_OUTSIZE_RISK = 1e5
+_MOST_ROWS_SWEPT = 10**7
 
 
 class Fitted:
@@ -98,13 +101,28 @@ class Fitted:
 
 
 class Baseline:
-    """The hazard accumulated after the time ``start``, for a risk score of 1."""
+    """The hazard accumulated after the time ``start``, for a risk score of exp(``level``).
+
+    The level is 0 unless the fit is rescaled. Then it falls from slot to slot, to keep the sums in
+    range.
+    """
 
     def __init__(self, fitted: Fitted, start: float = -np.inf) -> None:
         self.fitted, self.sets = fitted, fitted.sets
         self.counted = self.sets.times > start
-        self.cumulative = cumulate(self.sets, fitted.at.hazard * self.counted)
+        self.rescaling = fitted.at.rescaling
+        if self.rescaling is None:
+            self.level = np.zeros(len(self.counted))
+        else:
+            self.level = self.rescaling.lowest_so_far(self.counted)
+        self.cumulative = self._cumulate(fitted.at.hazard * self.counted)
         self.squares = [sums * self.counted for sums in fitted.at.squared_steps()]
+
+    def _cumulate(self, steps: Floats, power: int = 1) -> Floats:
+        """Running sums of something that is proportional to a power of the hazard."""
+        if self.rescaling is None:
+            return cumulate(self.sets, steps)
+        return self.rescaling.cumulate(steps, self.level, power)
 
     def slots(self, strata: Ints, times: Floats) -> Ints:
         """The last slot of each stratum at or before each time."""
@@ -126,12 +144,14 @@ class Baseline:
         means = np.zeros((len(self.cumulative), x.shape[1]))
         for k in range(x.shape[1]):
             means[:, k] = self._running_mean(fitted.net_column(k))
-        own, cross = cumulate(self.sets, self.squares[0]), None
-        if clusters is not None:
-            own, cross = self._robust_parts(clusters[self.sets.rows])
-        variance = own[slots]
+        if clusters is None:
+            variance, cross = self._cumulate(self.squares[0], 2)[slots], None
+        else:
+            variance, cross = self._robust_parts(clusters[self.sets.rows], new.strata[rows], slots)
         if fitted.fit.theta:
-            variance += self._from_frailties(new.strata[rows], slots)
+            variance += self._slot_by_slot(
+                self._frailty_share, new.strata[rows], slots, MOST_SOLVES
+            )
             if new.subjects is not None:
                 x -= fitted.response.T[new.subjects]
                 variance += self._from_own_frailty(new.subjects[rows], slots)
@@ -146,30 +166,45 @@ class Baseline:
     def _running_mean(self, values: Floats) -> Floats:
         """Q, for one covariate."""
         at, sets = self.fitted.at, self.sets
-        steps = self.squares[0] * sum_at_risk(sets, at.risk, at.careful, values)
+        steps = self.squares[0] * at.risk_set_sum(values)
         if at.likelihood.efron:
             steps -= self.squares[1] * sets.sum_over_events((at.risk * values)[sets.event_rows])
-        return cumulate(sets, steps)
+        return self._cumulate(steps)
 
-    def _from_frailties(self, strata: Ints, slots: Ints) -> Floats:
-        """Q_w' inv(I_ww) Q_w."""
-        fitted, added = self.fitted, np.zeros(len(slots))
-        hazard = self.cumulative[slots]
+    def _frailty_share(self, weights: Floats) -> float:
+        """Q_w' inv(I_ww) Q_w, for a weighted sum of the hazard's steps."""
+        by_group = self.fitted.frailty[0].groups.sums(self.fitted.at.hazard_response(weights))
+        return float(by_group @ self.fitted.solve(by_group))
+
+    def _slot_by_slot(
+        self, share: Callable[[Floats], float], strata: Ints, slots: Ints, most: int
+    ) -> Floats:
+        """A variance that takes a pass over the rows for each slot; past ``most``, interpolated.
+
+        ``share`` is given the weights on the hazard's steps that make H(t) equal to 1.
+        """
+        added, hazard = np.zeros(len(slots)), self.cumulative[slots]
+        position = self.cumulative
+        if self.rescaling is not None:
+            position = np.arange(len(position), dtype=float)  # H has no one unit.
         for s, own in positions_by_value(np.where(hazard > 0, strata, -1)).items():
             knots = np.unique(slots[own])
-            if len(knots) > MOST_SOLVES:
+            if len(knots) > most:
                 # The share changes fastest at the two ends, where few rows are at risk.
-                spread = (1 - np.cos(np.linspace(0, np.pi, MOST_SOLVES))) / 2
+                spread = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
                 knots = np.unique(knots[np.round(spread * (len(knots) - 1)).astype(int)])
-            shares = []
-            for knot in knots:
-                within = np.zeros(len(self.cumulative))
-                within[self.sets.first_slot[s] : knot + 1] = 1 / self.cumulative[knot]
-                by_row = fitted.at.hazard_response(within * self.counted)
-                by_group = fitted.frailty[0].groups.sums(by_row)
-                shares.append(by_group @ fitted.solve(by_group))
-            added[own] = np.interp(hazard[own], self.cumulative[knots], shares) * hazard[own] ** 2
+            shares = [share(self._unit_weights(s, knot)) for knot in knots]
+            added[own] = np.interp(position[slots[own]], position[knots], shares) * hazard[own] ** 2
         return added
+
+    def _unit_weights(self, stratum: int, slot: int) -> Floats:
+        within = np.arange(self.sets.first_slot[stratum], slot + 1)
+        within = within[self.counted[within]]
+        weights = np.zeros(len(self.cumulative))
+        weights[within] = 1 / self.cumulative[slot]
+        if self.rescaling is not None:
+            weights[within] *= np.exp(self.level[slot] - self.rescaling.levels[within])
+        return weights
 
     def _from_own_frailty(self, subjects: Ints, slots: Ints) -> Floats:
         """The rest of q_w' inv(I_ww) q_w, where q_w = H e - Q_w and e marks the subject."""
@@ -181,21 +216,38 @@ class Baseline:
             added[own] = hazard * (hazard * column[subject] - 2 * mean[slots[own]])
         return added
 
-    def _robust_parts(self, clusters: Ints) -> tuple[Floats, Floats]:
-        """Sums over clusters of their influence on H, times itself and times that on beta."""
+    def _robust_parts(self, clusters: Ints, strata: Ints, slots: Ints) -> tuple[Floats, Floats]:
+        """Sums over clusters of their influence on H, times itself and times that on beta.
+
+        The first is for the given slots, and the second for all.
+        """
         at, sets = self.fitted.at, self.sets
         weight = at.likelihood.event_weight
         per_event = np.divide(at.hazard, weight, out=np.zeros_like(weight), where=weight > 0)
-        jumps = at.likelihood.observed * (per_event * self.counted)[sets.exit]
+        of_events = jumps = at.likelihood.observed * (per_event * self.counted)[sets.exit]
         if at.likelihood.efron:
-            jumps += sets.is_event * at.risk * self.squares[1][sets.exit]
+            jumps = of_events + sets.is_event * at.risk * self.squares[1][sets.exit]
         cross = np.zeros((len(weight), len(self.fitted.columns)))
         for k, by_row in enumerate(self.fitted.influence()):
-            on_beta = np.bincount(clusters, by_row)[clusters]
+            on_beta = np.bincount(clusters, by_row).astype(float)[clusters]
             gained = sets.sum_over_events((on_beta * jumps)[sets.event_rows])
-            lost = self.squares[0] * sum_at_risk(sets, at.risk * on_beta, at.careful)
-            cross[:, k] = cumulate(sets, gained - lost)
-        return cluster_variance(sets, clusters, at.risk, jumps, self.squares[0]), cross
+            lost = self.squares[0] * at.risk_set_sum(on_beta)
+            cross[:, k] = self._cumulate(gained - lost)
+        if not at.careful and at.risk.max() < _OUTSIZE_RISK * np.median(at.risk):
+            return cluster_variance(sets, clusters, at.risk, jumps, self.squares[0])[slots], cross
+
+        def share(weights: Floats) -> float:
+            by_row = of_events * weights[sets.exit] - at.hazard_response(weights)
+            by_cluster = np.bincount(clusters, by_row)
+            return float(by_cluster @ by_cluster)
+
+        most = max(MOST_SOLVES, _MOST_ROWS_SWEPT // len(clusters))
+        if np.bincount(slot_strata(sets)[np.unique(slots)]).max(initial=0) > most:
+            warn(
+                "Some rows' risk scores are so extreme that the robust band is exact at only "
+                f"{most:,} times, and interpolated between them. Pass fewer times=."
+            )
+        return self._slot_by_slot(share, strata, slots, most), cross
 
 
 def positions_by_value(codes: Ints) -> dict[int, Ints]:

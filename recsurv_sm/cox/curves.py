@@ -10,15 +10,20 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import first_rows, warn
+from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.cox.baseline import Baseline, Fitted
 from recsurv_sm.cox.influence import slot_strata
 from recsurv_sm.cox.new_rows import NewRows
+from recsurv_sm.formula.limits import memory_limit
 
 if TYPE_CHECKING:
     from recsurv_sm.cox.results import RecurrentPHRegResults
 
 Encodings = Sequence[tuple["RecurrentPHRegResults", NewRows]]
+
+# The most that a line of a prediction takes while it is worked out, and what each fit adds to that.
+_BYTES_PER_LINE, _BYTES_PER_FIT = 110, 35
+_ALWAYS_FITS = 2**25
 
 
 def nudged(result: RecurrentPHRegResults, times: Floats | float) -> Floats:
@@ -56,19 +61,20 @@ def cumulative_hazard(
                 _evaluate(Baseline(other, after), _moved(new, result._fitted, other), rows, slots)
                 for other in neighbours
             )
-            variance[known] += scale * (above[0] - below[0]) ** 2
+            with np.errstate(over="ignore", invalid="ignore"):
+                variance[known] += scale * (above[0] - below[0]) ** 2
     return hazard, variance
 
 
 def _evaluate(baseline: Baseline, new: NewRows, rows: Ints, slots: Ints) -> tuple[Floats, Floats]:
     """The cumulative hazard, and the log of its derivative in the baseline's."""
-    log_risk = baseline.fitted.log_risk(new.exog, new.offset)[rows]
+    log_risk = baseline.fitted.log_risk(new.exog, new.offset)[rows] - baseline.level[slots]
     with np.errstate(divide="ignore", over="ignore"):
-        hazard = np.exp(log_risk + np.log(baseline.cumulative[slots]))
-    if not new.theta:
-        return hazard, log_risk
+        log_hazard = log_risk + np.log(baseline.cumulative[slots])
+        if not new.theta:
+            return np.exp(log_hazard), log_risk
     # Averaged over a gamma frailty, survival is (1 + theta H)^(-1 / theta).
-    log_base = np.log1p(new.theta * hazard)
+    log_base = np.logaddexp(0, np.log(new.theta) + log_hazard)
     return log_base / new.theta, log_risk - log_base
 
 
@@ -80,8 +86,35 @@ def _moved(new: NewRows, own: Fitted, other: Fitted) -> NewRows:
     return replace(new, theta=other.fit.theta or 0.0) if new.theta else new
 
 
-def event_times(encodings: Encodings) -> tuple[Ints, Floats]:
-    """Pair each row with the event times of its stratum in any fit, or with NaN if it has none."""
+def check_size(encodings: Encodings, n_lines: int) -> None:
+    """Refuse a prediction, with a line for each row and time, that would exhaust the memory."""
+    needed = n_lines * (_BYTES_PER_LINE + _BYTES_PER_FIT * len(encodings))
+    if needed > _ALWAYS_FITS and 3 * needed > (limit := memory_limit()):
+        raise DataError(
+            f"The prediction for {len(encodings[0][1].index):,} rows would have {n_lines:,} lines "
+            f"or more, one for each row and time. That needs {needed / 1e9:.1f} GB, over a third "
+            f"of the {limit / 1e9:.1f} GB of memory. Pass times= with only the times that you "
+            "need, or new_data= with fewer rows."
+        )
+
+
+def every_pair(encodings: Encodings, times: Floats) -> tuple[Ints, Floats]:
+    """Pair each row with each of the times."""
+    n_rows = len(encodings[0][1].index)
+    check_size(encodings, n_rows * len(times))
+    return np.repeat(np.arange(n_rows), len(times)), np.tile(times, n_rows)
+
+
+def event_times(encodings: Encodings, start: float | None) -> tuple[Ints, Floats]:
+    """Pair each row with its stratum's event times after ``start``, in any fit.
+
+    A row that has no stratum is paired with NaN.
+    """
+    after = -np.inf if start is None else start
+    # One fit's lines are quick to count, and all the fits together have no fewer.
+    sets, new = encodings[0][0]._fitted.sets, encodings[0][1]
+    n_times = np.bincount(slot_strata(sets), sets.times > after)
+    check_size(encodings, int(n_times[new.strata[new.complete]].sum()))
     strata = np.column_stack([np.where(new.complete, new.strata, -1) for _, new in encodings])
     distinct, kind = np.unique(strata, axis=0, return_inverse=True)
     grids = []
@@ -92,9 +125,11 @@ def event_times(encodings: Encodings) -> tuple[Ints, Floats]:
             if s >= 0:
                 found.append(sets.times[sets.first_slot[s] + 1 : sets.first_slot[s + 1]])
         grid = np.unique(np.concatenate(found))
-        grids.append(grid if len(grid) else np.full(1, np.nan))
+        grids.append(grid[grid > after] if len(grid) else np.full(1, np.nan))
     of_rows = [grids[k] for k in kind.ravel()]
-    rows = np.repeat(np.arange(len(strata)), [len(grid) for grid in of_rows])
+    lengths = [len(grid) for grid in of_rows]
+    check_size(encodings, sum(lengths))
+    rows = np.repeat(np.arange(len(strata)), lengths)
     return rows, np.concatenate([np.empty(0), *of_rows])
 
 
@@ -127,12 +162,14 @@ def baseline_frame(result: RecurrentPHRegResults) -> pd.DataFrame:
     """`event_counts`, and the cumulative hazard with all covariates 0."""
     fitted = result._fitted
     log_risk = fitted.log_risk(np.zeros((1, len(result.params))), np.zeros(1))
+    baseline, real = Baseline(fitted), fitted.sets.n_tied > 0
     with np.errstate(over="ignore"):
-        hazard = np.exp(log_risk + np.log(Baseline(fitted).cumulative[fitted.sets.n_tied > 0]))
+        hazard = np.exp(log_risk - baseline.level[real] + np.log(baseline.cumulative[real]))
     if not (np.isfinite(hazard) & (hazard > 0)).all():
         warn(
-            "Covariates of 0 are so far from the data that the baseline hazard is out of range. "
-            "Centre them, or give typical values to predict_cumulative_hazard()."
+            "Covariates of 0 are so far from some rows' that the baseline hazard is out of range. "
+            "Look for extreme values, centre the covariates, or give typical values to "
+            "predict_cumulative_hazard()."
         )
     return event_counts(result).assign(cumulative_hazard=hazard)
 

@@ -11,6 +11,7 @@ from scipy.special import xlogy
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import proportional
 from recsurv_sm.cox.baseline import Fitted
 from recsurv_sm.cox.concordance import concordance
@@ -59,6 +60,16 @@ class Diagnostics:
     def _expected(self) -> Floats:
         fitted = self._fitted
         return fitted.sets.unsort(self._unweighted(fitted.at.expected), self.model.nobs)
+
+    def _own_expected(self, offset: Floats) -> Floats:
+        """`_expected` among all the caller's rows, with another total of offset and log frailty."""
+        design, log_frailty = self._design, self._fit.log_frailty
+        change = offset[design.rows]
+        if design.offset is not None:
+            change -= design.offset
+        if design.frailty is not None and log_frailty is not None:
+            change -= log_frailty[design.frailty.codes]
+        return aligned(design, self._expected() * np.exp(change))
 
     @property
     def martingale_residuals(self) -> pd.Series:
@@ -109,6 +120,7 @@ class Diagnostics:
         """Schoenfeld residuals scaled so that their mean near a time is the coefficient then."""
         return self._frame(self._scaled_schoenfeld(), True)
 
+    @checks_options()
     def schoenfeld_table(self, transform: proportional.Transform = "km") -> pd.DataFrame:
         """The events in order of time, for a plot of `scaled_schoenfeld_residuals`.
 
@@ -132,6 +144,7 @@ class Diagnostics:
         }
         return pd.DataFrame(columns, index=design.index[design.rows[rows[lines]]])
 
+    @checks_options()
     def test_proportional_hazards(
         self,
         transform: proportional.Transform = "km",

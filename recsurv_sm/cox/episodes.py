@@ -7,8 +7,8 @@ probability 1 - exp(-z dH), as in the survival curve. The frailty z is integrate
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import count, islice
+from collections.abc import Callable, Iterator
+from itertools import count, islice, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +17,11 @@ from scipy import stats
 from scipy.signal import fftconvolve
 from scipy.special import expit
 
-from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError, check_choice, first_rows
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 from recsurv_sm.base.jit import kernel
 from recsurv_sm.cox.curves import nudged, step_function
-from recsurv_sm.cox.new_rows import NewRows, formula_spec, read_rows
+from recsurv_sm.cox.new_rows import NewRows, formula_spec, is_unseen
 from recsurv_sm.formula import Design, Surv, require_column
 
 if TYPE_CHECKING:
@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 _GRID = 4096
 _MOST_EPISODES = 5000
 _NEGLIGIBLE = 1e-8
+_WORTH_A_WARNING = 0.01
+# Counts that were seen can have gaps between them, but not long ones.
+_LONGEST_GAP = 20
+_LOG_CERTAIN = 600.0  # A step in the hazard that makes an episode certain, and does not overflow.
 Level = tuple[int, float]
 """The stratum and the log risk score of one episode."""
 
@@ -109,9 +113,13 @@ def expected_episodes(
     times: Floats,
     episode: str | None,
     time_scale: str,
-    frailty: Any,
-) -> Floats:
-    """The expected count for each row (down) by each time (across)."""
+    encode: Callable[[pd.DataFrame], NewRows],
+) -> tuple[Floats, Bools]:
+    """The expected count for each row (down) by each time (across).
+
+    Also, whether each row's count owes much to episodes that the model skips over. ``encode`` reads
+    a row in the way that ``new`` was read.
+    """
     if episode is not None:
         if frame is None:
             raise DataError("Give the rows to predict for, each at the episode that it starts in.")
@@ -121,16 +129,29 @@ def expected_episodes(
     frailties, weights = gamma_quadrature(new.theta)
     chain = (_GapChain if time_scale == "gap" else _Chain)(result, nudged(result, times))
     expected = np.full((len(new.index), len(times)), np.nan)
+    doubtful = np.zeros(len(new.index), dtype=bool)
     for i in np.flatnonzero(new.complete).tolist():
-        row = None if frame is None else frame.iloc[[i]]
-        levels = _levels(result, _level(result, new, i), row, episode, frailty)
+        levels: Iterator[Level] = repeat(_level(result, new, i))
+        skipped: list[int] = []
+        if episode is not None and frame is not None:
+            levels = _levels(result, next(levels), frame.iloc[[i]], episode, encode, skipped)
         if (found := chain.expected(levels, frailties, weights)) is None:
             raise DataError(
                 f"The count for {first_rows(new.index[[i]])} runs past {_MOST_EPISODES:,} "
                 "episodes. Check its covariates, or ask for an earlier time."
             )
-        expected[i] = found
-    return expected
+        expected[i], by_episode = found
+        doubtful[i] = by_episode[skipped].sum() > _WORTH_A_WARNING * by_episode.sum()
+    return expected, doubtful
+
+
+def warn_of_skipped_episodes(labels: pd.Index) -> None:
+    """Name the rows that `expected_episodes` found doubtful, if any."""
+    if len(labels):
+        warn(
+            f"The count for {first_rows(labels)} passes through a number of episodes that the "
+            "model has not seen, and takes the hazard of the one before. Merge the sparse strata."
+        )
 
 
 def gamma_quadrature(theta: float) -> tuple[Floats, Floats]:
@@ -151,23 +172,35 @@ def _level(result: RecurrentPHRegResults, new: NewRows, i: int) -> Level:
 
 
 def _levels(
-    result: RecurrentPHRegResults, level: Level, row: Any, episode: str | None, frailty: Any
+    result: RecurrentPHRegResults,
+    level: Level,
+    row: pd.DataFrame,
+    episode: str,
+    encode: Callable[[pd.DataFrame], NewRows],
+    skipped: list[int],
 ) -> Iterator[Level]:
-    """A row's episodes in turn. One that the model has not seen keeps the hazard before it."""
+    """A row's episodes in turn. One that the model has not seen keeps the hazard before it.
+
+    If the model has seen a later one, its position is added to ``skipped``.
+    """
     unseen = 0
     for k in count(1):
         yield level
-        # Counts that were seen can have gaps between them, but not long ones.
-        if episode is None or unseen > 20:
+        if unseen > _LONGEST_GAP:
             continue
-        later = row.assign(**{episode: row[episode].tolist()[0] + k})
+        number = row[episode].tolist()[0] + k
         try:
-            new = read_rows(result, later, frailty)
-        except DataError:
+            new = encode(row.assign(**{episode: number}))
+        except DataError as error:
+            if not is_unseen(error):
+                raise DataError(f"When {episode} reaches {number:g}: {error}") from error
+            new = None
+        if new is None or not new.complete[0]:
             unseen += 1
             continue
-        if new.complete[0]:
-            level, unseen = _level(result, new, 0), 0
+        skipped.extend(range(k - unseen, k))
+        level = _level(result, new, 0)
+        unseen = 0
 
 
 class _Chain:
@@ -188,24 +221,33 @@ class _Chain:
     def _next(self, arrivals: Floats, steps: Floats) -> Floats:
         return _wait(arrivals, -np.expm1(-steps))
 
-    def _steps(self, stratum: int) -> Floats:
-        sets = self.fitted.sets
+    def _steps(self, stratum: int, log_risk: float) -> Floats:
+        sets, at = self.fitted.sets, self.fitted.at
         slots = np.arange(sets.first_slot[stratum] + 1, sets.first_slot[stratum + 1])
         slots = slots[sets.times[slots] <= self.times.max()]
         places = self._places(sets.times[slots])
-        return np.bincount(places, self.fitted.at.hazard[slots], len(self.grid)).astype(float)
+        level = 0.0 if at.rescaling is None else at.rescaling.levels[slots]
+        log_steps = np.minimum(log_risk - level + np.log(at.hazard[slots]), _LOG_CERTAIN)
+        return np.bincount(places, np.exp(log_steps), len(self.grid)).astype(float)
 
-    def expected(self, levels: Iterator[Level], z: Floats, weights: Floats) -> Floats | None:
-        """E N at each of the times; None if there seems to be no end to the episodes."""
+    def expected(
+        self, levels: Iterator[Level], z: Floats, weights: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """E N at each of the times, and each episode's chance of coming by the last time.
+
+        None if there seems to be no end to the episodes.
+        """
+        chances = []
         arrivals, total = np.zeros((len(z), len(self.grid))), np.zeros(len(self.grid))
         arrivals[:, 0] = weights
         for stratum, log_risk in islice(levels, _MOST_EPISODES):
-            steps = np.exp(min(log_risk, 600)) * self._steps(stratum)
+            steps = self._steps(stratum, log_risk)
             arrivals = self._next(arrivals, np.outer(z, steps))
             total += arrivals.sum(axis=0)
+            chances.append(arrivals.sum())
             going = arrivals.sum(axis=1) > _NEGLIGIBLE
             if not going.any():
-                return step_function(self.grid, np.cumsum(total), self.times)
+                return step_function(self.grid, np.cumsum(total), self.times), np.array(chances)
             arrivals, z = arrivals[going], z[going]
         return None
 

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import LikelihoodRatio, check_alpha
 from recsurv_sm.cox import covariance, newton
 from recsurv_sm.cox.diagnostics import Diagnostics
@@ -71,6 +73,7 @@ class Inference(Diagnostics):
         """The log likelihood without covariates. A frailty stays, and theta is estimated anew."""
         return self._null[0]
 
+    @checks_options()
     def model_tests(self) -> pd.DataFrame:
         """Likelihood-ratio, Wald and score tests that every coefficient is 0.
 
@@ -92,6 +95,7 @@ class Inference(Diagnostics):
         }
         return chi2_table({name: (chi2, self.df_model) for name, chi2 in tests.items()})
 
+    @checks_options()
     def compare_lr_test(self, restricted: RecurrentPHRegResults) -> LikelihoodRatio:
         """The likelihood-ratio test of a smaller model, fitted to the same rows, against this one.
 
@@ -138,11 +142,13 @@ class Inference(Diagnostics):
             raise DataError("theta was fixed, not estimated, so it has no interval or test.")
         return self.model._problem.theta_profile(self._fit)
 
+    @checks_options(advice=advice.INTERVALS)
     def theta_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """The profile-likelihood interval for theta, of level ``1 - alpha``."""
         check_alpha(alpha)
         return self._profile.limits(stats.chi2.isf(alpha, 1) / 2)
 
+    @checks_options()
     def test_theta(self) -> LikelihoodRatio:
         """The likelihood-ratio test of theta = 0, against an even mixture of 0 and chi2(1).
 
@@ -155,6 +161,7 @@ class Inference(Diagnostics):
         null_llf = self._fit.llf_without_frailty if self._profile.fitted.theta else self.llf
         return self._likelihood_ratio(null_llf, 1, True)
 
+    @checks_options()
     def theta_profile(self, thetas: Any = None) -> pd.DataFrame:
         """The log likelihood at each theta, with the coefficients and frailties fitted anew.
 

@@ -11,6 +11,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, unavailable
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox.fitting import CoxProblem
 from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.formula import Design
@@ -56,42 +57,52 @@ class InheritedMethods(PHReg):
         scale = self._problem.scale
         return -at.information(self._problem.columns) * np.outer(scale, scale)
 
+    @checks_options()
     def loglike(self, params: Any) -> float:
         """The log partial likelihood."""
         return self._evaluate(params).llf
 
+    @checks_options()
     def score(self, params: Any) -> Floats:
         """The gradient of `loglike`."""
         return self._gradient(self._evaluate(params))
 
+    @checks_options()
     def hessian(self, params: Any) -> Floats:
         """The second derivatives of `loglike`."""
         return self._hessian(self._evaluate(params))
 
+    @checks_options()
     def information(self, params: Any) -> Floats:
         """The observed information: minus `hessian`."""
         return -self.hessian(params)
 
+    @checks_options()
     def breslow_loglike(self, params: Any) -> float:
         """`loglike` with Breslow's method for ties."""
         return self._evaluate(params, "breslow").llf
 
+    @checks_options()
     def breslow_gradient(self, params: Any) -> Floats:
         """`score` with Breslow's method for ties."""
         return self._gradient(self._evaluate(params, "breslow"))
 
+    @checks_options()
     def breslow_hessian(self, params: Any) -> Floats:
         """`hessian` with Breslow's method for ties."""
         return self._hessian(self._evaluate(params, "breslow"))
 
+    @checks_options()
     def efron_loglike(self, params: Any) -> float:
         """`loglike` with Efron's method for ties."""
         return self._evaluate(params, "efron").llf
 
+    @checks_options()
     def efron_gradient(self, params: Any) -> Floats:
         """`score` with Efron's method for ties."""
         return self._gradient(self._evaluate(params, "efron"))
 
+    @checks_options()
     def efron_hessian(self, params: Any) -> Floats:
         """`hessian` with Efron's method for ties."""
         return self._hessian(self._evaluate(params, "efron"))

@@ -12,19 +12,11 @@ from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Ints, unmasked
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows
 from recsurv_sm.base.options import check_options
+from recsurv_sm.cox.same_time import warn_of_dropped_rows
 from recsurv_sm.formula import Design, Groups, build_design, in_backticks
 from recsurv_sm.formula.clusters import read_clusters
 
-MODEL_OPTIONS = ("ties", "weights", "missing", "engine", "timefix", "env")
 FIT_OPTIONS = ("groups", "cov_type", "cov_kwds", "start_params", "maxiter")
-FROM_R = {
-    "robust": 'Write cluster(id) in the formula, or pass cov_type="cluster" or "HC0".',
-    "cluster": "Write cluster(id) in the formula, or pass groups=.",
-    "subset": "Select the rows first, as in data[data.age > 50].",
-    "method": "Pass ties=.",
-    "init": "Pass start_params=.",
-    "na_action": "Pass missing=.",
-}
 
 
 def covariate_frame(exog: Any, n_rows: int) -> pd.DataFrame:
@@ -74,7 +66,7 @@ def design_from_arrays(
         fixed = "" if theta is None else f", theta={checks.number('theta', theta, 0)!r}"
         terms.append(f"frailty({names['frailty']}{fixed})")
     response = ", ".join(names[role] for role in ("entry", "endog") if role in names)
-    return build_design(
+    design = build_design(
         f"Surv({response}, {names.get('status', 'TRUE')}) ~ {' + '.join(terms) or 1}",
         frame,
         intercept=False,
@@ -82,7 +74,10 @@ def design_from_arrays(
         missing=missing,
         env={},
         extras={"weights": names.get("weights")},
+        warn_of_dropped=False,
     )
+    warn_of_dropped_rows(design)
+    return design
 
 
 def check_weights(design: Design) -> None:

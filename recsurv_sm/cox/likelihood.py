@@ -22,12 +22,15 @@ from recsurv_sm.base import recycling
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.jit import kernel
 from recsurv_sm.cox.grouping import group_sums
+from recsurv_sm.cox.rescaling import Rescaling
 from recsurv_sm.cox.risk_sets import RiskSets
 from recsurv_sm.cox.sweeps import sum_at_risk, sum_while_at_risk
 
 # Running sums are trusted while they lose at most five digits for the average event.
 _CANCELLATION_LIMIT = 1e5
 _PIECE = 2**17
+# Within this range of eta, the squares of risk scores on one common scale stay in floating point.
+_WIDEST_RANGE = 500.0
 
 
 class Ties:
@@ -66,19 +69,24 @@ class PartialLikelihood:
         """Evaluate at a linear predictor, which is overwritten. On overflow, ``llf`` is -inf."""
         sets, ties, denominator = self.sets, self.ties, np.zeros(0)
         with np.errstate(all="ignore"):
-            # A constant in eta cancels; this one keeps exp() in range as long as any can.
-            shift = (eta.max() + eta.min()) / 2
-            eta -= shift
+            lowest, highest = eta.min(), eta.max()
+            if _WIDEST_RANGE < highest - lowest < np.inf:
+                rescaling = Rescaling(sets, eta.copy(), self.weights)
+                shift = 0.0
+                eta -= rescaling.levels[sets.exit]
+            else:
+                # A constant in eta cancels; this one keeps exp() in range as long as any can.
+                rescaling = None
+                shift = (highest + lowest) / 2
+                eta -= shift
             llf = float(self.observed @ eta)
             risk = np.exp(eta, out=eta)
             if self.weights is not None:
                 risk *= self.weights
-            at_risk = sum_at_risk(sets, risk)
-            careful = not _running_sums_hold(
-                sets.first_slot, self.event_weight, at_risk, _CANCELLATION_LIMIT
-            )
-            if careful:
-                at_risk = sum_at_risk(sets, risk, careful=True)
+            if rescaling is None:
+                at_risk, careful = self._totals_at_risk(risk)
+            else:
+                at_risk, careful = rescaling.sum_at_risk(None), True
             at_risk[sets.first_slot[:-1]] = 1.0  # These slots have no events, so any value serves.
             llf -= _weighted_log_sum(self.event_weight, at_risk)
             if ties is not None:
@@ -88,7 +96,15 @@ class PartialLikelihood:
                 llf -= float(self.event_weight[ties.slots] / ties.sizes @ ties.total(np.log(share)))
         if not (np.isfinite(llf) and at_risk.min() > 1e-140 and at_risk.max() < 1e140):
             llf = -np.inf
-        return Evaluation(self, llf, shift, risk, at_risk, denominator, careful)
+        return Evaluation(self, llf, shift, risk, at_risk, denominator, careful, rescaling)
+
+    def _totals_at_risk(self, risk: Floats) -> tuple[Floats, bool]:
+        """S for each slot, and whether it took the careful sum."""
+        sets = self.sets
+        at_risk = sum_at_risk(sets, risk)
+        if _running_sums_hold(sets.first_slot, self.event_weight, at_risk, _CANCELLATION_LIMIT):
+            return at_risk, False
+        return sum_at_risk(sets, risk, careful=True), True
 
 
 @dataclass(frozen=True)
@@ -105,6 +121,17 @@ class Evaluation:
     denominator: Floats
     """S - f_l * T, for each event that Efron's method treats as tied."""
     careful: bool
+    rescaling: Rescaling | None
+    """If eta spans too wide a range for one shift, each slot's level takes the place of ``shift``.
+
+    In ``risk``, a row then has the level of the slot at which it leaves.
+    """
+
+    def risk_set_sum(self, values: Floats) -> Floats:
+        """For each slot, the sum of ``values`` times risk over the rows at risk there."""
+        if self.rescaling is not None:
+            return self.rescaling.sum_at_risk(values)
+        return sum_at_risk(self.likelihood.sets, self.risk, self.careful, values)
 
     def reweighted(self, factor: Floats) -> Evaluation:
         """The evaluation whose information counts each slot ``factor`` times."""
@@ -162,7 +189,7 @@ class Evaluation:
     def information_times(self, values: Floats, out: Floats | None = None) -> Floats:
         """Multiply a vector by the information for eta, a matrix that is never formed."""
         ties, (a, higher) = self.likelihood.ties, self._second_order
-        steps, own_event = sum_at_risk(self.likelihood.sets, self.risk, self.careful, values), None
+        steps, own_event = self.risk_set_sum(values), None
         if ties is None:
             steps *= a
         else:
@@ -198,7 +225,7 @@ class Evaluation:
     def risk_set_mean(self, values: Floats) -> Floats:
         """Each slot's mean of ``values``, weighted by risk and averaged over Efron's steps."""
         ties, weight = self.likelihood.ties, self.likelihood.event_weight
-        total = sum_at_risk(self.likelihood.sets, self.risk, self.careful, values)
+        total = self.risk_set_sum(values)
         total *= self.hazard
         if ties is not None:
             total[ties.slots] -= self._first_order[1][0] * self._tied_sums(ties, values)
@@ -225,7 +252,10 @@ class Evaluation:
     ) -> Floats:
         """Risk times the steps that a row is exposed to, less Efron's share at its own event."""
         ties = self.likelihood.ties
-        total = sum_while_at_risk(self.likelihood.sets, steps, self.careful, self.risk, out)
+        if self.rescaling is None:
+            total = sum_while_at_risk(self.likelihood.sets, steps, self.careful, self.risk, out)
+        else:
+            total = self.rescaling.sum_while_at_risk(steps, out)
         if ties is not None:
             total[ties.rows] -= self.risk[ties.rows] * ties.spread(own_event)
         return total

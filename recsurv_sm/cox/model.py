@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from recsurv_sm.base import checks
+from recsurv_sm.base import advice, checks
 from recsurv_sm.base.errors import DataError, check_choice, warn
-from recsurv_sm.base.options import check_options
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import one_blas_thread
 from recsurv_sm.base.results import ModelStandIn
 from recsurv_sm.cox import inputs
@@ -20,6 +20,7 @@ from recsurv_sm.cox.inherited import InheritedMethods
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.results import RecurrentPHRegResults
 from recsurv_sm.cox.risk_sets import Timeline
+from recsurv_sm.cox.same_time import warn_of_dropped_rows
 from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env
 
 
@@ -63,6 +64,7 @@ class RecurrentPHReg(InheritedMethods):
         The rows that are used; None where the model has none.
     """
 
+    @checks_options(advice=advice.ANY_MODEL)
     def __init__(
         self,
         endog: Any,
@@ -86,6 +88,7 @@ class RecurrentPHReg(InheritedMethods):
         self._set_up(design, ties, None if timefix else 0.0)
 
     @classmethod
+    @checks_options(advice=advice.COX)
     def from_formula(
         cls,
         formula: str,
@@ -127,7 +130,9 @@ class RecurrentPHReg(InheritedMethods):
             missing=missing,
             env=caller_env() if env is None else env,
             extras={"weights": weights},
+            warn_of_dropped=False,
         )
+        warn_of_dropped_rows(design)
         model = cls._from_design(design, ties, None if timefix else 0.0)
         model._frame = frame.copy(deep=False)  # The caller may sort its own in place.
         return model
@@ -194,6 +199,7 @@ class RecurrentPHReg(InheritedMethods):
             ties=self.ties,
         )
 
+    @checks_options(advice=advice.COX)
     def fit(
         self,
         groups: Any = None,
@@ -256,6 +262,7 @@ class RecurrentPHReg(InheritedMethods):
         return {name: value for name, value in vars(self).items() if name != "_problem"}
 
 
+@checks_options(RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.COX)
 def coxph(formula: str, data: Any, **options: Any) -> RecurrentPHRegResults:
     """Fit a Cox model, as R's ``coxph`` does.
 
@@ -274,6 +281,6 @@ def coxph(formula: str, data: Any, **options: Any) -> RecurrentPHRegResults:
     -------
     RecurrentPHRegResults
     """
-    check_options("coxph", options, (*inputs.MODEL_OPTIONS, *inputs.FIT_OPTIONS), inputs.FROM_R)
+    options.pop("disp", None)
     for_fit = {name: options.pop(name) for name in inputs.FIT_OPTIONS if name in options}
     return RecurrentPHReg.from_formula(formula, data, **options).fit(**for_fit)

@@ -18,6 +18,16 @@ if TYPE_CHECKING:
     from recsurv_sm.cox.results import RecurrentPHRegResults
 
 
+class UnseenStratumError(DataError):
+    """A new row is in a stratum that the fit does not have."""
+
+
+def is_unseen(error: DataError) -> bool:
+    """Whether new rows were refused only for a stratum or a level that was not fitted."""
+    # A formula's own errors have no class for that.
+    return isinstance(error, UnseenStratumError) or "which the model has not seen" in str(error)
+
+
 @dataclass(frozen=True)
 class NewRows:
     """Rows as a model's arrays. A missing value is NaN, or the code -1."""
@@ -156,7 +166,7 @@ def _fitted_strata(design: Design, codes: Ints, index: pd.Index) -> Ints:
     labels = design.spec.strata_labels
     fitted = np.append(design.strata.labels.get_indexer(pd.Index(labels)), -1)[codes]
     if (absent := (fitted < 0) & (codes >= 0)).any():
-        raise DataError(
+        raise UnseenStratumError(
             f"The model has not seen the stratum {labels[codes[absent][0]]!r} "
             f"({first_rows(index[absent])})."
         )

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.doubts import FEWEST_CLUSTERS, cluster_warning
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.times import rounding_tolerance
-from recsurv_sm.cox import bands
+from recsurv_sm.cox import bands, same_time
 from recsurv_sm.cox.curves import stratum_column
 from recsurv_sm.cox.episodes import overlapping
 from recsurv_sm.cox.influence import cluster_variance, cumulate, slot_strata
@@ -20,9 +24,11 @@ from recsurv_sm.cox.inputs import check_weights
 from recsurv_sm.cox.risk_sets import RiskSets, Timeline
 from recsurv_sm.cox.sweeps import sum_at_risk
 from recsurv_sm.formula import Design, Surv, as_frame, build_design, in_backticks, require_column
+from recsurv_sm.formula.response import response_rows
 from recsurv_sm.formula.terms import make_plan, parse
 
 
+@checks_options(advice=advice.CURVES)
 def kaplan_meier(
     formula: str,
     data: Any,
@@ -62,7 +68,9 @@ def kaplan_meier(
         subject's next row in the group starts where it stops.
     """
     bands.check_band(alpha, conf_type)
-    counts = _Counts.build(_design(formula, data, id, weights, missing, env))
+    design = _design(formula, data, id, weights, missing, env, same_time_events="none")
+    _warn_of_few_clusters(design)
+    counts = _Counts.build(design)
     sets, clusters = counts.sets, counts.clusters
     survivors = np.where(counts.all_fail, 0, counts.at_risk - counts.events)
     with np.errstate(divide="ignore"):
@@ -79,6 +87,7 @@ def kaplan_meier(
     return counts.frame(bands.survival_band(hazard, band))
 
 
+@checks_options(advice=advice.CURVES)
 def mean_cumulative_function(
     formula: str,
     data: Any,
@@ -91,7 +100,8 @@ def mean_cumulative_function(
 ) -> pd.DataFrame:
     """The mean number of episodes by each time, with bands that are robust by subject.
 
-    It is the Nelson-Aalen estimate, and describes subjects for as long as they stay at risk.
+    It is the Nelson-Aalen estimate, and describes subjects for as long as they stay at risk. An
+    event in a row of no length counts if its subject is at risk then, as for a second on one day.
 
     Parameters
     ----------
@@ -109,9 +119,8 @@ def mean_cumulative_function(
         As for `kaplan_meier`, with ``mcf`` for ``survival``. Limits are symmetric in its log.
     """
     bands.check_band(alpha, "log-log")
-    design = _design(formula, data, id, weights, missing, env)
-    assert isinstance(design.response, Surv)
-    if len(early := overlapping(design.response, _subjects(design))):
+    design = _design(formula, data, id, weights, missing, env, same_time_events="while at risk")
+    if len(early := _overlapping_rows(design)):
         raise DataError(
             f"A subject is at risk twice at once ({first_rows(design.index[design.rows[early]])}). "
             "The mean count needs Surv(start, stop, status) on a clock that does not restart."
@@ -124,6 +133,7 @@ def mean_cumulative_function(
     return counts.frame({"mcf": mean, **band})
 
 
+@checks_options(advice=advice.ANY_MODEL)
 def episode_table(
     formula: str,
     data: Any,
@@ -156,7 +166,7 @@ def episode_table(
         would hold if ``max_episode`` were this line's ``earlier_episodes``.
     """
     frame = as_frame(data)
-    design = _design(formula, frame, id, None, missing, env)
+    design = _design(formula, frame, id, None, missing, env, same_time_events="all")
     response, subjects = design.response, _subjects(design)
     assert isinstance(response, Surv) and isinstance(design.whole_response, Surv)
     if (lost := np.setdiff1d(np.flatnonzero(design.whole_response.status == 1), design.rows)).size:
@@ -172,8 +182,8 @@ def episode_table(
     if design.strata is not None:
         rows["stratum"] = stratum_column(design.strata.labels, design.strata.codes)
         keys.insert(0, "stratum")
-    if not len(overlapping(response, subjects)):
-        rows = rows.iloc[np.argsort(response.stop, kind="stable")]
+    if not len(_overlapping_rows(design)):
+        rows = rows.iloc[np.lexsort((-rows["time"], response.stop))]
     elif response.start is not None and len(early := _before_their_turn(response, subjects)):
         warn(
             "Some subject is at risk twice at once, so the order of the rows is taken as that of "
@@ -200,8 +210,12 @@ def _design(
     weights: Any,
     missing: str,
     env: Mapping[str, Any] | None,
+    same_time_events: Literal["none", "while at risk", "all"],
 ) -> Design:
-    """The design in which every variable on the right is a stratifier."""
+    """The design in which every variable on the right is a stratifier.
+
+    ``same_time_events`` says which of the events in rows of no length to keep.
+    """
     if any(node.kind == "dot" for node in parse(formula)[1].walk()):
         raise FormulaError('Name the variables that make the groups, in place of ".".')
     frame, plan = as_frame(data), make_plan(formula, ())
@@ -217,19 +231,82 @@ def _design(
             raise DataError("Subjects are given twice: use id= or cluster(), not both.")
         require_column(frame, id, "id")
         terms.append(f"cluster({in_backticks(str(id))})")
-    design = build_design(
+    build = partial(
+        build_design,
         f"{plan.response.text} ~ {' + '.join(terms) or 1}",
         frame,
         intercept=False,
-        response="surv",
         missing=missing,
         env=env,
         extras={"weights": weights},
         specials=("strata", "cluster"),
+        warn_of_dropped=False,
     )
+    design = build(response="surv")
+    if same_time_events != "none" and len(lost := same_time.lost_events(design)):
+        _subjects(design)
+        wider = _with_rows(design, lost, build)
+        if same_time_events == "while at risk":
+            countable = same_time.while_at_risk(wider, _instants(wider))
+            wider = _with_rows(design, wider.rows[countable], build)
+        design = wider
+    same_time.warn_of_dropped_rows(design)
     check_weights(design)
     given = design.extras.get("weights", np.ones(len(design.rows)))
     return replace(design, extras={"weights": given})
+
+
+def _with_rows(design: Design, rows: Ints, build: Callable[..., Design]) -> Design:
+    """The design with some of its rows of no length put back, as (stop, stop]."""
+    dropped = design.dropped_masks()
+    for mask in dropped.values():
+        mask[rows] = False
+    wider = build(response="none", required=dropped)
+    response = response_rows(
+        design.whole_response, np.isin(np.arange(len(design.index)), wider.rows)
+    )
+    assert isinstance(response, Surv) and response.start is not None
+    start = np.where(np.isin(wider.rows, rows), response.stop, response.start)
+    return replace(
+        wider, response=replace(response, start=start), whole_response=design.whole_response
+    )
+
+
+def _instants(design: Design) -> Bools:
+    """Whether each row is one that `_with_rows` put back."""
+    response = design.response
+    assert isinstance(response, Surv)
+    if response.start is None:
+        return np.zeros(len(response.stop), dtype=bool)
+    return np.asarray(response.start == response.stop)
+
+
+def _overlapping_rows(design: Design) -> Ints:
+    """`overlapping`, among the rows that have a length."""
+    timed = ~_instants(design)
+    response = design.response if timed.all() else response_rows(design.response, timed)
+    assert isinstance(response, Surv)
+    return np.flatnonzero(timed)[overlapping(response, _subjects(design)[timed])]
+
+
+def _warn_of_few_clusters(design: Design) -> None:
+    """Say so if a curve's robust band rests on too few clusters.
+
+    Where the clusters are single subjects, ``n_at_risk`` shows how few they are, as it does for
+    Greenwood's band.
+    """
+    clusters, strata = design.cluster, design.strata
+    if clusters is None:
+        return
+    curves = np.zeros(len(design.rows), np.intp) if strata is None else strata.codes
+    counts = pd.Series(clusters.codes).groupby(curves).nunique()
+    counts = counts[(counts > 1) & (counts < FEWEST_CLUSTERS)]  # One cluster gives no band at all.
+    if counts.empty or not len(_overlapping_rows(design)):
+        return
+    name = clusters.name
+    if strata is not None:
+        name = f"In the curve for {strata.labels[counts.idxmin()]}, {name}"
+    warn(str(cluster_warning(name, clusters.codes[curves == counts.idxmin()])))
 
 
 def _subjects(design: Design) -> Ints:
@@ -254,14 +331,15 @@ def _carried_on(design: Design) -> Bools:
     if design.cluster is None or response.start is None:
         return carried
     subjects = design.cluster.codes
-    order = np.lexsort((response.start, subjects))
+    timed = np.flatnonzero(~_instants(design))
+    order = timed[np.lexsort((response.start[timed], subjects[timed]))]
     gaps = response.start[order[1:]] - response.stop[order[:-1]]
     joined = (gaps <= rounding_tolerance(np.sort(response.stop))) & (np.diff(subjects[order]) == 0)
     if design.strata is not None:
         joined &= np.diff(design.strata.codes[order]) == 0
     carried[order[:-1]] = joined
     # A cluster whose rows overlap may be several people, one entering as another leaves.
-    return carried & ~np.isin(subjects, subjects[overlapping(response, subjects)])
+    return carried & ~np.isin(subjects, subjects[_overlapping_rows(design)])
 
 
 @dataclass(frozen=True)
@@ -271,6 +349,7 @@ class _Counts:
     design: Design
     sets: RiskSets
     weights: Floats
+    """What each row adds to those at risk: nothing, if it has no length."""
     observed: Floats
     clusters: Ints | None
     at_risk: Floats
@@ -285,34 +364,45 @@ class _Counts:
         strata = None if design.strata is None else design.strata.codes
         sets = RiskSets.build(timeline, everyone, strata)
         weights, status = design.extras["weights"][sets.rows], response.status[sets.rows]
+        observed = weights * status
+        weights[_instants(design)[sets.rows]] = 0
         real = sets.n_tied > 0
         return cls(
             design,
             sets,
             weights,
-            weights * status,
+            observed,
             None if design.cluster is None else design.cluster.codes[sets.rows],
             np.where(real, sum_at_risk(sets, weights, careful=True), 1),
-            sets.sum_over_events(weights * status),
+            sets.sum_over_events(observed),
             real & (sets.sum_over_events(status) == sets.n_at_risk),
         )
 
     def robust_variance(self, clusters: Ints, per_event: Floats) -> Floats:
-        """The variance of a sum whose steps change by ``per_event`` for each surplus event."""
+        """The variance of a sum whose steps change by ``per_event`` for each surplus event.
+
+        It is NaN for a curve of one cluster, which has no others to differ from.
+        """
         jumps, steps = self.observed * per_event[self.sets.exit], per_event * self.events
-        return cluster_variance(self.sets, clusters, self.weights, jumps, steps / self.at_risk)
+        variance = cluster_variance(self.sets, clusters, self.weights, jumps, steps / self.at_risk)
+        curves = slot_strata(self.sets)
+        # The rows are in order of curve, and every curve has some.
+        firsts = np.searchsorted(self.sets.exit, self.sets.first_slot[:-1])
+        alone = np.minimum.reduceat(clusters, firsts) == np.maximum.reduceat(clusters, firsts)
+        return np.where(alone[curves], np.nan, variance)
 
     def frame(self, estimates: dict[str, Floats]) -> pd.DataFrame:
         sets, strata = self.sets, self.design.strata
-        censored = (self.weights - self.observed) * ~_carried_on(self.design)[sets.rows]
+        no_event = (self.observed == 0) & ~_carried_on(self.design)[sets.rows]
+        censored = np.where(no_event, self.weights, 0.0)
         counts = {
             "n_at_risk": self.at_risk,
             "n_events": self.events,
             "n_censored": sets.sum_over_events(censored),
         }
+        if (self.design.extras["weights"] == 1).all():
+            counts = {name: values.astype(int) for name, values in counts.items()}
         frame = pd.DataFrame({"time": sets.times, **counts, **estimates})
-        if (self.weights == 1).all():
-            frame = frame.astype(dict.fromkeys(counts, int))
         if strata is not None:
             frame.insert(0, "stratum", stratum_column(strata.labels, slot_strata(sets)))
         return frame[sets.n_tied > 0].reset_index(drop=True)

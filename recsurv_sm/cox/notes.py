@@ -5,17 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.doubts import cluster_note, cluster_warning, extreme_value_warning
 from recsurv_sm.cox.fitting import CoxFit
-from recsurv_sm.formula import Design, Surv, dropped_note
+from recsurv_sm.cox.same_time import dropped_rows_note
+from recsurv_sm.formula import Design, Surv
 
 
 def fit_warnings(design: Design, fit: CoxFit, cov_type: str) -> list[str]:
     """Reasons not to trust the fit as it stands. Each is a warning, and a note in the summary."""
     assert isinstance(design.response, Surv)
     found = []
-    if fit.infinite.any():
+    unexplained = fit.infinite.copy()
+    for j in np.flatnonzero(fit.infinite):
+        if extreme := extreme_value_warning(design.spec.column_names[j], design.exog[:, j]):
+            found.append(extreme)
+            unexplained[j] = False
+    if unexplained.any():
         found.append(
-            f"The coefficient of {_names(design, fit.infinite)} may be infinite: the likelihood "
+            f"The coefficient of {_names(design, unexplained)} may be infinite: the likelihood "
             "keeps rising as it grows, as when a level has no events. Its estimate, standard error "
             "and Wald test mean nothing. Merge sparse levels, or leave the term out."
         )
@@ -29,18 +36,22 @@ def fit_warnings(design: Design, fit: CoxFit, cov_type: str) -> list[str]:
             "Most events have nobody else at risk in their stratum to be compared with, and say "
             "nothing about the coefficients. Use fewer strata; for episodes, set a limit on them."
         )
-    clusters = design.cluster or design.frailty
-    if cov_type == "cluster" and clusters and len(clusters.labels) <= np.isfinite(fit.params).sum():
-        found.append(
-            f"{clusters.name} has only {len(clusters.labels)} clusters, no more than there are "
-            "coefficients, so the robust standard errors are unreliable."
-        )
+    if few := few_clusters(design, fit, cov_type):
+        found.append(few)
     return found
+
+
+def few_clusters(design: Design, fit: CoxFit, cov_type: str) -> str | None:
+    """Why the fit's clusters are too few for robust errors; None if they are not."""
+    clusters = design.cluster or design.frailty
+    if cov_type != "cluster" or clusters is None:
+        return None
+    return cluster_warning(clusters.name, clusters.codes, int(np.isfinite(fit.params).sum()))
 
 
 def fit_notes(design: Design, fit: CoxFit, cov_type: str) -> tuple[str, ...]:
     """All that the summary says under its table."""
-    notes = [note for note in (dropped_note(design), design.spec.status_note) if note]
+    notes = [note for note in (dropped_rows_note(design), design.spec.status_note) if note]
     if (aliased := np.isnan(fit.params)).any():
         notes.append(
             f"The coefficient of {_names(design, aliased)} is NaN: within each risk set it is "
@@ -53,6 +64,9 @@ def fit_notes(design: Design, fit: CoxFit, cov_type: str) -> tuple[str, ...]:
         )
     if fit.theta == 0 and design.frailty_theta is None:
         notes.append("The frailty variance is estimated at 0, so the fit is that without frailty.")
+    clusters = design.cluster or design.frailty if cov_type == "cluster" else None
+    if clusters and (few := cluster_note(len(clusters.labels))):
+        notes.append(few)
     return (*notes, *fit_warnings(design, fit, cov_type))
 
 

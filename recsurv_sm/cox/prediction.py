@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import check_alpha
 from recsurv_sm.cox import aliasing, bands, curves, episodes
 from recsurv_sm.cox.inputs import sandwich_clusters
-from recsurv_sm.cox.new_rows import as_table, for_each_row, read_response, read_rows
+from recsurv_sm.cox.new_rows import NewRows, as_table, for_each_row, read_response, read_rows
 
 if TYPE_CHECKING:
     from recsurv_sm.cox.results import RecurrentPHRegResults
@@ -41,11 +43,20 @@ class Predictions:
         """From each fit's values and variances: values, variances and degrees of freedom."""
         return *estimates[0], None
 
+    def _ratio_df(self, estimates: Sequence[Estimate]) -> Floats | None:
+        """The degrees of freedom that `t_test` would give these contrasts of the coefficients."""
+        return None
+
     def _table(self, new_data: Any, strata: Any, offset: Any) -> pd.DataFrame | None:
         return as_table(self._members()[0]._design, new_data, strata=strata, offset=offset)
 
+    def _read_rows(self, member: int, frame: Any, frailty: Any, strata: bool = True) -> NewRows:
+        """The rows as one of the fits sees them."""
+        return read_rows(self._members()[member], frame, frailty, strata)
+
     def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
-        return [(fit, read_rows(fit, frame, frailty, strata)) for fit in self._members()]
+        members = enumerate(self._members())
+        return [(fit, self._read_rows(k, frame, frailty, strata)) for k, fit in members]
 
     def _new_rows(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
         encodings = self._encode(frame, frailty, strata)
@@ -83,6 +94,7 @@ class Predictions:
             for k, part in enumerate(parts)
         }
 
+    @checks_options(advice=advice.COX_PREDICTION)
     def predict(
         self,
         new_data: Any = None,
@@ -103,6 +115,7 @@ class Predictions:
         pred_type : {"lhr", "hr", "cumhaz", "surv", "expected"}
             The linear predictor, which is not centred; its exponential; the cumulative hazard or
             the survival at the row's stop time; or the events expected in its (start, stop].
+            For the fitted rows, as in R, those allow for Efron's sharing of tied events.
         frailty : {"marginal", "subject"} or float
             Average over the frailty, take that of the row's subject, or take this value.
         exog : table or array_like, optional
@@ -120,6 +133,8 @@ class Predictions:
         index = encodings[0][1].index
         if pred_type in ("lhr", "hr"):
             each = [new.exog @ np.nan_to_num(fit.params) + new.offset for fit, new in encodings]
+        elif pred_type == "expected" and frame is None and endog is None:
+            each = [fit._own_expected(new.offset) for fit, new in encodings]
         else:
             if endog is None:
                 response = read_response(encodings[0][0]._design, frame)
@@ -140,6 +155,7 @@ class Predictions:
             values = np.exp(values if pred_type == "hr" else -values)
         return pd.Series(values, index=index, name=pred_type)
 
+    @checks_options(advice=advice.COX_PREDICTION)
     def predict_hazard_ratio(
         self, new_data: Any = None, reference: Any = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -175,16 +191,17 @@ class Predictions:
                 unknown |= aliasing.unknown_contrasts(fit._fitted, x)
             variance = np.einsum("ik,ik->i", x @ np.nan_to_num(fit._fit.cov), x)
             each.append((x @ np.nan_to_num(fit.params) + offset, np.maximum(variance, 0)))
-        log_hr, variance, df = self._combine(each)
-        advice = "Its ratio is NaN. Give a reference that does not differ from it in that way."
-        aliasing.warn_unknown(encodings, unknown, advice)
+        log_hr, variance, _ = self._combine(each)
+        outcome = "Its ratio is NaN. Give a reference that does not differ from it in that way."
+        aliasing.warn_unknown(encodings, unknown, outcome)
         log_hr, se = np.where(unknown, np.nan, [log_hr, np.sqrt(variance)])
-        margin = bands.quantile(alpha, df) * se
+        margin = bands.quantile(alpha, self._ratio_df(each)) * se
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp([log_hr, log_hr - margin, log_hr + margin])
         columns = {"log_hr": log_hr, "se": se, "HR": ratio, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=new.index)
 
+    @checks_options(advice=advice.COX_PREDICTION)
     def predict_cumulative_hazard(
         self,
         new_data: Any = None,
@@ -204,11 +221,9 @@ class Predictions:
         if start is not None:
             start = float(bands.read_times([start], "start")[0])
         if times is None:
-            rows, at = curves.event_times(encodings)
-            if start is not None:
-                rows, at = rows[~(at <= start)], at[~(at <= start)]
+            rows, at = curves.event_times(encodings, start)
         else:
-            rows, at = _every_pair(len(encodings[0][1].index), bands.read_times(times))
+            rows, at = curves.every_pair(encodings, bands.read_times(times))
             if start is not None and (at < start).any():
                 raise DataError(f"The time {at.min():g} is before start, {start:g}.")
             curves.warn_past_follow_up(encodings, rows, at)
@@ -222,6 +237,7 @@ class Predictions:
             frame.insert(0, "stratum", labels[rows])
         return frame
 
+    @checks_options(advice=advice.COX_PREDICTION)
     def predict_survival(
         self,
         new_data: Any = None,
@@ -271,6 +287,7 @@ class Predictions:
         band = {name: frame.pop(name).to_numpy() for name in ("se", "lower", "upper") if alpha}
         return frame.assign(**bands.survival_band(hazard, band))
 
+    @checks_options(advice=advice.COX_PREDICTION)
     def predict_episodes(
         self,
         new_data: Any,
@@ -310,7 +327,7 @@ class Predictions:
         episode, time_scale = episodes.read_process(first._design, episode, time_scale)
         encodings = self._new_rows(frame, frailty)
         index = encodings[0][1].index
-        rows, at = _every_pair(len(index), times)
+        rows, at = curves.every_pair(encodings, times)
         if time_scale == "counting" and not episode:
             curves.warn_past_follow_up(encodings, rows, at)
             encodings, robust = _with_mean_frailty(encodings), _can_be_robust(first)
@@ -325,15 +342,16 @@ class Predictions:
                 f"The time {times.max():g} is past the longest that was followed, {last:g}. The "
                 "hazard beyond that is taken as 0, so the count is too low."
             )
-        counts = [
-            episodes.expected_episodes(*pair, frame, times, episode, time_scale, frailty)
-            for pair in encodings
-        ]
+        counts, doubtful = [], np.zeros(len(index), dtype=bool)
+        for k, (fit, new) in enumerate(encodings):
+            encode = partial(self._read_rows, k, frailty=frailty)
+            count, skips = episodes.expected_episodes(
+                fit, new, frame, times, episode, time_scale, encode
+            )
+            counts.append(count)
+            doubtful |= skips
+        episodes.warn_of_skipped_episodes(index[doubtful])
         return pd.DataFrame({"time": at, "episodes": np.mean(counts, 0).ravel()}, index=index[rows])
-
-
-def _every_pair(n_rows: int, times: Floats) -> tuple[Ints, Floats]:
-    return np.repeat(np.arange(n_rows), len(times)), np.tile(times, n_rows)
 
 
 def _with_mean_frailty(encodings: curves.Encodings) -> curves.Encodings:

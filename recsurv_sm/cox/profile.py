@@ -23,7 +23,8 @@ class ThetaProfile:
 
     def at(self, theta: float, rival: float | None = None) -> Point:
         """The fit with theta fixed, started from the nearest one so far."""
-        _, beta, log_frailty = self._solved[min(self._solved, key=lambda t: abs(t - theta))]
+        solved = self._solved.copy()  # Another thread may add to it during the search.
+        _, beta, log_frailty = solved[min(solved, key=lambda t: abs(t - theta))]
         start = self.model.at(beta, log_frailty, theta, True)
         found = self.model.climb(start, True, self.directions, MAXITER, rival)
         if found.converged:

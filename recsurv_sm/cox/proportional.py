@@ -93,9 +93,10 @@ def score_tests(
 
 def chi2_table(tests: Mapping[str, tuple[float, int]]) -> pd.DataFrame:
     """Statistics and their degrees of freedom, with p-values."""
-    table = pd.DataFrame(list(tests.values()), index=list(tests), columns=["chi2", "df"])
-    table = table.astype({"chi2": float, "df": int})
-    return table.assign(pvalue=stats.chi2.sf(table["chi2"], table["df"]))
+    chi2 = np.array([statistic for statistic, _ in tests.values()], dtype=float)
+    df = np.array([df for _, df in tests.values()], dtype=int)
+    columns = {"chi2": chi2, "df": df, "pvalue": stats.chi2.sf(chi2, df)}
+    return pd.DataFrame(columns, index=list(tests))
 
 
 def _test(score: Floats, information: Floats) -> tuple[float, int]:

@@ -9,13 +9,15 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHRegResults
 
 from recsurv_sm.base.errors import unavailable
+from recsurv_sm.base.foreign import UNITS
 from recsurv_sm.base.numbers import format_number, format_pvalue
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import LabelledResults
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox.curves import event_counts
 from recsurv_sm.cox.fitting import CoxFit
 from recsurv_sm.cox.inference import Inference
-from recsurv_sm.cox.notes import fit_notes
+from recsurv_sm.cox.notes import few_clusters, fit_notes
 from recsurv_sm.cox.prediction import Predictions
 from recsurv_sm.cox.state import design_from_state, design_to_state
 
@@ -38,7 +40,8 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
         From ``llf``, counting an estimated theta as a parameter. ``bic`` counts events, not rows.
     nobs, n_events, n_strata : int
     n_subjects : int or None
-        The number of frailty groups or, without a frailty, of clusters.
+        The number of frailty groups or, without a frailty, of clusters. They are subjects only if
+        that column identifies subjects, so the summary calls them groups or clusters.
     theta : float or None
         The frailty variance.
     converged : bool
@@ -48,10 +51,15 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
     _ratio_name = "HR"
     scale = 1.0
     model: RecurrentPHReg
+    # The name of the frailty groups or clusters that are known to be subjects.
+    _subject: str | None = None
 
+    @checks_options()
     def __init__(self, model: RecurrentPHReg, fit: CoxFit, cov_type: str) -> None:
         design = model._design
-        params = pd.Series(fit.params, index=pd.Index(design.spec.column_names, dtype=object))
+        params = pd.Series(
+            fit.params, index=pd.Index(design.spec.column_names, dtype=np.dtype(object))
+        )
         LabelledResults.__init__(self, model, params, fit.cov, terms=design.spec.terms)
         self._design, self._fit, self.cov_type = design, fit, cov_type
         self.llf, self.theta, self.converged = float(fit.llf), fit.theta, bool(fit.converged)
@@ -115,6 +123,21 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
         """The coefficients whose likelihood has no maximum."""
         return self.params.index[self._fit.infinite]
 
+    @property
+    def _few_clusters(self) -> bool:
+        return few_clusters(self._design, self._fit, self.cov_type) is not None
+
+    def _unit_counts(self) -> dict[str, int]:
+        """The numbers of frailty groups and of clusters; as subjects, where that is known."""
+        design, counts = self._design, {}
+        imputed = getattr(design.spec, "columns", None)
+        subject = self._subject if imputed is None else imputed.id
+        for unit, groups in (("n_groups", design.frailty), ("n_clusters", design.cluster)):
+            if groups is not None:
+                are_subjects = subject is not None and str(groups.name) == str(subject)
+                counts["n_subjects" if are_subjects else unit] = len(groups.labels)
+        return counts
+
     def _members(self) -> list[RecurrentPHRegResults]:
         return [self]
 
@@ -130,8 +153,7 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
     def _facts(self) -> list[tuple[str, str]]:
         design = self._design
         facts = [("Response", self.model.endog_names), ("Ties", self.model.ties.capitalize())]
-        if self.n_subjects is not None:
-            facts.append(("Subjects", f"{self.n_subjects:,}"))
+        facts += [(UNITS[unit], f"{count:,}") for unit, count in self._unit_counts().items()]
         facts += [("Rows", f"{self.nobs:,}"), ("Events", f"{self.n_events:,}")]
         if design.strata is not None:
             facts.append(("Strata", f"{self.n_strata:,}"))
@@ -155,6 +177,7 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
         names = {"HC0": "robust, by row", "estimated_theta": "allowing for theta"}
         return names.get(self.cov_type, "model-based")
 
+    @checks_options()
     def to_state(self) -> dict[str, Any]:
         """The design, the options and the estimates, as plain data."""
         return {
@@ -163,13 +186,17 @@ class RecurrentPHRegResults(Storable, Inference, Predictions, LabelledResults, P
             "tolerance": self.model._tolerance,
             "cov_type": self.cov_type,
             "fit": dict(vars(self._fit)),
+            "subject": self._subject,
         }
 
     @classmethod
+    @checks_options()
     def from_state(cls, state: dict[str, Any]) -> RecurrentPHRegResults:
         """The result that `to_state` described."""
         from recsurv_sm.cox.model import RecurrentPHReg
 
         design = design_from_state(state["design"])
         model = RecurrentPHReg._from_design(design, state["ties"], state["tolerance"])
-        return cls(model, CoxFit(**state["fit"]), state["cov_type"])
+        result = cls(model, CoxFit(**state["fit"]), state["cov_type"])
+        result._subject = state.get("subject")
+        return result

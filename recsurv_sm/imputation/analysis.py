@@ -103,7 +103,8 @@ class Analysis:
             )
             design = replace(design, exog=design.exog[:, :-1], offset=offset, frailty=None)
             spec = replace(spec, has_prior_time=False, frailty_by_id=False)
-        strata = Groups("strata", completion.codes, pd.Index(spec.strata_labels, dtype=object))
+        labels = pd.Index(spec.strata_labels, dtype=np.dtype(object))
+        strata = Groups("strata", completion.codes, labels)
         design = replace(design, spec=cast(DesignSpec, spec), strata=strata)
         return RecurrentPHReg._from_design(design, self.ties, self.tolerance)
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base import checks
+from recsurv_sm.base import advice, checks
 from recsurv_sm.base.errors import DataError, FormulaError
-from recsurv_sm.base.options import check_options
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
 from recsurv_sm.cox.frailty import MAXITER
@@ -30,6 +30,7 @@ from recsurv_sm.reporting import RegressionTable, regression_table
 class Comparison(Mapping[str, Any]):
     """Fits of one cohort under their names. It prints as a table, and works as a dict."""
 
+    @checks_options()
     def __init__(
         self, fits: Mapping[str, Any], rows: Mapping[str, Sequence[str]], note: str
     ) -> None:
@@ -44,12 +45,14 @@ class Comparison(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._fits)
 
+    @checks_options(regression_table, advice=advice.TABLE)
     def summary(self, **options: Any) -> RegressionTable:
         """The fits side by side. The options are those of `regression_table`."""
         options.setdefault("extra_rows", self._rows)
         options.setdefault("notes", self._note)
         return regression_table(self._fits, **options)
 
+    @checks_options(advice=advice.SUMMARY)
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Each fit's ``summary_frame``, with a row for each model and term."""
         frames = {name: fit.summary_frame(alpha, exponentiate) for name, fit in self.items()}
@@ -62,6 +65,7 @@ class Comparison(Mapping[str, Any]):
         return self.summary().as_html()
 
 
+@checks_options(advice=advice.IMPUTATION)
 def compare_models(
     formula: str,
     data: Any,
@@ -73,7 +77,15 @@ def compare_models(
     ties: str = "efron",
     n_jobs: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    risk_bef: str | None = None,
+    prev_ep: str | None = None,
+    known_prior: str | None = None,
+    imputer: str | Imputer = "cmp",
+    max_episode: int | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    engine: str | None = None,
+    env: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Fit the usual models of recurrent events, and the two that impute, to the same rows.
 
@@ -83,9 +95,8 @@ def compare_models(
         ``"Surv(start, stop, status) ~ ..."``, without ``frailty`` or ``cluster``.
     data, id, old_ind, m, seed, ties, n_jobs, progress
         As in `rec_ev_fit`.
-    **options
-        ``risk_bef``, ``prev_ep``, ``known_prior``, ``imputer``, ``max_episode``, ``weights``,
-        ``missing``, ``engine`` and ``env``, as in `rec_ev_fit`.
+    risk_bef, prev_ep, known_prior, imputer, max_episode, weights, missing, engine, env
+        As in `rec_ev_fit`.
 
     Returns
     -------
@@ -94,11 +105,22 @@ def compare_models(
         prior risk), ``"PWP"`` (Prentice-Williams-Peterson on observed counts), ``"Conditional
         frailty"`` (gap time, on observed counts), ``"SHFMI.CP"`` and ``"SHFMI.GT"``.
     """
-    known = ("risk_bef", "prev_ep", "known_prior", "imputer", "max_episode")
-    check_options("compare_models", options, (*known, "weights", "missing", "engine", "env"))
-    options["seed"] = seed_sequence(seed)
     counting = EpisodeMICEData(
-        formula, data, id=id, old_ind=old_ind, time_scale="counting", **options
+        formula,
+        data,
+        id=id,
+        old_ind=old_ind,
+        risk_bef=risk_bef,
+        prev_ep=prev_ep,
+        known_prior=known_prior,
+        imputer=imputer,
+        max_episode=max_episode,
+        time_scale="counting",
+        seed=seed,
+        weights=weights,
+        missing=missing,
+        engine=engine,
+        env=env,
     )
     fits = _without_imputation(counting, ties)
     for name, imputed in (("SHFMI.CP", counting), ("SHFMI.GT", counting._in_gap_time())):
@@ -151,7 +173,11 @@ def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
             dot_excludes=[name for name in frame.columns if str(name) not in spec.dot],
             warn_of_dropped=False,
         )
-        return RecurrentPHReg._from_design(own, ties, None).fit()
+        result = RecurrentPHReg._from_design(own, ties, None).fit()
+        subjects = own.frailty or own.cluster
+        assert subjects is not None
+        result._subject = subjects.name
+        return result
 
     return {
         "Andersen-Gill": fit(left.text, f"cluster({subject})"),
@@ -173,6 +199,9 @@ def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults
     return analysis.model(no_counts, analysis.complete(no_counts)).fit()
 
 
+@checks_options(
+    rec_ev_fit, RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.IMPUTATION
+)
 def compare_imputers(
     formula: str,
     data: Any,

@@ -5,21 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
+from threading import Lock
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.imputation.mice import MICEData
 
-from recsurv_sm.base import checks
+from recsurv_sm.base import advice, checks
 from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, unavailable, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.formula import as_frame, caller_env
 from recsurv_sm.imputation.chain import Chain
 from recsurv_sm.imputation.cohort import Cohort, free_name, with_columns
 from recsurv_sm.imputation.covariates import find_incomplete, without_unknown_prior
-from recsurv_sm.imputation.notes import cohort_notes, tally
+from recsurv_sm.imputation.notes import cohort_notes, tally, unnamed_columns
 from recsurv_sm.imputation.protocol import Histories, Imputer
 from recsurv_sm.imputation.record import Imputations
 from recsurv_sm.imputation.sampler import (
@@ -34,6 +36,8 @@ from recsurv_sm.imputation.subjects import Columns, read_subjects
 
 _NO_MATCHING = "It matches no predictive means. See next_sample, histories and imputation_model."
 _PLOTS = "Use recsurv_sm.plots.imputed_counts on the pooled result."
+# So that threads that share an EpisodeMICEData never take the same imputation.
+_DRAWING = Lock()
 
 
 class EpisodeMICEData(MICEData):
@@ -64,6 +68,7 @@ class EpisodeMICEData(MICEData):
         The imputer's fitted model.
     """
 
+    @checks_options(advice=advice.IMPUTATION)
     def __init__(
         self,
         formula: str,
@@ -106,7 +111,8 @@ class EpisodeMICEData(MICEData):
         self._filled = with_columns(self._frame, filled)
         self._cohort = self._evaluate(formula, {})
         self._n_drawn = 0
-        for message in self._cohort.episodes.warnings:
+        unnamed = unnamed_columns(self._frame, self._columns, self._subjects)
+        for message in (*self._cohort.episodes.warnings, *unnamed):
             warn(message)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -162,6 +168,7 @@ class EpisodeMICEData(MICEData):
         """
         return getattr(self._sampler.fitted, "model", None)
 
+    @checks_options()
     def set_imputer(
         self, endog_name: Any = None, formula: str | None = None, imputer: Any = None
     ) -> None:
@@ -198,13 +205,17 @@ class EpisodeMICEData(MICEData):
 
     def _take_seeds(self, count: int) -> list[np.random.SeedSequence]:
         """The streams of the next imputations."""
-        first, self._n_drawn = self._n_drawn + 1, self._n_drawn + count
+        with _DRAWING:
+            first = self._n_drawn + 1
+            self._n_drawn += count
         return [child_seed(self._root, first + k) for k in range(count)]
 
     @property
     def data(self) -> pd.DataFrame:
         """The current completed data set. Before any update, it is the first imputation."""
-        seed = child_seed(self._root, max(self._n_drawn, 1))
+        return self._completed(child_seed(self._root, max(self._n_drawn, 1)))
+
+    def _completed(self, seed: np.random.SeedSequence) -> pd.DataFrame:
         with one_blas_thread():
             draw = self._sampler.draw(np.random.default_rng(seed))
         for message in draw.warnings:
@@ -233,25 +244,29 @@ class EpisodeMICEData(MICEData):
             theta=float(np.mean(thetas)) if thetas else None,
             notes=(
                 *cohort_notes(cohort, self.histories, self._sampler.fitted),
+                *unnamed_columns(self._frame, self._columns, self._subjects),
                 *(column.note(self._cohort.used) for column in self._incomplete),
                 *tally([draw.warnings for draw in draws]),
             ),
             log_frailty=np.column_stack(frailties) if frailties else None,
         )
 
+    @checks_options()
     def update_all(self, n_iter: int = 1) -> None:
         """Move on by ``n_iter`` imputations. They are independent, so none is needed as burn-in."""
-        self._n_drawn += checks.count("n_iter", n_iter, 0)
+        with _DRAWING:
+            self._n_drawn += checks.count("n_iter", n_iter, 0)
 
+    @checks_options()
     def update(self, vname: str) -> None:
         """`update_all`, for the one column that is imputed."""
         self._check_imputed(vname)
         self.update_all()
 
+    @checks_options()
     def next_sample(self) -> pd.DataFrame:
         """Draw the next imputation, and return a copy of the completed data set."""
-        self.update_all()
-        return self.data
+        return self._completed(self._take_seeds(1)[0])
 
     get_fitting_data = unavailable("get_fitting_data", _NO_MATCHING)
     get_split_data = unavailable("get_split_data", _NO_MATCHING)

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from recsurv_sm.base import checks
+from recsurv_sm.base import advice, checks
 from recsurv_sm.base.errors import DataError, FormulaError, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import one_blas_thread, run_tasks
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
 from recsurv_sm.cox.fitting import CoxFit
 from recsurv_sm.cox.frailty import MAXITER
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.formula import Groups
+from recsurv_sm.formula.limits import check_memory
 from recsurv_sm.imputation.analysis import Analysis, Completion
 from recsurv_sm.imputation.chain import Chain
 from recsurv_sm.imputation.cohort import Cohort
@@ -46,6 +48,7 @@ class EpisodeMICE:
         Whether times that differ only by rounding are tied.
     """
 
+    @checks_options(advice=advice.IMPUTATION)
     def __init__(
         self,
         formula: str,
@@ -64,6 +67,7 @@ class EpisodeMICE:
         self.formula, self.imputed_data = formula, imputed_data
         self.frailty, self.ties, self.timefix = bool(frailty), ties, timefix
 
+    @checks_options(advice=advice.IMPUTATION)
     def fit(
         self,
         n_imputations: int = 5,
@@ -95,6 +99,7 @@ class EpisodeMICE:
         data, cohort = self.imputed_data, self._cohort()
         clusters = inputs.read_groups(cohort.design, data._frame, groups, cov_kwds)
         analysis = self._prepare(cohort, clusters, cov_type, start_params, maxiter)
+        _check_room(analysis, n_imputations)
         sampler, seeds = data._sampler, data._take_seeds(n_imputations)
         # With nothing to impute, every fit is the same.
         repeats = n_imputations if sampler.fitted is None and not data._incomplete else 1
@@ -192,6 +197,13 @@ class EpisodeMICE:
             start_params=start_params,
             maxiter=maxiter,
         )
+
+
+def _check_room(analysis: Analysis, n_imputations: int) -> None:
+    """Each fit keeps about a number for each row, and all its covariates if any is imputed."""
+    n_rows, n_covariates = analysis.design.exog.shape
+    n_columns = n_imputations * (1 if analysis.frame is None else n_covariates)
+    check_memory(n_rows, n_columns, f" Ask for fewer than {n_imputations:,} imputations (m=).")
 
 
 def _check_drawn_frailty(

@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from recsurv_sm.base.errors import first_rows
 from recsurv_sm.imputation.cohort import Cohort
 from recsurv_sm.imputation.protocol import FittedImputer, Histories
+from recsurv_sm.imputation.subjects import Columns, Subjects
 
 _SAME_UNIT = "Prior time (old_ind) must be in the same unit as the times in Surv()."
 
@@ -19,6 +21,32 @@ def tally(messages: Sequence[Iterable[str]]) -> list[str]:
     counts = Counter(text for of_fit in messages for text in dict.fromkeys(of_fit))
     total = len(messages)
     return [text if n == total else f"In {n} of {total} fits: {text}" for text, n in counts.items()]
+
+
+def unnamed_columns(frame: pd.DataFrame, columns: Columns, subjects: Subjects) -> list[str]:
+    """Warnings of the columns that `make_episodes` writes, if naming them would change the fit."""
+
+    def subjects_where(marked: pd.Series) -> np.ndarray:
+        return np.isin(np.arange(len(subjects.ids)), subjects.codes[marked.to_numpy(bool)])
+
+    found, names = [], list(frame.columns)
+    if columns.known_prior is None and names.count("known_prior") == 1:
+        imputed = np.isnan(subjects.known_prior)
+        if count := (imputed & subjects_where(frame["known_prior"].notna())).sum():
+            found.append(
+                f"The column known_prior has the episodes before entry of {count:,} of the "
+                f"{imputed.sum():,} subjects whose count is imputed, but it was not named, so it "
+                'is ignored. Pass known_prior="known_prior", or drop the column to impute them.'
+            )
+    if columns.risk_bef is None and names.count("risk_bef") == 1:
+        marked = subjects_where(frame["risk_bef"].astype(np.dtype(object)).isin([True, 1]))
+        if count := (marked & ~subjects.at_risk_before).sum():
+            found.append(
+                f"The column risk_bef says that {count:,} of the subjects without a prior time "
+                "were at risk before entry, but it was not named, so they are taken as not at "
+                'risk. Pass risk_bef="risk_bef", or drop the column.'
+            )
+    return found
 
 
 def unit_warnings(histories: Histories) -> tuple[str, ...]:

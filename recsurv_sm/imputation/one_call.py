@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from inspect import signature
 from typing import Any
 
-from recsurv_sm.base.options import check_options
+from recsurv_sm.base import advice
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed
-from recsurv_sm.cox import inputs
+from recsurv_sm.cox import RecurrentPHReg, inputs
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.mice import EpisodeMICE
 from recsurv_sm.imputation.protocol import Imputer
@@ -17,6 +17,7 @@ from recsurv_sm.imputation.results import EpisodeMICEResults
 _DATA_OPTIONS = ("weights", "missing", "engine", "env")
 
 
+@checks_options(RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.IMPUTATION)
 def rec_ev_fit(
     formula: str,
     data: Any,
@@ -90,8 +91,7 @@ def rec_ev_fit(
     -------
     EpisodeMICEResults
     """
-    known = (*inputs.MODEL_OPTIONS, *inputs.FIT_OPTIONS, *signature(rec_ev_fit).parameters)
-    check_options("rec_ev_fit", cox_options, known, inputs.FROM_R)
+    cox_options.pop("disp", None)
     for_data = {name: cox_options.pop(name) for name in _DATA_OPTIONS if name in cox_options}
     for_fit = {name: cox_options.pop(name) for name in inputs.FIT_OPTIONS if name in cox_options}
     imputed = EpisodeMICEData(

@@ -10,14 +10,16 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq
 
+from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import LikelihoodRatio
 from recsurv_sm.cox import curves
 from recsurv_sm.cox.inference import theta_grid
-from recsurv_sm.cox.new_rows import read_rows
 from recsurv_sm.cox.prediction import Combined, Estimate, Predictions
 from recsurv_sm.cox.proportional import Transform
+from recsurv_sm.imputation.rubin import barnard_rubin_df
 
 
 def _mean_of(name: str) -> property:
@@ -30,12 +32,13 @@ def _mean_of(name: str) -> property:
 
 
 class PooledCoxMethods(Predictions):
-    """The pooled counterparts of a Cox result's methods. It needs only ``fits``.
+    """The pooled counterparts of a Cox result's methods. It needs ``fits`` and ``df_complete``.
 
     Predictions follow Rubin's rules on the scale of the log hazard ratio or the cumulative hazard.
     """
 
     fits: list[Any]
+    df_complete: float = np.inf
 
     martingale_residuals = _mean_of("martingale_residuals")
     deviance_residuals = _mean_of("deviance_residuals")
@@ -54,6 +57,12 @@ class PooledCoxMethods(Predictions):
     def _combine(self, estimates: Sequence[Estimate]) -> Combined:
         return _pool_pointwise(*np.swapaxes(np.array(estimates), 0, 1))
 
+    def _ratio_df(self, estimates: Sequence[Estimate]) -> Floats:
+        _, total, _ = self._combine(estimates)
+        within = np.mean([variance for _, variance in estimates], axis=0)
+        share = np.divide(total - within, total, out=np.zeros_like(total), where=total > 0)
+        return barnard_rubin_df(share, len(estimates), self.df_complete)
+
     @property
     def _theta(self) -> float | None:
         """The pooled result's own, which an imputer that draws the frailties supplies."""
@@ -62,9 +71,9 @@ class PooledCoxMethods(Predictions):
 
     def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
         encodings, failures = [], []
-        for fit in self.fits:
+        for k, fit in enumerate(self.fits):
             try:
-                encodings.append((fit, read_rows(fit, frame, frailty, strata)))
+                encodings.append((fit, self._read_rows(k, frame, frailty, strata)))
             except DataError as error:
                 failures.append(error)
         if failures and encodings:
@@ -117,6 +126,7 @@ class PooledCoxMethods(Predictions):
         each = np.array([(fit.concordance, fit.concordance_se**2) for fit in self.fits])
         return float(np.sqrt(_pool_pointwise(*each.T)[1]))
 
+    @checks_options()
     def schoenfeld_table(self, transform: Transform = "km") -> pd.DataFrame:
         """As for one fit, with the mean of each event's residuals."""
         tables = [fit.schoenfeld_table(transform) for fit in self.fits]
@@ -127,6 +137,7 @@ class PooledCoxMethods(Predictions):
             residual=np.mean([table["residual"].to_numpy() for table in tables], axis=0),
         )
 
+    @checks_options()
     def test_proportional_hazards(
         self, transform: Transform = "km", *, terms: bool = True, refit_frailties: bool = False
     ) -> pd.DataFrame:
@@ -138,6 +149,7 @@ class PooledCoxMethods(Predictions):
         options = {"terms": terms, "refit_frailties": refit_frailties}
         return _d2([fit.test_proportional_hazards(transform, **options) for fit in self.fits])
 
+    @checks_options()
     def model_tests(self) -> pd.DataFrame:
         """The fits' tests that every coefficient is 0, combined by the D2 rule."""
         return _d2([fit.model_tests() for fit in self.fits])
@@ -155,6 +167,7 @@ class PooledCoxMethods(Predictions):
             )
         return self.fits
 
+    @checks_options()
     def test_theta(self) -> LikelihoodRatio:
         """The test of theta = 0: Rubin's rules on the roots of the fits' statistics, one-sided."""
         roots = np.sqrt([fit.test_theta().statistic for fit in self._profiled_fits()])
@@ -162,6 +175,7 @@ class PooledCoxMethods(Predictions):
         z = float(mean / np.sqrt(variance))
         return LikelihoodRatio(z**2, float(stats.t.sf(z, df)) if z else 1.0, 1)
 
+    @checks_options(advice=advice.INTERVALS)
     def theta_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """An interval for theta that allows for its spread over the imputations.
 
@@ -183,6 +197,7 @@ class PooledCoxMethods(Predictions):
             return lower, np.inf
         return lower, _crossing(lambda t: below(t) - 1 + alpha / 2, max(uppers), min(estimates))
 
+    @checks_options()
     def theta_profile(self, thetas: Any = None) -> pd.DataFrame:
         """The means of the fits' profiles: ``theta``, ``llf``, and ``chi2`` from its highest value.
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base import foreign
+from recsurv_sm.base import advice, foreign
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.numbers import format_number
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import LabelledResults, ModelStandIn
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.imputation.notes import tally
@@ -21,9 +22,10 @@ from recsurv_sm.imputation.rubin import d1_test, rubins_rules
 
 # White, Royston and Wood (2011) ask for a Monte Carlo error within a tenth of the standard error.
 _TOLERABLE_ERROR = 0.1
-_COUNTS = {"n_subjects": "Subjects", "nobs": "Rows", "n_events": "Events", "n_strata": "Strata"}
+_COUNTS = {"nobs": "Rows", "n_events": "Events", "n_strata": "Strata"}
 
 
+@checks_options(advice=advice.POOLING)
 def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledResults:
     """Combine fits of the same model to several completed data sets, by Rubin's rules.
 
@@ -85,6 +87,7 @@ class PooledResults(Storable, LabelledResults):
     n_events: Any
     n_strata: Any
 
+    @checks_options(advice=advice.POOLING)
     def __init__(self, fits: Iterable[Any], *, df_complete: float | None = None) -> None:
         self.fits = _checked_fits(fits)
         self.n_imputations = len(self.fits)
@@ -107,13 +110,21 @@ class PooledResults(Storable, LabelledResults):
         self.monte_carlo_error = self._labelled(pooled.monte_carlo_error)
         self.llf, self.aic = self._mean("llf", math.nan), self._mean("aic", math.nan)
         self.theta = self._mean("theta", None)
-        for name in _COUNTS:
+        for name in ("n_subjects", *_COUNTS):
             setattr(self, name, int(max(counts)) if (counts := self._of_each_fit(name)) else None)
 
     def _of_each_fit(self, name: str) -> list[Any]:
         """A statistic of every fit, or nothing if any lacks it."""
         values = [foreign.statistic(fit, name) for fit in self.fits]
         return [] if None in values else values
+
+    def _unit_counts(self) -> dict[str, int]:
+        """The largest count of each unit that every fit has."""
+        counts = {
+            unit: [foreign.labelled_statistic(fit, unit) for fit in self.fits]
+            for unit in foreign.UNITS
+        }
+        return {unit: max(each) for unit, each in counts.items() if None not in each}
 
     def _mean(self, name: str, default: float | None) -> float | None:
         values = self._of_each_fit(name)
@@ -130,7 +141,7 @@ class PooledResults(Storable, LabelledResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Response", self.model.endog_names), ("Imputations", str(self.n_imputations))]
-        for name, label in _COUNTS.items():
+        for name, label in (foreign.UNITS | _COUNTS).items():
             text = foreign.count_range(self.fits, name)
             if text and (name, text) != ("n_strata", "1"):
                 facts.append((label, text))
@@ -161,19 +172,22 @@ class PooledResults(Storable, LabelledResults):
         if not (needed > self.n_imputations).any():
             return []
         shares = self.monte_carlo_error / self.bse
+        worst = shares.index[np.nanargmax(shares.to_numpy())]
         return [
-            f"With {self.n_imputations} imputations, the Monte Carlo error of {shares.idxmax()} is "
+            f"With {self.n_imputations} imputations, the Monte Carlo error of {worst} is "
             f"{shares.max():.0%} of its standard error, so another seed would give a somewhat "
             f"different answer. About m = {needed.max():.0f} imputations would bring every term's "
             f"within {_TOLERABLE_ERROR:.0%}."
         ]
 
+    @checks_options()
     def to_state(self) -> dict[str, Any]:
         """The fits and the complete-data degrees of freedom, from which the rest follows."""
         fits = [fit if isinstance(fit, Storable) else to_outline(fit) for fit in self.fits]
         return {"fits": fits, "df_complete": self.df_complete}
 
     @classmethod
+    @checks_options()
     def from_state(cls, state: dict[str, Any]) -> PooledResults:
         """The result that `to_state` described."""
         fits = [from_outline(fit) if isinstance(fit, dict) else fit for fit in state["fits"]]
@@ -209,10 +223,11 @@ def _stack(fits: Sequence[Any]) -> tuple[pd.Index, Floats, Floats]:
                 "with the same levels of each factor."
             )
         try:
-            cov = np.asarray(fit.cov_params(), dtype=float) if hasattr(fit, "cov_params") else None
+            cov = fit.cov_params() if hasattr(fit, "cov_params") else None
         except ValueError as error:  # statsmodels' way to say that the Hessian was not inverted
             raise DataError(f"Fit {number} has no cov_params(): {error}.") from error
-        if cov is None or cov.shape != (len(names), len(names)):
+        cov = np.asarray(cov.to_numpy() if isinstance(cov, pd.DataFrame) else cov, dtype=float)
+        if cov.shape != (len(names), len(names)):
             raise DataError(f"Fit {number} has no cov_params() for its {len(names)} coefficients.")
         order = own.index.get_indexer(names)
         estimates.append(own.to_numpy()[order])

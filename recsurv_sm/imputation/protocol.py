@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.options import checks_options
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Histories:
         """Each subject's observed events."""
         return self.total(self.status)
 
+    @checks_options()
     def total(self, values: Floats) -> Floats:
         """Sum a value for each row over each subject's rows."""
         return np.bincount(self.subject, values, minlength=len(self.ids)).astype(float)
@@ -110,6 +112,11 @@ class Draw:
     prior_counts: Ints
     log_frailty: Floats | None = None
     theta: float | None = None
+
+
+# A dataclass writes its own constructor, so that is wrapped afterwards.
+Histories.__init__ = checks_options()(Histories.__init__)  # type: ignore[method-assign]
+Draw.__init__ = checks_options()(Draw.__init__)  # type: ignore[method-assign]
 
 
 @runtime_checkable

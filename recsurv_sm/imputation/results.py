@@ -11,9 +11,12 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Ints
 from recsurv_sm.base.errors import DataError, refuse_rows
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.storage import Storable
-from recsurv_sm.cox import RecurrentPHRegResults, curves
+from recsurv_sm.cox import RecurrentPHRegResults
+from recsurv_sm.cox.new_rows import NewRows
 from recsurv_sm.formula import require_column
+from recsurv_sm.formula.limits import check_memory
 from recsurv_sm.imputation.outline import from_outline, to_outline
 from recsurv_sm.imputation.pooled_cox import PooledCoxMethods
 from recsurv_sm.imputation.pooling import PooledResults
@@ -40,6 +43,7 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
 
     _title = "Cox model with imputed earlier episodes"
 
+    @checks_options()
     def __init__(self, fits: Sequence[RecurrentPHRegResults], imputations: Imputations) -> None:
         PooledResults.__init__(self, fits)
         self._imputations, spec = imputations, self.fits[0]._design.spec
@@ -64,8 +68,12 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
         Each counts the episodes before the row's start, both imputed and observed. An imputed
         covariate ``x`` adds ``x_1`` and so on.
         """
-        return self._imputations.side_by_side()
+        record = self._imputations
+        n_columns = self.n_imputations * (1 + len(record.covariates[0]))
+        check_memory(len(record.frame), n_columns, " Use completed_data(i), one at a time.")
+        return record.side_by_side()
 
+    @checks_options()
     def completed_data(self, imputation: int) -> pd.DataFrame:
         """One completed data set, numbered from 1, laid out as `EpisodeMICEData.data` is."""
         if not pd.api.types.is_integer(imputation) or not 1 <= imputation <= self.n_imputations:
@@ -77,22 +85,19 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
         """What the fits and the imputer noted, and whether to use more imputations."""
         return (*super().notes, *self._imputations.notes)
 
-    def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
+    def _read_rows(self, member: int, frame: Any, frailty: Any, strata: bool = True) -> NewRows:
         """Drawn frailties are an offset, which the fitted rows have and new ones lack."""
         drawn = self._imputations.log_frailty
         if drawn is None:
-            return super()._encode(frame, frailty, strata)
+            return super()._read_rows(member, frame, frailty, strata)
         kind = frailty if isinstance(frailty, str) else None
-        encodings = super()._encode(frame, 1 if kind == "subject" else frailty, strata)
-        shifts = np.zeros((1, len(encodings)))
+        new = super()._read_rows(member, frame, 1 if kind == "subject" else frailty, strata)
+        offset = new.offset
         if sign := (kind == "subject") - (frame is None):
             subjects = self._subjects_of(frame)
-            shifts = np.where(subjects[:, None] < 0, np.nan, sign * drawn[subjects])
+            offset = offset + np.where(subjects < 0, np.nan, sign * drawn[subjects, member])
         theta = (self.theta or 0.0) if kind == "marginal" else 0.0
-        return [
-            (fit, replace(new, offset=new.offset + shift, theta=theta))
-            for (fit, new), shift in zip(encodings, shifts.T, strict=True)
-        ]
+        return replace(new, offset=offset, theta=theta)
 
     def _subjects_of(self, frame: pd.DataFrame | None) -> Ints:
         record, column = self._imputations, self.fits[0]._design.spec.columns.id
@@ -108,10 +113,15 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
         )
         return subjects
 
+    def _unit_counts(self) -> dict[str, int]:
+        return super()._unit_counts() | {"n_subjects": self.n_subjects}
+
     def _facts(self) -> list[tuple[str, str]]:
         response, imputations, *others = super()._facts()
         counts = [("Subjects", f"{self.n_subjects:,}")]
-        counts.append(("Subjects imputed", f"{self._imputations.imputed.sum():,}"))
+        record = self._imputations
+        analysed = np.unique(record.subject[self.fits[0]._design.rows])
+        counts.append(("Subjects imputed", f"{record.imputed[analysed].sum():,}"))
         return [
             response,
             ("Time scale", "gap time" if self.time_scale == "gap" else "counting process"),
@@ -128,6 +138,7 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
             return []
         return [("Imputation model", model._coefficient_table(alpha))]
 
+    @checks_options()
     def to_state(self) -> dict[str, Any]:
         """The fits, the caller's data and the imputed counts."""
         record, model = dict(vars(self._imputations)), self.imputation_model
@@ -136,6 +147,7 @@ class EpisodeMICEResults(PooledCoxMethods, PooledResults):
         return {"fits": self.fits, "imputations": record}
 
     @classmethod
+    @checks_options()
     def from_state(cls, state: dict[str, Any]) -> EpisodeMICEResults:
         """The result that `to_state` described."""
         record = dict(state["imputations"])

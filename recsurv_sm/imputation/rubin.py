@@ -47,10 +47,7 @@ class Pooled:
     @property
     def df(self) -> Floats:
         """Barnard and Rubin's (1999) degrees of freedom."""
-        share = np.maximum(self.share_between, _LEAST_SHARE_BETWEEN)
-        with np.errstate(divide="ignore"):
-            observed = _adjusted(self.df_complete) * (1 - share)
-            return 1 / (share**2 / (self.m - 1) + 1 / observed)
+        return barnard_rubin_df(self.share_between, self.m, self.df_complete)
 
     @property
     def frac_miss_info(self) -> Floats:
@@ -102,6 +99,14 @@ def rubins_rules(estimates: Floats, covariances: Floats, df_complete: float = ma
         m=m,
         df_complete=df_complete,
     )
+
+
+def barnard_rubin_df(share_between: Floats, m: int, df_complete: float) -> Floats:
+    """The degrees of freedom of estimates that owe these shares of their variance to imputation."""
+    share = np.maximum(share_between, _LEAST_SHARE_BETWEEN)
+    with np.errstate(divide="ignore"):
+        observed = _adjusted(df_complete) * (1 - share)
+        return 1 / (share**2 / (m - 1) + 1 / observed)
 
 
 def d1_test(pooled: Pooled, null: Floats) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.base.storage import Storable
+from recsurv_sm.cox.new_rows import UnseenStratumError
 from recsurv_sm.formula import DesignSpec, Encoded, Surv, as_frame, require_column
 from recsurv_sm.imputation.cohort import with_columns
 from recsurv_sm.imputation.subjects import Columns, read_counts, read_prior_risk
@@ -111,7 +112,7 @@ class EpisodeSpec(Storable):
         )
         unseen = codes[known] < 0
         if unseen.any():
-            raise DataError(
+            raise UnseenStratumError(
                 f"The fit has no stratum {self._label(*wanted[unseen][0].tolist())!r} "
                 f"({first_rows(frame.index[known][unseen])}). With max_episode, all later episodes "
                 "share one."

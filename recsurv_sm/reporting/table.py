@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base import checks, foreign
+from recsurv_sm.base import advice, checks, foreign
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import check_alpha
 from recsurv_sm.base.tables import Number, Row, Table
 from recsurv_sm.reporting.table_output import RegressionTable
 from recsurv_sm.reporting.table_terms import Names, as_list, relabelled, row_labels
 
 _STATISTICS = {
-    "n_subjects": "Subjects",
+    **foreign.UNITS,
     "nobs": "Observations",
     "n_events": "Events",
     "theta": "Frailty variance",
@@ -31,6 +32,7 @@ _LIKELIHOODS = ("llf", "aic")
 _ALIASED = "n/a"
 
 
+@checks_options(advice=advice.TABLE)
 def regression_table(
     results: Any,
     *,
@@ -76,6 +78,8 @@ def regression_table(
         The rows at the foot. By default ``n_subjects``, ``nobs``, ``n_events``, ``theta``,
         ``n_strata`` and ``n_imputations``; ``llf`` and ``aic`` are also known. A row that no fit
         has is left out, and so by default are the strata when no fit is stratified.
+        ``n_subjects`` gives a row for each of subjects, frailty groups and clusters; ``n_groups``
+        and ``n_clusters`` ask for one alone.
     extra_rows : dict, optional
         Further rows at the foot: a label, and a value for each fit, in order or under its name.
     title : str
@@ -176,7 +180,7 @@ def _cells(
 
 
 def _statistic_cell(fit: Any, name: str, decimals: int) -> str | Number:
-    value = foreign.statistic(fit, name)
+    value = foreign.labelled_statistic(fit, name)
     if value is None:
         return ""
     if name == "theta":
@@ -221,12 +225,19 @@ def _foot(
         usual.remove("n_strata")
     rows: list[Row] = []
     values = []
+    chosen: list[str] = []
     for name in usual if statistics is None else as_list(statistics):
         check_choice("Each of statistics", name, _STATISTICS)
+        chosen += foreign.UNITS if name == "n_subjects" else [name]
+    for name in dict.fromkeys(chosen):
         cells = [_statistic_cell(fit, name, decimals) for fit in fits]
         if any(cells):
             rows.append([_STATISTICS[name], *cells])
-            values.append((name, [foreign.statistic(fit, name) for fit in fits]))
+        # The column n_subjects is the attribute of that name, whatever it counts.
+        read = foreign.statistic if name == "n_subjects" else foreign.labelled_statistic
+        numbers = [read(fit, name) for fit in fits]
+        if any(number is not None for number in numbers):
+            values.append((name, numbers))
     for label, given in extra_rows.items():
         rows.append([str(label), *(_extra_cell(value, decimals) for value in given)])
         values.append((str(label), list(given)))
@@ -259,6 +270,8 @@ def _cautions(
     for name, fit in fits.items():
         if not all_converged(fit):
             lines.append(f"Model {name} did not converge.")
+        if foreign.has_few_clusters(fit):
+            lines.append(f"Model {name} has too few clusters: its standard errors are unreliable.")
         if terms := infinite[name]:
             lines.append(
                 f"In model {name}, the coefficient of {'each of ' * (len(terms) > 1)}"

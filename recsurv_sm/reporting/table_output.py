@@ -13,6 +13,7 @@ import pandas as pd
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.files import whole_file
 from recsurv_sm.base.markup import escape_html, escape_latex, escape_markdown, safe_csv
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.tables import (
     Table,
     html_block,
@@ -38,6 +39,7 @@ class RegressionTable:
         The lines under the table.
     """
 
+    @checks_options()
     def __init__(
         self,
         cells: Table,
@@ -56,6 +58,7 @@ class RegressionTable:
         self._label = label
         self._infinite = dict(infinite or {})
 
+    @checks_options()
     def as_text(self) -> str:
         """The table as plain text."""
         table = text_table(self._cells)
@@ -63,16 +66,19 @@ class RegressionTable:
         notes = [textwrap.fill(note, width, break_on_hyphens=False) for note in self.notes]
         return "\n".join(filter(None, [self.title, table, *notes]))
 
+    @checks_options()
     def as_markdown(self) -> str:
         """The table as Markdown."""
         title = self.title and f"**{escape_markdown(self.title)}**"
         notes = map(escape_markdown, self.notes)
         return "\n\n".join(filter(None, [title, markdown_table(self._cells), *notes]))
 
+    @checks_options()
     def as_html(self) -> str:
         """The table as a fragment of HTML."""
         return html_block([html_table(self._cells, self.title)], self.notes)
 
+    @checks_options()
     def as_latex(self, *, floating: bool = True) -> str:
         """The table as a fragment of LaTeX, which needs no package.
 
@@ -94,6 +100,7 @@ class RegressionTable:
         lines += [r"\footnotesize\raggedright", *(escape_latex(n) + r"\par" for n in self.notes)]
         return "\n".join([*lines, r"\end{minipage}", r"\end{table}"])
 
+    @checks_options()
     def to_frame(self) -> pd.DataFrame:
         """The table's numbers, unrounded.
 
@@ -107,6 +114,7 @@ class RegressionTable:
         """
         return self._numbers.copy()
 
+    @checks_options()
     def as_csv(self) -> str:
         """`to_frame` as CSV that is safe in a spreadsheet.
 
@@ -118,6 +126,7 @@ class RegressionTable:
         title = escape_html(self.title or "Regression table")
         return f'<!DOCTYPE html>\n<meta charset="utf-8">\n<title>{title}</title>\n{self.as_html()}'
 
+    @checks_options()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table in UTF-8, as ``.txt``, ``.md``, ``.tex``, ``.html`` or ``.csv``."""
         writers = {

@@ -109,7 +109,8 @@ def test_a_row_that_the_next_carries_on_is_not_censored():
         assert table.loc[table["n_censored"] > 0, "time"].tolist() == [1, 3, 6]
     # In a clinic, the one who enters as another leaves is somebody else.
     clinics = data.assign(id=data["id"] // 3)
-    assert rs.kaplan_meier(RESPONSE + "g + cluster(id)", clinics)["n_censored"].sum() == 4
+    with pytest.warns(rs.RecsurvWarning, match="only 2 clusters"):
+        assert rs.kaplan_meier(RESPONSE + "g + cluster(id)", clinics)["n_censored"].sum() == 4
 
 
 def test_the_episode_table_warns_of_rows_that_are_in_no_order():

@@ -31,7 +31,7 @@ def words(table):
 def test_foot_of_the_table(fits):
     thetas = f"{fits['Frailty'].theta:.3f} {fits['Pooled'].theta:.3f}"
     assert (
-        f"Subjects 40 40 Observations 120 120 120 120 Events 80 80 80 Frailty variance {thetas} "
+        f"Groups 40 40 Observations 120 120 120 120 Events 80 80 80 Frailty variance {thetas} "
         "Strata 1 3 2 to 4 Imputations 2"
     ) in words(rs.regression_table(fits))
     assert "Strata" not in words(rs.regression_table(fits["Plain"]))
