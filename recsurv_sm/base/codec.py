@@ -56,8 +56,13 @@ def _objects(items: list[Any], shape: Any = -1) -> np.ndarray:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
+def _stated_dtype(values: Any) -> Any:
+    """The type to hold pandas to. Told of integers, it swaps the process's warning filters."""
+    return None if isinstance(values, np.ndarray) and values.dtype.kind in "iu" else values.dtype
+
+
 def _series(values: Any, index: pd.Index, name: Any = None) -> pd.Series:
-    return pd.Series(values, index=index, name=name, dtype=values.dtype, copy=True)
+    return pd.Series(values, index=index, name=name, dtype=_stated_dtype(values), copy=True)
 
 
 def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFrame:
@@ -210,7 +215,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "arrow": _arrow,
     "range_index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi_index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
-    "index": lambda values, name: pd.Index(values, values.dtype, name=name, tupleize_cols=False),
+    "index": lambda values, name: pd.Index(
+        values, _stated_dtype(values), name=name, tupleize_cols=False
+    ),
     "series": _series,
     "frame": _frame,
 }
