@@ -89,7 +89,7 @@ def from_formulas(
         formula_offset=mean.offset,
         clusters=None if mean.cluster is None else mean.cluster.codes,
         columns=columns,
-        notes=(note,) if note else (),
+        notes=(note, *mean.doubts) if note else mean.doubts,
     )
     return sample, Specs(mean.spec, None if of_nu is None else of_nu.spec)
 

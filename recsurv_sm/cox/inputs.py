@@ -12,7 +12,7 @@ from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Ints, unmasked
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows
 from recsurv_sm.base.options import check_options
-from recsurv_sm.cox.same_time import warn_of_dropped_rows
+from recsurv_sm.cox.same_time import warn_about_design
 from recsurv_sm.formula import Design, Groups, build_design, in_backticks
 from recsurv_sm.formula.clusters import read_clusters
 
@@ -76,7 +76,7 @@ def design_from_arrays(
         extras={"weights": names.get("weights")},
         warn_of_dropped=False,
     )
-    warn_of_dropped_rows(design)
+    warn_about_design(design)
     return design
 
 

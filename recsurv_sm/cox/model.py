@@ -20,7 +20,7 @@ from recsurv_sm.cox.inherited import InheritedMethods
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.results import RecurrentPHRegResults
 from recsurv_sm.cox.risk_sets import Timeline
-from recsurv_sm.cox.same_time import warn_of_dropped_rows
+from recsurv_sm.cox.same_time import warn_about_design
 from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env
 
 
@@ -132,7 +132,7 @@ class RecurrentPHReg(InheritedMethods):
             extras={"weights": weights},
             warn_of_dropped=False,
         )
-        warn_of_dropped_rows(design)
+        warn_about_design(design)
         model = cls._from_design(design, ties, None if timefix else 0.0)
         model._frame = frame.copy(deep=False)  # The caller may sort its own in place.
         return model

@@ -250,7 +250,7 @@ def _design(
             countable = same_time.while_at_risk(wider, _instants(wider))
             wider = _with_rows(design, wider.rows[countable], build)
         design = wider
-    same_time.warn_of_dropped_rows(design)
+    same_time.warn_about_design(design)
     check_weights(design)
     given = design.extras.get("weights", np.ones(len(design.rows)))
     return replace(design, extras={"weights": given})
@@ -268,7 +268,10 @@ def _with_rows(design: Design, rows: Ints, build: Callable[..., Design]) -> Desi
     assert isinstance(response, Surv) and response.start is not None
     start = np.where(np.isin(wider.rows, rows), response.stop, response.start)
     return replace(
-        wider, response=replace(response, start=start), whole_response=design.whole_response
+        wider,
+        response=replace(response, start=start),
+        whole_response=design.whole_response,
+        doubts=design.doubts,
     )
 
 

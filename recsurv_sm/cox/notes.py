@@ -52,6 +52,7 @@ def few_clusters(design: Design, fit: CoxFit, cov_type: str) -> str | None:
 def fit_notes(design: Design, fit: CoxFit, cov_type: str) -> tuple[str, ...]:
     """All that the summary says under its table."""
     notes = [note for note in (dropped_rows_note(design), design.spec.status_note) if note]
+    notes += design.doubts
     if (aliased := np.isnan(fit.params)).any():
         notes.append(
             f"The coefficient of {_names(design, aliased)} is NaN: within each risk set it is "

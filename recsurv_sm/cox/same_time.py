@@ -37,8 +37,10 @@ def dropped_rows_note(design: Design) -> str | None:
     )
 
 
-def warn_of_dropped_rows(design: Design) -> None:
-    """Give `dropped_rows_note` as a warning, if any row was dropped."""
+def warn_about_design(design: Design) -> None:
+    """Warn of each doubt about the formula, and give `dropped_rows_note` if there is one."""
+    for doubt in design.doubts:
+        warn(doubt)
     if note := dropped_rows_note(design):
         warn(note)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows
 from recsurv_sm.base.times import rounding_tolerance
-from recsurv_sm.cox.same_time import warn_of_dropped_rows
+from recsurv_sm.cox.same_time import warn_about_design
 from recsurv_sm.formula import Design, Surv, build_design
 from recsurv_sm.formula.columns import structural_names, survival_response
 from recsurv_sm.imputation.episodes import SAME_TIME, Episodes, order_episodes
@@ -99,7 +99,7 @@ class Cohort:
             dot_excludes=[*vars(columns).values(), count_name],
             warn_of_dropped=False,
         )
-        warn_of_dropped_rows(design)
+        warn_about_design(design)
         if columns.old_ind in design.spec.column_names:
             raise FormulaError(
                 f"{columns.old_ind} is added to the model as the prior time at risk. Leave it out "

@@ -212,3 +212,18 @@ def test_everything_public_refuses_an_unknown_option():
 def test_an_option_from_r_is_answered(function, option, answer):
     with pytest.raises(TypeError, match=answer):
         function(**{option: 1})
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda term: rs.coxph(f"{FORMULA} + {term}", CGD),
+        lambda term: rs.rec_ev_fit(f"{FORMULA} + {term}", CGD, **COLUMNS),
+        lambda term: rs.glm_cmp(f"enum ~ {term}", CGD),
+    ],
+)
+def test_a_doubt_about_the_formula_stays_in_the_summary(fit, tmp_path):
+    with pytest.warns(rs.RecsurvWarning, match="logical or"):
+        result = fit("(steroids | propylac)")
+    for again in copies(result, tmp_path / "fit"):
+        assert "logical or" in " ".join(again.notes)
