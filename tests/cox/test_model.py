@@ -72,10 +72,10 @@ def test_the_later_aliased_term_is_nan(data, extra):
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize("extra", ["", " + frailty(id)"])
-@pytest.mark.parametrize("term", ["I(1 - event)", "I(-stop + event / 100)"])
+@pytest.mark.parametrize("term", ["1 - event", "-stop + event / 100"])
 def test_an_infinite_coefficient_is_warned_of(data, term, extra):
     with pytest.warns(rs.RecsurvWarning, match="may be infinite"):
-        rs.coxph(f"{BASE} + {term}{extra}", data)
+        rs.coxph(f"{BASE} + perfect{extra}", data.assign(perfect=data.eval(term)))
 
 
 def test_other_warnings(data, make_cohort):

@@ -150,7 +150,7 @@ def test_the_classes_equal_the_function(data):
 
 def test_known_counts_are_kept(data):
     everyone = run(data, known_prior="truth")
-    direct = rs.coxph(FORMULA + " + old + strata(truth + episode, old > 0)", data)
+    direct = rs.coxph(FORMULA + " + old + strata(I(truth + episode), old > 0)", data)
     assert_allclose(everyone.params, direct.params)
     assert_allclose(everyone.bse, direct.bse)
     assert everyone.imputation_model is None
