@@ -83,8 +83,19 @@ def spreadsheet_cell(value: Any) -> Any:
     if pd.api.types.is_number(value):
         return value
     text = str(value)
+    return "'" + text if _needs_apostrophe(text) else text
+
+
+def without_apostrophe(text: str) -> str:
+    """The text that `spreadsheet_cell` was given."""
+    return text[1:] if text.startswith("'") and _needs_apostrophe(text) else text
+
+
+def _needs_apostrophe(text: str) -> bool:
+    # Text such as '+ gets one more, or it could not be told from + with its apostrophe.
+    text = text.lstrip("'")
     formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return "'" + text if formula and not _NEGATIVE_NUMBER.fullmatch(text) else text
+    return formula and not _NEGATIVE_NUMBER.fullmatch(text)
 
 
 def csv_rows(rows: Iterable[Iterable[Any]]) -> str:

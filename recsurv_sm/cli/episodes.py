@@ -99,10 +99,7 @@ def run(args: argparse.Namespace) -> None:
     chosen = options.given(args, _OPTIONS)
     rows, report = rs.make_episodes(**_read(args), **chosen, return_report=True)
     terminal.say(f"{report}\nMade {len(rows):,} rows with {rows['status'].sum():,} events.")
-    if args.output is None:
-        terminal.show(files.delimited(rows), "utf-8")
-    else:
-        files.write_table(rows, args.output)
+    files.write_data(rows, args.output)
     if args.report is not None:
         import pandas as pd
 

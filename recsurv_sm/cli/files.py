@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import argparse
-import math
+import io
 import os
-import tempfile
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from recsurv_sm.base.errors import import_extra
-from recsurv_sm.base.files import whole_file
+from recsurv_sm.base.errors import DataError, import_extra, warn
+from recsurv_sm.base.files import check_writable, is_device, whole_file
+from recsurv_sm.cli import terminal
 from recsurv_sm.cli.options import UsageError, flag, given
 
 if TYPE_CHECKING:
@@ -25,7 +24,6 @@ _EXTRAS = {
     ".parquet": ("pyarrow", "parquet"),
     **dict.fromkeys(FIGURES, ("matplotlib", "plot")),
 }
-_EXCEL_ROWS = 1_048_575
 
 
 def suffix(path: str) -> str:
@@ -49,12 +47,12 @@ def check(
             raise UsageError(f"{flag(name)} {path}: the name must end in {', '.join(allowed)}.")
         if allowed is not None and ending in _EXTRAS:
             import_extra(*_EXTRAS[ending], f"Writing {path}")
-        if _is_device(path):
+        if is_device(path):
             continue
         if use := taken.get(_identity(path)):
             raise UsageError(f"{flag(name)} {path} would replace {use}. Choose another name.")
         taken[_identity(path)] = f"the file of {flag(name)}"
-        _check_writable(path)
+        check_writable(path)
 
 
 def _identity(path: Any) -> Any:
@@ -65,49 +63,9 @@ def _identity(path: Any) -> Any:
     return os.stat(real).st_dev, os.stat(real).st_ino
 
 
-def _is_device(path: str) -> bool:
-    """Whether it is a pipe or such as /dev/null, which must be written to and not replaced."""
-    return Path(path).is_fifo() or Path(path).is_char_device()
-
-
-def _check_writable(path: str) -> None:
-    target = Path(os.path.realpath(os.path.expanduser(path)))
-    if target.is_dir() or path.endswith(("/", os.sep)):
-        raise UsageError(f"Cannot write {path}: it is a folder.")
-    if not target.parent.is_dir():
-        raise UsageError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    with _blaming(path):
-        tempfile.TemporaryFile(dir=target.parent).close()
-        if target.exists():
-            target.open("ab").close()
-
-
-@contextmanager
-def _blaming(path: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise UsageError(f"Cannot write {path}: {error.strerror or error}.") from error
-
-
-@contextmanager
-def writing(path: str) -> Iterator[Path]:
-    """A scratch file that becomes ``path`` when it is complete."""
-    with _blaming(path):
-        if _is_device(path):
-            with tempfile.TemporaryDirectory() as folder:
-                scratch = Path(folder, Path(path).name)
-                yield scratch
-                Path(path).write_bytes(scratch.read_bytes())
-        else:
-            with whole_file(path) as scratch:
-                yield scratch
-
-
 def write_text(text: str, path: str) -> None:
     """Write text as UTF-8."""
-    with writing(path) as scratch:
-        scratch.write_bytes(text.encode("utf-8", "backslashreplace"))
+    _write_bytes(text.encode("utf-8", "backslashreplace"), path)
 
 
 def write_figure(draw: Callable[[], Any], path: str) -> None:
@@ -116,65 +74,46 @@ def write_figure(draw: Callable[[], Any], path: str) -> None:
 
     pyplot.switch_backend("agg")  # no window, so no need of a display
     figure = draw()
-    with writing(path) as scratch:
-        figure.savefig(scratch, format=suffix(path)[1:], dpi=200)
+    # In memory first: Matplotlib's PDF writer answers a full disk with errors of its own.
+    drawing = io.BytesIO()
+    figure.savefig(drawing, format=suffix(path)[1:], dpi=200)
     pyplot.close(figure)
+    _write_bytes(drawing.getvalue(), path)
 
 
 def write_table(frame: pd.DataFrame, path: str) -> None:
     """Write a table, without its index, in the format of the name's ending."""
+    from recsurv_sm.data import write
+
     if suffix(path) == ".parquet":
-        with writing(path) as scratch:
-            frame.to_parquet(scratch, index=False)
+        _write_bytes(write.as_parquet(frame), path)
     elif suffix(path) == ".xlsx":
-        _write_excel(frame, path)
+        try:
+            workbook = write.as_workbook(frame)
+        except DataError as error:
+            raise UsageError(f"Cannot write {path}: {error}") from None
+        _write_bytes(workbook, path)
     else:
-        write_text(delimited(frame, "\t" if suffix(path) == ".tsv" else ","), path)
+        write_text(write.as_delimited(frame, "\t" if suffix(path) == ".tsv" else ","), path)
 
 
-def delimited(frame: pd.DataFrame, sep: str = ",") -> str:
-    """A table as CSV at full precision, with no text that a spreadsheet would run."""
-    from recsurv_sm.base.markup import spreadsheet_cell
+def write_data(frame: pd.DataFrame, path: str | None) -> None:
+    """Write rows that a model may be fitted to; without a path, as CSV on standard output."""
+    from recsurv_sm.data import write
+    from recsurv_sm.data.cells import listed
 
-    safe = frame.copy(deep=False)
-    for position, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind not in "biufM":
-            safe.isetitem(position, column.astype(object).map(spreadsheet_cell))
-    header = [spreadsheet_cell(str(name)) for name in frame.columns]
-    return safe.to_csv(index=False, header=header, sep=sep, lineterminator="\n")
-
-
-def _write_excel(frame: pd.DataFrame, path: str) -> None:
-    import pandas as pd
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-
-    from recsurv_sm.base.markup import one_line
-
-    if len(frame) > _EXCEL_ROWS:
-        raise UsageError(
-            f"Cannot write {path}: Excel holds {_EXCEL_ROWS:,} rows, and there are {len(frame):,}. "
-            "Write a .csv or .parquet file."
+    if path is None:
+        terminal.show(write.as_delimited(frame), "utf-8")
+    else:
+        write_table(frame, path)
+    if suffix(path or "") != ".parquet" and (factors := write.reordered_factors(frame)):
+        warn(
+            f"Only a .parquet file keeps the order of the levels of {listed(factors)}. A model "
+            "fitted to these rows takes the levels in alphabetical order, so its reference level "
+            "may differ."
         )
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet()
 
-    def cell(value: Any) -> Any:
-        if pd.isna(value):
-            return None
-        if isinstance(value, pd.Timestamp) and value.year >= 1900:
-            return value.date() if value == value.normalize() else value
-        # Excel has no infinity, no date before 1900, and fifteen digits for an id.
-        if isinstance(value, int | float) and (
-            abs(value) < (1e15 if isinstance(value, int) else math.inf)
-        ):
-            return value
-        text = WriteOnlyCell(sheet, one_line(value))
-        text.data_type = "s"  # openpyxl would take text that starts with = for a formula
-        return text
 
-    sheet.append([cell(name) for name in frame.columns])
-    for row in frame.astype(object).itertuples(index=False, name=None):
-        sheet.append([cell(value) for value in row])
-    with writing(path) as scratch:
-        book.save(scratch)
+def _write_bytes(data: bytes, path: str) -> None:
+    with whole_file(path) as scratch:
+        scratch.write_bytes(data)

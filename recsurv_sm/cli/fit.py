@@ -158,11 +158,10 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
         wanted.keep_others()
     data = inputs.read(args.file, wanted, args)
     if args.risk_bef in data and data[args.risk_bef].dtype.kind == "O":
-        from recsurv_sm.data.cells import Cells
-        from recsurv_sm.data.levels import yes_or_no
+        from recsurv_sm.data.levels import as_flag
 
         # Not read as a status, because the event words must not apply to it.
-        answers = yes_or_no(Cells.of(data[args.risk_bef], args.risk_bef), {})
+        answers = as_flag(data[args.risk_bef])
         if answers is not None:
             data[args.risk_bef] = answers
     return data

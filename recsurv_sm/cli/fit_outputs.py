@@ -63,14 +63,12 @@ def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> Non
         details["seed"] = args.seed
     report.write(args, result.summary(args.alpha), table, details)
     if args.imputed_data is not None:
-        files.write_table(result.imputed_data, args.imputed_data)
+        files.write_data(result.imputed_data, args.imputed_data)
     if args.table is not None:
         journal = rs.regression_table(result, exponentiate=True, alpha=args.alpha)
-        with files.writing(args.table) as scratch:
-            journal.save(scratch)
+        journal.save(args.table)
     if args.save is not None:
-        with files.writing(args.save) as scratch:
-            result.save(scratch)
+        result.save(args.save)
     draw = {
         "plot": lambda: rs.plots.forest(result, alpha=args.alpha),
         "plot_baseline": lambda: rs.plots.baseline_hazard(result),

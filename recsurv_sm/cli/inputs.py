@@ -6,13 +6,12 @@ import argparse
 import io
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.errors import DataError, collect_warnings, warn
 from recsurv_sm.cli.options import COLUMNS, ON_OR_OFF, UsageError, flag
 from recsurv_sm.cli.wanted import Wanted
 
@@ -113,8 +112,7 @@ def read(
             if not wanted.relax(error):
                 raise
     if tell_rows_apart and wanted.others == "drop" and frame.duplicated().any():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They were given above, or concern unused columns.
+        with collect_warnings():  # They were given above, or concern unused columns.
             options["others"] = "keep"
             whole = read_table(source(), row_numbers=True, **options)
         frame["`the other columns`"] = pd.util.hash_pandas_object(whole, index=False)
@@ -186,12 +184,12 @@ def _naming_options_of(table: str) -> Iterator[None]:
         return re.sub(r"(?<=\()--(?=sheet|header|skip-rows)", prefix, str(message))
 
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with collect_warnings() as caught:
             yield
     except DataError as error:
         raise DataError(reword(error)) from None
     for warning in caught:
-        warn(reword(warning.message))
+        warn(reword(warning))
 
 
 def _opener(path: str) -> Callable[[], Any]:

@@ -7,12 +7,13 @@ its default is Python's.
 from __future__ import annotations
 
 import argparse
+import difflib
 import math
 import os
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from recsurv_sm.base.errors import did_you_mean
 from recsurv_sm.cli import terminal
 
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
@@ -21,6 +22,33 @@ COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "action": "append"}
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 SEED_NOTE = "To repeat this run, give --seed {}."
+
+
+# Only a slip of the fingers is this like a known option, once the dashes are left out.
+_LIKENESS = 0.75
+_PLACES = ("sheet", "header", "skip-rows")
+# What other programs call our options. The first that a command has is offered.
+_OUR_NAMES = {
+    "ci": ("alpha", "level"),
+    "cluster": ("groups",),
+    "conf-level": ("level", "alpha"),
+    "alpha": ("level",),
+    "level": ("alpha",),
+    "cores": ("n-jobs",),
+    "jobs": ("n-jobs",),
+    "threads": ("n-jobs",),
+    "dec": ("decimal",),
+    "delimiter": ("sep",),
+    "imputations": ("m",),
+    "init": ("start-params",),
+    "na": ("missing-words",),
+    "na-strings": ("missing-words",),
+    "na-values": ("missing-words",),
+    "out": ("output",),
+    "random-state": ("seed",),
+    "robust": ("cov-type",),
+    "sheet-name": ("sheet",),
+}
 
 
 class UsageError(Exception):
@@ -43,7 +71,7 @@ class Parser(argparse.ArgumentParser):
         for word in unknown:
             if word.startswith("-") and word != "-":
                 name = word.partition("=")[0]
-                self.error(f"There is no option {name}.{self._nearest(name)}")
+                self.error(f"There is no option {name}.{self._hint(name)}")
         if unknown:
             self.error(
                 f"Unexpected {unknown[0]!r}. Put quotes around a value that has spaces, and repeat "
@@ -51,8 +79,19 @@ class Parser(argparse.ArgumentParser):
             )
         return parsed, unknown
 
-    def _nearest(self, name: str) -> str:
-        return did_you_mean(name, self._option_string_actions)
+    def _hint(self, typed: str) -> str:
+        name = re.sub("[_.]", "-", typed.lstrip("-").casefold())
+        known = [option[2:] for option in self._option_string_actions if option.startswith("--")]
+        ours = [other for other in (name, *_OUR_NAMES.get(name, ())) if other in known]
+        # --sheet, in a command with several files; or an option cut short.
+        per_file = [other for other in known if other.endswith(f"-{name}") and name in _PLACES]
+        longer = [other for other in known if other.startswith(name) and len(name) > 3]
+        near = difflib.get_close_matches(name, known, n=1, cutoff=_LIKENESS)
+        # The opposite of what was asked for is no help, however alike they are.
+        near = [other for other in near if name != f"no-{other}" and other != f"no-{name}"]
+        if found := ours[:1] or per_file or longer or near:
+            return f" Did you mean {' or '.join(repr(f'--{other}') for other in found[:3])}?"
+        return " That is not supported."
 
     def print_help(self, file: Any = None) -> None:
         terminal.show(self.format_help())

@@ -76,7 +76,9 @@ def write(
         files.write_table(table, args.output)
         return
     if form == "csv":
-        text = files.delimited(table)
+        from recsurv_sm.data.write import as_delimited
+
+        text = as_delimited(table)
     elif form == "json":
         whole = {"title": summary.title, **details, "notes": summary.notes, "version": __version__}
         text = json.dumps(_plain(whole), indent=2, allow_nan=False) + "\n"

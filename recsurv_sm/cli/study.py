@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import recsurv_sm as rs
@@ -81,10 +83,7 @@ def run(args: argparse.Namespace) -> None:
         options.refuse(args, ["measure"], "without --plot.")
     outputs = {"path": None, "estimates": files.TABLES, "plot": files.FIGURES}
     files.check(args, outputs | report.endings(args))
-    if args.n_jobs not in (None, 1):
-        # After Ctrl-C, the processes that free the workers' locks would warn that they had to.
-        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
-    with terminal.compile_notice():
+    with terminal.compile_notice(), _quiet_workers(args.n_jobs):
         result = rs.run_study(args.population, **options.given(args, _OPTIONS))
     if args.seed is None:
         terminal.note(options.SEED_NOTE.format(result.seed))
@@ -98,3 +97,16 @@ def run(args: argparse.Namespace) -> None:
     if args.plot is not None:
         drawn = options.given(args, ["measure", "truth"])
         files.write_figure(lambda: result.plot(**drawn), args.plot)
+
+
+@contextmanager
+def _quiet_workers(n_jobs: int | None) -> Iterator[None]:
+    """After Ctrl-C, the processes that free the workers' locks would warn that they had to."""
+    if n_jobs in (None, 1) or "PYTHONWARNINGS" in os.environ:
+        yield
+        return
+    os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
+    try:
+        yield
+    finally:
+        os.environ.pop("PYTHONWARNINGS", None)

@@ -11,13 +11,17 @@ import threading
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, TextIO
+
+from recsurv_sm.base.errors import collect_warnings
+from recsurv_sm.base.files import write_errors
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _VALUE = r"""(True|False|None|'[^']*'|"[^"]*"|-?\d+(?:\.\d+)?)"""
 _BOTH_SPELLINGS = re.compile(rf"""\b\w+={_VALUE} \((--(?:'[^']*'|"'"|[^')])*)\)""")
 _KEYWORD = re.compile(rf"(?<![\w(])(\w+)={_VALUE}(?![\w)])")
-_said: set[str] = set()
+_said: ContextVar[Collection[str]] = ContextVar("said", default=())
 
 
 def _write(stream: TextIO | None, text: str, encoding: str | None = None) -> None:
@@ -43,18 +47,19 @@ def _write(stream: TextIO | None, text: str, encoding: str | None = None) -> Non
 
 def show(text: str, encoding: str | None = None) -> None:
     """Write a result. ``encoding`` is for a file or pipe; a terminal has its own."""
-    _write(sys.stdout, text, encoding)
+    with write_errors("to standard output"):
+        _write(sys.stdout, text, encoding)
 
 
 def say(message: str) -> None:
     """Tell the user something that is not a result."""
-    with suppress(OSError):
+    with suppress(OSError):  # there is nowhere left to say so
         _write(sys.stderr, message + "\n")
 
 
 def note(message: str) -> None:
     """Say something about the result, unless a warning already has."""
-    if message not in _said:
+    if message not in _said.get():
         say(f"note: {message}")
 
 
@@ -75,13 +80,23 @@ def with_flags(message: str, names: Collection[str]) -> str:
 @contextmanager
 def plain_warnings(names: Collection[str]) -> Iterator[None]:
     """Show each warning once, without a file and line."""
-    _said.clear()
+    said: set[str] = set()
+    _said.set(said)
 
     def show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-        if str(message) not in _said:
-            _said.add(str(message))
+        if str(message) not in said:
+            said.add(str(message))
             say(f"warning: {with_flags(str(message), names)}")
 
+    if threading.current_thread() is not threading.main_thread():
+        # The filters belong to the program that started this thread.
+        with collect_warnings() as collected:
+            try:
+                yield
+            finally:
+                for warning in collected:
+                    show_warning(warning)
+        return
     with warnings.catch_warnings():
         warnings.simplefilter("always")
         for for_developers in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):

@@ -77,7 +77,7 @@ class Wanted:
                 if name in self.expressions:
                     try:
                         self._add_names(parse(f"~ I({name})")[1])
-                    except FormulaError:
+                    except FormulaError:  # not arithmetic, so the missing column is the error
                         return False
                 return True
         return False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import warnings
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
@@ -66,6 +65,7 @@ def read_bulk(
         # The ids 1.1 and 1.10 are one number.
         again += [j for j in sorted(ids) if j not in again and body[j].dtype.kind == "f"]
         again, missing = sorted(again), [""]
+    again = sorted({*again, *header.text})  # where NA is a word
     if again:
         as_text = _parse(data, sep, width, usecols=again, dtype=object, na_values=missing)
         if as_text is None:
@@ -92,21 +92,19 @@ def _field_counts(codes: np.ndarray, line_ends: Ints, sep: int) -> Ints | None:
 
 
 def _parse(data: bytes, sep: str, width: int, **settings: Any) -> pd.DataFrame | None:
-    with warnings.catch_warnings():
-        # Columns of mixed types are read again as text.
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        try:
-            return pd.read_csv(
-                io.BytesIO(data),
-                sep=sep,
-                names=range(width),
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                **{"na_values": ["", "NA", ".", "NaN"]} | _EXACT | settings,
-            )
-        except (ValueError, OverflowError):
-            return None
+    try:
+        return pd.read_csv(
+            io.BytesIO(data),
+            sep=sep,
+            names=range(width),
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            low_memory=False,  # In pieces, it would warn of each column of mixed types.
+            **{"na_values": ["", "NA", ".", "NaN"]} | _EXACT | settings,
+        )
+    except (ValueError, OverflowError):  # The csv module then reads the file, or names its fault.
+        return None
 
 
 def _is_doubtful(column: pd.Series, decimal: str | None, padded: bool) -> bool:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools
-from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, warn
 from recsurv_sm.data import levels
-from recsurv_sm.data.cells import MISSING_WORDS, Cells, as_text, fold, listed, quoted
+from recsurv_sm.data.cells import MISSING_WORDS, Cells, as_text, fold, is_blank, listed, quoted
 from recsurv_sm.data.dates import local_dates, read_date, read_serial, to_dates
 from recsurv_sm.data.numerals import (
     LARGEST_EXACT,
@@ -30,6 +30,10 @@ from recsurv_sm.data.table import RawTable
 UNCALCULATED = "#UNCALCULATED!"
 
 _STATUS_HEADER = re.compile(r"(?:.*[ ._])?(?:status|event|death|dead|died|failure|delta)\d*")
+# Of a header such as smoking_status, only the labels can show that it is the outcome.
+_STATUS_OF_SOMETHING = re.compile(r"(?!(?:event|death|failure|vital)[ ._]).+[ ._]status\d*")
+# Unlike "No chemo" or "Living alone", these are never the first level of a covariate.
+_CENSORED = re.compile(r"(?:right.)?censor.*|(?:still )?alive(?: or censored)?|event.free|no event")
 _ID_HEADER = re.compile(r"(?:.*[ ._])?id|subject|patient|participant")
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z][A-Z/0]{2,14}[!?]")
 # Missing among numbers or dates, though a level among words. `.a` to `.z` are Stata's and SAS's.
@@ -42,6 +46,8 @@ _NUMERIC_ID = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?|\d(?:\.\d+)?[eE]\+\d+", re
 _SHORTENED_ID = re.compile(r"\d[.,]\d{1,8}E\+?(?:1[1-9]|[2-9]\d)")
 _BAND = re.compile(r"\d+ ?(?:[-\u2013]|to) ?\d+|\d+ ?(?:\+|or more)")
 _GRADE = re.compile(r"(?:[<>]=?|[≤≥]) ?\d+|\d+[a-zA-Z]\d?")
+_MINUS_AFTER = re.compile(r"\d[\d.,' ]*[-\u2013\u2212]")
+_NUMBERED = re.compile(r"\(\d{1,2}\)")
 _WITH_UNIT = re.compile(r"(-?)([$€£¥] ?|)(-?\d(?:[\d.,' ]*\d)?)( ?[%$€£¥]| [^\W\d]\S{0,9}|)")
 # A column with more distinct numbers than this is a measurement, not a set of categories.
 _FEW_NUMBERS = 12
@@ -61,6 +67,8 @@ class ColumnReader:
         labels = self.table.value_labels.get(position, {})
         if role is None and self.options.event_words and is_status_header(name):
             role = "maybe status"
+        if position in (self.table.text or ()) and role in (None, "id", "text"):
+            return self._stored_text(column)
         if not labels and (ready := self._as_stored(column, role)) is not None:
             return ready
         cells = self._without_missing(Cells.of(column, name), labels)
@@ -74,7 +82,7 @@ class ColumnReader:
             return self._numbers(self._without_placeholders(_without_unit(cells)))
         if role == "status":
             return self._status(self._without_placeholders(cells), labels)
-        if role == "id" or is_id_header(name):
+        if role == "id" or (is_id_header(name) and self.table.text is None):
             return self._ids(cells)
         if (status := self._evident_status(cells, labels)) is not None:
             return whole_as_integers(status)
@@ -93,6 +101,14 @@ class ColumnReader:
             return None
         codes = self._missing_numbers()
         return whole_as_integers(column.mask(column.isin(codes)) if codes else column)
+
+    def _stored_text(self, column: pd.Series) -> pd.Series:
+        """Text that this package wrote, in which only the caller's words mean missing."""
+        cells = Cells.of(column, str(column.name))
+        cells = self._without_missing_words(cells.without(cells.where(is_blank)), {})
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.where(cells.codes >= 0).cat.remove_unused_categories()
+        return levels.to_text(cells)
 
     def _number(self, cell: Any) -> float | None:
         """A cell's value, or a missing code's, under the file's decimal mark."""
@@ -123,12 +139,7 @@ class ColumnReader:
         cells = cells.without(
             cells.where(lambda v: isinstance(v, str) and v.lower() in usual and v not in _NAMES)
         )
-        if words := {fold(word) for word in self.options.missing_words}:
-            codes = self._missing_numbers()
-            cells = cells.without(
-                cells.where(lambda v: fold(labels.get(v, v)) in words or fold(v) in words)
-                | cells.where(lambda v: codes and self._number(v) in codes)
-            )
+        cells = self._without_missing_words(cells, labels)
         errors = cells.where(lambda v: isinstance(v, str) and _SPREADSHEET_ERROR.fullmatch(v))
         if UNCALCULATED in cells.pick(errors):
             rows = cells.rows_of(cells.where(lambda value: value == UNCALCULATED))
@@ -142,6 +153,16 @@ class ColumnReader:
                 f"or give {option('missing_words', cells.pick(errors)[0])} if it means missing."
             )
         return cells
+
+    def _without_missing_words(self, cells: Cells, labels: Mapping[Any, str]) -> Cells:
+        words = {fold(word) for word in self.options.missing_words}
+        if not words:
+            return cells
+        codes = self._missing_numbers()
+        return cells.without(
+            cells.where(lambda v: fold(labels.get(v, v)) in words or fold(v) in words)
+            | cells.where(lambda v: codes and self._number(v) in codes)
+        )
 
     def _without_placeholders(self, cells: Cells) -> Cells:
         placeholders = _placeholders(cells)
@@ -158,7 +179,7 @@ class ColumnReader:
             return self._dates(self._without_placeholders(cells))
         readings = [read_number(value) for value in filled.values]
         numeric = np.array([is_number(pair) for pair in readings], dtype=bool)
-        if _holds_codes(filled, readings):
+        if _holds_codes(filled, readings) or _signs_are_labels(filled):
             return levels.to_levels(cells)
         if _most(filled, numeric) and not _holds_categories(filled, numeric):
             return self._numbers(self._without_placeholders(cells), readings)
@@ -175,6 +196,12 @@ class ColumnReader:
                 f"Column {cells.name!r} should hold numbers, but has {cells.show(strays)}."
                 + _advice(cells, cells.pick(strays)[0])
             )
+        doubtful = cells.where(lambda v: _has_minus_after(v) and v[:-1].isdigit())
+        if doubtful.any():
+            warn(
+                f"Column {cells.name!r} has {cells.show(doubtful)}, read as negative numbers. If "
+                f"they are grades or bands, give {option('text', cells.name)}."
+            )
         table = self.table
         return to_numbers(cells, readings, self.options.decimal, lambda: table.marks, table.sep)
 
@@ -185,6 +212,7 @@ class ColumnReader:
             lambda: self.table.dayfirst,
             lambda v: _advice(cells, v),
             expect_serials=named,
+            from_1904=self.table.from_1904,
         )
         return self._without_missing_days(dates)
 
@@ -213,7 +241,7 @@ class ColumnReader:
             status = levels.yes_or_no(cells, labels) if for_words is None else for_words
             if status is not None:
                 return status
-        if _coded_as_status(cells, labels) and (by_header or levels.means_no_event(labels[0])):
+        if _coded_as_status(cells, labels) and _labels_show_status(cells.name, labels[0]):
             return cells.spread(cells.values, np.nan, float)
         return None
 
@@ -242,6 +270,11 @@ class ColumnReader:
         has_label = cells.where(labels.__contains__)
         if has_label.all():
             order = list(dict.fromkeys(labels[value] for value in sorted(cells.values)))
+            if len(order) < len(cells.values):
+                warn(
+                    f"In column {cells.name!r}, codes that share a label are one level. To keep "
+                    f"them apart, give {option('numeric', cells.name)}."
+                )
             named = levels.to_text(_labelled(cells, labels))
             return named.astype(pd.CategoricalDtype(order))
         if has_label.any():
@@ -252,6 +285,28 @@ class ColumnReader:
                 f"give {option('missing_words', labels[first])}."
             )
         return self._infer(cells)
+
+
+def is_unsettled(table: RawTable, position: int) -> bool:
+    """Whether a column that this package wrote as text would be refused in any other file.
+
+    One that would be a measurement there gets a warning, as a model takes text for categories.
+    """
+    name = table.names[position]
+    try:
+        with collect_warnings():
+            column = ColumnReader(replace(table, text=None), ReadOptions()).read(
+                position, name, None
+            )
+    except DataError:
+        return True
+    if column.dtype.kind in "ifM" and column.nunique() > _FEW_NUMBERS and not is_id_header(name):
+        role = "dates" if column.dtype.kind == "M" else "numeric"
+        warn(
+            f"Column {name!r} was written as text, and stays so. To convert it, give "
+            f"{option(role, name)}."
+        )
+    return False
 
 
 def is_status_header(name: str) -> bool:
@@ -279,6 +334,28 @@ def _coded_as_status(cells: Cells, labels: Mapping[Any, str]) -> bool:
     """Whether labelled codes are 0 and 1, with nothing to suggest that 1 is the censored one."""
     backwards = levels.means_no_event(labels.get(1, ""))
     return 0 in labels and set(cells.values) <= {0, 1} and not backwards
+
+
+def _labels_show_status(name: str, label_of_zero: str) -> bool:
+    if not is_status_header(name):
+        return _CENSORED.fullmatch(fold(label_of_zero)) is not None
+    return not _STATUS_OF_SOMETHING.fullmatch(fold(name)) or levels.means_no_event(label_of_zero)
+
+
+def _has_minus_after(cell: Any) -> bool:
+    return isinstance(cell, str) and _MINUS_AFTER.fullmatch(cell) is not None
+
+
+def _signs_are_labels(cells: Cells) -> bool:
+    """Whether 2- is a grade, 20- a band or (1) a name, and not an accountant's negative number."""
+    if cells.values and all(isinstance(v, str) and _NUMBERED.fullmatch(v) for v in cells.values):
+        return True
+    signed = cells.where(_has_minus_after)
+    if not signed.any():
+        return False
+    numbers = cells.where(lambda value: is_number(read_number(value))) & ~signed
+    are_grades = numbers.sum() <= _FEW_NUMBERS and all(len(v) == 2 for v in cells.pick(signed))
+    return are_grades or not numbers.any()
 
 
 def _placeholders(cells: Cells) -> Bools:

@@ -20,7 +20,12 @@ from recsurv_sm.data.options import option
 # Microseconds reach 9999-12-31, which staff lists use for "still here"; nanoseconds do not.
 DATE_TYPE = "datetime64[us]"
 
-_EXCEL_ORIGIN = dt.datetime(1899, 12, 30)
+EXCEL_ORIGIN = dt.datetime(1899, 12, 30)
+# A workbook may count from this day instead, as Excel for the Mac did.
+ORIGIN_1904 = dt.datetime(1904, 1, 1)
+# Where a table's `attrs` say so, for serial numbers that are read as dates later.
+COUNTS_FROM_1904 = "counts_from_1904"
+
 # Serials from 1906 to 2099. Smaller numbers are more likely years or counts of days, and larger
 # ones a code such as 202003.
 _FIRST_SERIAL, _LAST_SERIAL, _SERIAL_OF_9999 = 2201, 73051, 2958465
@@ -102,6 +107,7 @@ def to_dates(
     advice: Callable[[Any], str] = lambda cell: "",
     *,
     expect_serials: bool = False,
+    from_1904: bool = False,
 ) -> pd.Series:
     """Read cells as dates, asking ``order_elsewhere`` only if they leave the order open.
 
@@ -110,7 +116,11 @@ def to_dates(
     if (stamps := _iso_dates(cells.values)) is not None:
         return cells.spread(stamps, np.datetime64("NaT", "us"), DATE_TYPE)
     written = [read_date(value) for value in cells.values]
-    readings = [w or read_serial(value) for w, value in zip(written, cells.values, strict=True)]
+    origin = ORIGIN_1904 if from_1904 else EXCEL_ORIGIN
+    readings = [
+        reading or read_serial(value, origin)
+        for reading, value in zip(written, cells.values, strict=True)
+    ]
     unreadable = np.array([r is None or not (r.day_first or r.month_first) for r in readings])
     if not any(written) and not unreadable.any() and _all_early(readings):
         unreadable[:] = True
@@ -153,7 +163,7 @@ def read_date(cell: Any) -> Reading | None:
     return Reading(moment, moment)
 
 
-def read_serial(cell: Any) -> Reading | None:
+def read_serial(cell: Any, origin: dt.datetime = EXCEL_ORIGIN) -> Reading | None:
     """The date that an Excel serial number, or a number like 20200131, stands for."""
     if isinstance(cell, str) and _NUMBER.fullmatch(cell):
         cell = float(cell.replace(",", "."))
@@ -161,8 +171,9 @@ def read_serial(cell: Any) -> Reading | None:
         return None
     number = float(cell)
     moment: dt.datetime | None = None
-    if _FIRST_SERIAL <= number < _LAST_SERIAL or number == _SERIAL_OF_9999:
-        moment = _EXCEL_ORIGIN + dt.timedelta(seconds=round(number * 86400))
+    serial = number + (origin - EXCEL_ORIGIN).days
+    if _FIRST_SERIAL <= serial < _LAST_SERIAL or serial == _SERIAL_OF_9999:
+        moment = EXCEL_ORIGIN + dt.timedelta(seconds=round(serial * 86400))
     elif number.is_integer() and (1850_00_00 < number < 2200_00_00 or number == 9999_12_31):
         digits = int(number)
         moment = _moment(digits // 10_000, digits // 100 % 100, digits % 100, dt.timedelta())
@@ -174,7 +185,7 @@ def _iso_dates(values: list[Any]) -> np.ndarray | None:
         return None
     try:
         return np.array(values, dtype=DATE_TYPE)
-    except ValueError:
+    except ValueError:  # such as 30 February, which the slower reading will name
         return None
 
 
@@ -198,7 +209,7 @@ def _report_serials(
 
 def _all_early(readings: list[Reading | None]) -> bool:
     """Whether a column of numbers is too small throughout to be serials."""
-    limit = _EXCEL_ORIGIN + dt.timedelta(days=_SERIAL_OF_1927)
+    limit = EXCEL_ORIGIN + dt.timedelta(days=_SERIAL_OF_1927)
     return all(r and r.day_first and r.day_first < limit for r in readings)
 
 

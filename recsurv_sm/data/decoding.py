@@ -13,6 +13,7 @@ from typing import IO
 
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.data.cells import listed, quoted
+from recsurv_sm.data.damage import damage_reported
 from recsurv_sm.data.options import MAX_BYTES, option
 
 # Tables shrink by up to about 50 times; an archive built to exhaust memory, by 1,000 or more.
@@ -20,6 +21,9 @@ _MAX_EXPANSION = 200
 _ALWAYS_UNPACKED = 64 * 2**20
 _SAMPLE = 2**20
 _DISK_SECTOR = 512
+_PACKED = "a compressed file"
+_ENCRYPTED = 1
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -66,7 +70,8 @@ def unpack(data: bytes) -> bytes:
     elif data.startswith(b"\xfd7zXZ\0"):
         stream = lzma.LZMAFile(io.BytesIO(data))  # noqa: SIM115 (closed below)
     elif data.startswith(b"PK\3\4"):
-        archive = zipfile.ZipFile(io.BytesIO(data))
+        with damage_reported(_PACKED):
+            archive = zipfile.ZipFile(io.BytesIO(data))
         names = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
         if "[Content_Types].xml" in names:
             return data
@@ -74,10 +79,15 @@ def unpack(data: bytes) -> bytes:
             raise DataError("OpenDocument files are not read. Save the sheet as .xlsx or CSV.")
         if len(names) != 1:
             raise DataError(f"The archive holds {listed(names)}. Unpack the one that you want.")
-        stream = archive.open(names[0])
+        if archive.getinfo(names[0]).flag_bits & _ENCRYPTED:
+            raise DataError("The archive is protected by a password. Unpack it first.")
+        if archive.getinfo(names[0]).compress_type not in _ZIP_METHODS:
+            raise DataError("The archive is compressed by a method that is not read. Unpack it.")
+        with damage_reported(_PACKED):
+            stream = archive.open(names[0])
     else:
         return data
-    with stream:
+    with damage_reported(_PACKED), stream:
         contents = read_at_most(stream, _unpacking_limit(len(data)))
     check_expansion(len(contents), len(data))
     return contents
@@ -87,7 +97,7 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
     """Text as UTF-8, with no byte-order mark or padding, and one kind of line end."""
     encoding = encoding or _marked_encoding(data)
     if encoding is not None:
-        data = _decode(data, encoding).encode("utf-8", "replace")
+        data = decode(data, encoding).encode("utf-8", "replace")
     head = data[:4096]
     if len(_CONTROL.findall(head)) > 2 + len(head) / 100 or head.startswith(b"%PDF"):
         raise DataError(
@@ -99,7 +109,7 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
         try:
             data.decode()
         except UnicodeDecodeError:
-            data = _from_code_page(data).encode()
+            data = _guess_code_page(data).encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if bytes(_DISK_SECTOR) in data.rstrip(b"\0"):
@@ -119,11 +129,19 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, encoding: str) -> str:
+def check_encoding(encoding: str) -> None:
+    """Refuse a name that is not that of an encoding of text."""
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError):
+        raise DataError(f"encoding must be a name like 'cp1252', not {encoding!r}.") from None
+
+
+def decode(data: bytes, encoding: str) -> str:
+    """Text in the encoding that the caller, or the file, has named."""
+    check_encoding(encoding)
     try:
         return data.decode(encoding)
-    except LookupError:
-        raise DataError(f"encoding must be a name like 'cp1252', not {encoding!r}.") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise DataError(
@@ -132,7 +150,12 @@ def _decode(data: bytes, encoding: str) -> str:
         ) from None
 
 
-def _from_code_page(data: bytes) -> str:
+def from_code_page(data: bytes) -> str:
+    """Text in Windows-1252, or in Latin-1 for the few bytes that it leaves out."""
+    return data.decode("ascii", "surrogateescape").translate(_AS_WESTERN)
+
+
+def _guess_code_page(data: bytes) -> str:
     """Text that is not UTF-8, as Windows-1252 if it looks like a Western language."""
     text = data.decode("utf-8", "surrogateescape")
     first = _UNDECODED.search(text)
@@ -156,6 +179,4 @@ def _from_code_page(data: bytes) -> str:
         f"{line} has {example}. If that looks wrong, name the code page, as in "
         f"{option('encoding', 'cp1250')}."
     )
-    if not mostly_utf8:
-        text = data.decode("ascii", "surrogateescape")
-    return text.translate(_AS_WESTERN)
+    return text.translate(_AS_WESTERN) if mostly_utf8 else from_code_page(data)

@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
@@ -14,10 +14,12 @@ from typing import Any
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.markup import without_apostrophe
 from recsurv_sm.data import layout
 from recsurv_sm.data.bulk import read_bulk
 from recsurv_sm.data.cells import is_blank, tidy
 from recsurv_sm.data.decoding import to_utf8
+from recsurv_sm.data.exact import ExactLayout, exact_layout
 from recsurv_sm.data.layout import HEAD_ROWS, Header, Row
 from recsurv_sm.data.numerals import marks_shown
 from recsurv_sm.data.options import ReadOptions, check_size, option
@@ -27,6 +29,8 @@ _SEPARATORS = ("\t", ";", ",", "|")
 _SEP_LINE = re.compile(rb'"?sep=([^\n"])"?[,;\t]*(?=\n)', re.IGNORECASE)
 _MARKUP = re.compile(rb'\s*(?:<(?:\?xml|!doctype|html|table)|\[\s*\{|\{\s*")', re.IGNORECASE)
 _NUMBER_FIELD = re.compile(r"^\d+[\t;,|]|[\t;,|]\d+(?:$|[\t;,|])")
+_APOSTROPHE = re.compile(rb"'\s*[-=+@]|'[\t\n]")
+_QUOTED_FIELD = re.compile(rb'(?<![^\n\t ,;|])(?:"[^"]*")+(?![^\n\t ,;|])')
 _CHUNK_ROWS = 20_000
 _BLOCK = 2**18
 
@@ -36,6 +40,10 @@ def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
     data = to_utf8(data, options.encoding)
     if _MARKUP.match(data):
         raise DataError("This is HTML, XML or JSON, not a table. Save it as CSV or .xlsx.")
+    exact = exact_layout(data) if options.header in (None, 1) else None
+    if exact and options.sep in (None, exact.sep):
+        return _read_exact(data, exact, options)
+    data = _with_doubled_quotes(data)
     sep = options.sep
     if declared := _SEP_LINE.match(data):
         data, sep = data[declared.end() :], sep or declared[1].decode("ascii", "replace")
@@ -45,11 +53,48 @@ def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
     header = layout.find_header(head, options)
     layout.report_title(head, header, options)
     marks = set[str]().union(*map(marks_shown, _head_columns(head, header)))
+    if _APOSTROPHE.search(data):
+        header = replace(header, cells=[_unless_quoted(cell) for cell in header.cells])
     bulk = read_bulk(data, sep, header, options, marks)
     body, lengths = bulk or _read_rows(data, sep, header, options)
+    if _APOSTROPHE.search(data):
+        body = _map_text(body, _unless_quoted)
     body = layout.data_rows(body, header, options)
     names = _aligned_names(body, lengths.loc[body.index], header, sep, data)
     return replace(layout.named_table(body, names), sep=sep, marks_seen=marks)
+
+
+def _read_exact(data: bytes, exact: ExactLayout, options: ReadOptions) -> RawTable:
+    """A table that has nothing around it, and says which of its columns are text."""
+    _, cells = next(_rows(data, exact.sep, replace(options, skip_rows=())))
+    names = [without_apostrophe(cell) for cell in cells]
+    header = Header(1, names, frozenset(range(len(names))) - exact.text, exact.text)
+    bulk = read_bulk(data, exact.sep, header, options, {"."})
+    body, _ = bulk or _read_rows(data, exact.sep, header, options)
+    table = layout.exact_table(_map_text(body, without_apostrophe), names, exact.text)
+    return replace(table, sep=exact.sep)
+
+
+def _with_doubled_quotes(data: bytes) -> bytes:
+    """R's write.table() has a backslash before a quotation mark in a cell, where CSV has two."""
+    if b'\\"' not in data or b'"' not in _QUOTED_FIELD.sub(b"", data):
+        return data
+    doubled = data.replace(b'\\"', b'""')
+    return data if b'"' in _QUOTED_FIELD.sub(b"", doubled) else doubled
+
+
+def _unless_quoted(cell: str) -> str:
+    """A cell without the apostrophe that keeps it from being a formula; but '+' is in quotes."""
+    return cell if cell.endswith("'") else without_apostrophe(cell)
+
+
+def _map_text(body: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    body = body.copy(deep=False)
+    for j, column in body.items():
+        texts = column.unique() if column.dtype.kind == "O" else ()
+        if any(isinstance(text, str) and change(text) != text for text in texts):
+            body[j] = column.astype(object).map(change, na_action="ignore").astype(object)
+    return body
 
 
 def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
@@ -67,8 +112,8 @@ def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
                 yield row, cells
     except csv.Error:
         raise DataError(
-            f"Row {row + 1} has a cell of more than {csv.field_size_limit():,} characters, as "
-            'happens when a quotation mark (") is opened and never closed.'
+            f"Row {row + 1} has a cell of more than {csv.field_size_limit():,} characters, which "
+            'is the limit. That also happens when a quotation mark (") is opened and never closed.'
         ) from None
     if cells:
         raise _open_quote(row)
@@ -109,7 +154,7 @@ def _regularity(data: bytes, sep: str, options: ReadOptions) -> tuple[float, boo
     """The share of the first rows that a separator splits; if evenly; if from a header on."""
     try:
         rows = [cells for _, cells in _head(data, sep, options)]
-    except DataError:
+    except DataError:  # With the wrong separator, a sound file's quotes do not pair.
         return 0, False, False
     lengths = [len(cells) for cells in rows]
     usual = Counter(length for length in lengths if length > 1).most_common(1)

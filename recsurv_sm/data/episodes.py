@@ -11,16 +11,37 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.data.changes import current_values
 from recsurv_sm.data.followup import complete_records, episode_ends, follow_up
 from recsurv_sm.data.intervals import Rows, Timeline, cut_rows, join_episodes
 from recsurv_sm.data.report import EpisodeReport, exceptions, outcomes
 from recsurv_sm.data.sources import Source, link, read_times, study_limit, subject_ids
+from recsurv_sm.data.threads import one_at_a_time
 
 _DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _BEGINNINGS = ("entry", "risk_start", "study_start", "complete_from")
+_ADVICE = {
+    **dict.fromkeys(["data", "data1"], "The tables are called subjects and episodes."),
+    **dict.fromkeys(["data2", "events"], "The table of events is called episodes."),
+    **dict.fromkeys(["event", "event_col"], "Name the column of the events' times with onset."),
+    **dict.fromkeys(
+        ["start", "tstart"], "Give entry for the start of follow-up, or onset for an episode's."
+    ),
+    **dict.fromkeys(
+        ["stop", "tstop"], "Give exit for the end of follow-up, or end for an episode's."
+    ),
+    **dict.fromkeys(["id_col", "by"], "Name the column that links the tables with id."),
+    "tdc": "Give covariates that change in the table of changes.",
+    "gap": "The result has gap_start and gap_stop. For time out of risk, give washout.",
+    **dict.fromkeys(
+        ["format", "date_format"], "Dates are read in any usual spelling; see dayfirst."
+    ),
+}
 
 
+@checks_options(advice=_ADVICE)
+@one_at_a_time()
 def make_episodes(
     subjects: Any,
     episodes: Any,

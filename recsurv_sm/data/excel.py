@@ -5,8 +5,8 @@ from __future__ import annotations
 import datetime as dt
 import io
 import re
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from itertools import islice, repeat
 from typing import Any, NamedTuple
@@ -15,17 +15,24 @@ from recsurv_sm.base.errors import DataError, import_extra, warn
 from recsurv_sm.data import layout
 from recsurv_sm.data.cells import is_blank, listed
 from recsurv_sm.data.columns import UNCALCULATED
-from recsurv_sm.data.decoding import check_expansion
+from recsurv_sm.data.damage import damage_reported
+from recsurv_sm.data.dates import ORIGIN_1904
+from recsurv_sm.data.decoding import check_encoding
+from recsurv_sm.data.exact import excel_text
 from recsurv_sm.data.layout import HEAD_ROWS, Row
 from recsurv_sm.data.options import ReadOptions, option
 from recsurv_sm.data.table import RawTable, choose_part, matching
+from recsurv_sm.data.workbook import KIND, bare_parts, zipped
 
 _MAX_ROWS = 1_048_576
 _MAX_CELLS = 50_000_000
+# From 1900, and from 1904.
+_DAYS_TO_10000 = (2_958_466, 2_957_004)
+_PASSWORD = "The workbook is protected by a password. Save a copy without one."
 # A formula followed by no value, or an empty one.
 _NO_RESULT = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:<v ?/>|<v></v>|</c>)")
-# How a workbook spells a tab or a line end in a cell. openpyxl leaves it so.
-_ESCAPED_SPACE = re.compile("_x000[9A-D]_")
+# How a workbook spells a control character, such as a line end. openpyxl leaves it so.
+_ESCAPED = re.compile("_x(00[01][0-9A-F]|005F|FFF[EF])_")
 
 
 class Sheet(NamedTuple):
@@ -38,22 +45,24 @@ class Sheet(NamedTuple):
 def read_xlsx(data: bytes, options: ReadOptions) -> RawTable:
     """The table in an .xlsx or .xlsm workbook."""
     openpyxl = import_extra("openpyxl", "excel", "Reading an Excel file")
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    check_expansion(sum(member.file_size for member in archive.infolist()), len(data))
-    parts = (name for name in archive.namelist() if "worksheets/" in name)
-    check_formulas = any(_NO_RESULT.search(archive.read(name)) for name in parts)
+    parts = bare_parts(data)
+    check_formulas = any(_NO_RESULT.search(parts[name]) for name in parts if "worksheets/" in name)
+    bare = zipped(parts)
+    parts.clear()
 
     @cache
     def workbook(results: bool) -> Any:
-        return openpyxl.load_workbook(
-            io.BytesIO(data), read_only=True, data_only=results, keep_links=False
-        )
+        with damage_reported(KIND):
+            return openpyxl.load_workbook(
+                io.BytesIO(bare), read_only=True, data_only=results, keep_links=False
+            )
 
-    def cells(name: str, results: bool, values_only: bool) -> Any:
+    def cells(name: str, results: bool, values_only: bool) -> Iterator[Any]:
         sheet = workbook(results)[name]
         # The stated size is often wrong, in either direction.
         sheet.reset_dimensions()
-        return sheet.iter_rows(values_only=values_only)
+        with damage_reported(KIND):
+            yield from sheet.iter_rows(values_only=values_only)
 
     def rows(name: str) -> Iterable[Sequence[Any]]:
         if not check_formulas:
@@ -64,7 +73,10 @@ def read_xlsx(data: bytes, options: ReadOptions) -> RawTable:
         sheet.title: Sheet(sheet.sheet_state == "visible", partial(rows, sheet.title))
         for sheet in workbook(True).worksheets
     }
-    return _read_sheets(sheets, options)
+    about = workbook(True).properties
+    text = excel_text(about.lastModifiedBy, about.description)
+    table = _read_sheets(sheets, options, text if len(sheets) == 1 else None)
+    return replace(table, from_1904=workbook(True).epoch == ORIGIN_1904)
 
 
 def _mark_uncalculated(results: Sequence[Any], formulas: Sequence[Any]) -> list[Any]:
@@ -79,35 +91,50 @@ def _mark_uncalculated(results: Sequence[Any], formulas: Sequence[Any]) -> list[
 def read_xls(data: bytes, options: ReadOptions) -> RawTable:
     """The table in a workbook of Excel 97 to 2003."""
     if "EncryptedPackage".encode("utf-16-le") in data:
-        raise DataError("The workbook is protected by a password. Save a copy without one.")
+        raise DataError(_PASSWORD)
     xlrd = import_extra("xlrd", "excel", "Reading an Excel file")
-    book = xlrd.open_workbook(
-        file_contents=data,
-        logfile=io.StringIO(),
-        ragged_rows=True,
-        encoding_override=options.encoding,
-    )
+    if options.encoding is not None:
+        check_encoding(options.encoding)
+    with damage_reported(KIND):
+        try:
+            book = xlrd.open_workbook(
+                file_contents=data,
+                logfile=io.StringIO(),
+                ragged_rows=True,
+                encoding_override=options.encoding,
+            )
+        except xlrd.XLRDError as error:
+            if "encrypted" in str(error):
+                raise DataError(_PASSWORD) from None
+            if "Can't find workbook" in str(error):
+                raise DataError("This is an Office file, but not a workbook.") from None
+            raise
 
     def value(cell: Any, datemode: int) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, datemode) if cell.value >= 1 else cell.value
+        if cell.ctype == xlrd.XL_CELL_DATE and 1 <= cell.value < _DAYS_TO_10000[datemode == 1]:
+            return xlrd.xldate_as_datetime(cell.value, datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
+            return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     def rows(sheet: Any) -> Iterator[list[Any]]:
         return (list(map(value, row, repeat(book.datemode))) for row in sheet.get_rows())
 
     sheets = {s.name: Sheet(s.visibility == 0, partial(rows, s)) for s in book.sheets()}
-    return _read_sheets(sheets, options)
+    return replace(_read_sheets(sheets, options), from_1904=book.datemode == 1)
 
 
-def _read_sheets(sheets: dict[str, Sheet], options: ReadOptions) -> RawTable:
+def _read_sheets(
+    sheets: dict[str, Sheet], options: ReadOptions, text: frozenset[int] | None = None
+) -> RawTable:
     if options.sheet is not None:
         name = choose_part(list(sheets), options.sheet, "sheet")
     else:
         name = _sheet_with_table(sheets, options)
     rows = list(_filled_rows(sheets[name], options))
+    if text is not None and _is_as_written(rows, text):
+        names = rows[0][1]
+        return layout.exact_table(layout.as_grid(rows[1:], len(names)), names, text)
     head = rows[:HEAD_ROWS]
     header = layout.find_header(head, options)
     layout.report_title(head, header, options)
@@ -116,6 +143,27 @@ def _read_sheets(sheets: dict[str, Sheet], options: ReadOptions) -> RawTable:
     _check_cells(len(below) * width)
     body = layout.data_rows(layout.as_grid(below, width), header, options)
     return layout.named_table(body, header.cells)
+
+
+def _is_as_written(rows: Sequence[Row], text: frozenset[int]) -> bool:
+    """Whether a sheet keeps to its description, which a script that edits it may have left."""
+    if not rows or rows[0][0] != 1 or not all(isinstance(name, str) for name in rows[0][1]):
+        return False
+    width = len(rows[0][1])
+    _check_cells(len(rows) * width)
+    return all(
+        len(cells) <= width
+        and all(
+            cell is None or (isinstance(cell, str) if j in text else _is_no_word(cell))
+            for j, cell in enumerate(cells)
+        )
+        for _, cells in rows[1:]
+    )
+
+
+def _is_no_word(cell: Any) -> bool:
+    """Numbers and dates that Excel cannot hold are written as text."""
+    return not isinstance(cell, str) or cell in ("TRUE", "FALSE", "inf") or not cell[:1].isalpha()
 
 
 def _filled_rows(sheet: Sheet, options: ReadOptions) -> Iterator[Row]:
@@ -139,7 +187,7 @@ def _filled_rows(sheet: Sheet, options: ReadOptions) -> Iterator[Row]:
 def _plain(cell: Any) -> Any:
     """A cell as text, a number or a date. TRUE must not pass for the number 1."""
     if isinstance(cell, str):
-        return _ESCAPED_SPACE.sub(" ", cell)
+        return _ESCAPED.sub(lambda code: chr(int(code[1], 16)), cell)
     if isinstance(cell, bool):
         return str(cell).upper()
     if isinstance(cell, dt.timedelta):

@@ -11,8 +11,8 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.data.cells import Cells, is_blank, listed
-from recsurv_sm.data.levels import yes_or_no
+from recsurv_sm.data.cells import listed
+from recsurv_sm.data.levels import as_flag
 from recsurv_sm.data.options import option
 from recsurv_sm.data.sources import Source
 
@@ -92,10 +92,11 @@ def complete_records(subjects: Source, complete_history: Any) -> Bools:
     """Whose episodes before entry are all on record."""
     if isinstance(complete_history, bool | np.bool_):
         return np.full(len(subjects.frame), complete_history)
-    cells = Cells.of(subjects.column(complete_history, "complete_history"), str(complete_history))
-    answers = yes_or_no(cells.without(cells.where(is_blank)), {})
+    column = subjects.column(complete_history, "complete_history")
+    answers = as_flag(column)
     if answers is None:
         raise DataError(
-            f"Column {complete_history!r} should say yes or no, but has {listed(cells.values)}."
+            f"Column {complete_history!r} should say yes or no, but has "
+            f"{listed(column.dropna().unique())}."
         )
     return answers.to_numpy() == 1

@@ -46,6 +46,7 @@ class Header:
     row: int
     cells: Sequence[Any]
     measured: frozenset[int]
+    text: frozenset[int] = frozenset()
 
 
 def find_header(head: Sequence[Row], options: ReadOptions) -> Header:
@@ -101,6 +102,14 @@ def named_table(body: pd.DataFrame, header_cells: Sequence[Any]) -> RawTable:
             names.append(named.get(j, f"column_{j + 1}"))
             columns.append(column)
     return RawTable(names, columns)
+
+
+def exact_table(body: pd.DataFrame, names: Sequence[str], text: frozenset[int]) -> RawTable:
+    """The columns of a file that this package wrote, in which every row is data."""
+    if body.empty:
+        raise DataError("There are no rows of data below the header in row 1.")
+    headers = [tidy(name) or f"column_{j + 1}" for j, name in enumerate(names)]
+    return RawTable(headers, [body[j] for j in range(len(names))], marks_seen={"."}, text=text)
 
 
 def as_grid(rows: Sequence[Row], width: int) -> pd.DataFrame:
@@ -271,6 +280,11 @@ def _is_headed(
 def _is_total(cells: list[tuple[int, Any]], above: pd.DataFrame, header: Header) -> bool:
     words = _words(cells)
     if len(words) == 1 and _TOTAL.fullmatch(fold(words[0][1])):
+        # A full row with an id before the word, as in 57,total,300, has a level of that name.
+        j, first = cells[0]
+        has_id = j != words[0][0] and not _is_sum(first, above[j])
+        if has_id and len(cells) >= len(_filled(header.cells)):
+            return False
         return _is_headed(_TOTAL, cells, above, header)
     # Without such a word, a row is a total if it lacks the first cell and holds the columns' sums.
     numbers = [(j, cell) for j, cell in cells if _is_value(cell)]

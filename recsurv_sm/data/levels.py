@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.data.cells import Cells, as_text, fold, listed, quoted
+from recsurv_sm.data.cells import Cells, as_text, fold, is_blank, listed, quoted
 from recsurv_sm.data.options import option
 from recsurv_sm.formula.response import NO_EVENT
 
@@ -22,6 +22,7 @@ _ANSWERS = _TRUTH | dict.fromkeys(["1", "yes", "y", "t", "si", "sí", "sì", "si
 _ANSWERS |= {"oui": 1, "ja": 1}
 _ANSWERS |= dict.fromkeys(["0", "no", "n", "f", "non", "nein", "nee", "não"], 0)
 _ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]0+$")
+_DENIAL = re.compile(r"(?:no|not|none)\b")
 _MERGES_SHOWN = 5
 
 
@@ -90,6 +91,18 @@ def yes_or_no(cells: Cells, labels: Mapping[Any, str]) -> pd.Series | None:
     if recoded:
         warn(f"Column {cells.name!r} is read by its labels: {', '.join(sorted(recoded))}.")
     return cells.spread(answers, np.nan, float)
+
+
+def as_flag(column: pd.Series) -> pd.Series | None:
+    """Yes and no as 1 and 0, or a factor such as "Not at risk" and "At risk"; else None."""
+    cells = Cells.of(column, str(column.name))
+    answers = yes_or_no(cells.without(cells.where(is_blank)), {})
+    if answers is not None or not isinstance(column.dtype, pd.CategoricalDtype):
+        return answers
+    denies = [_DENIAL.match(fold(level)) is not None for level in column.cat.categories]
+    if denies not in ([True], [True, False]):
+        return None
+    return column.cat.codes.where(column.notna()).astype(float)
 
 
 def means_no_event(label: str) -> bool:

@@ -17,6 +17,34 @@ MAX_CELLS = 500_000_000
 _DECIMAL_BESIDE = {",": ".", ".": ",", " ": None, "'": None, None: None}
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
+# What pandas, Polars and R call the arguments of `read_table`, and what to give instead.
+_INSTEAD = {
+    "file filepath_or_buffer io source": "The file is the first argument, path.",
+    "usecols col_select select": "Name the columns that you need with columns.",
+    "na na_values na_strings null_values": "List the words that mean missing in missing_words.",
+    "keep_default_na na_filter": "List the words that do not mean missing in keep_words.",
+    "delimiter delim separator delim_whitespace": "Give the character between fields as sep.",
+    "dec decimal_comma decimal_mark locale": "Give the decimal mark as decimal.",
+    "fileencoding": "Give the code page as encoding.",
+    "sheet_name sheet_id": "Give sheet, by name or by position from 1.",
+    "skip skiprows startrow": (
+        "Give header, the row of names, or list the rows to leave out in skip_rows. Both count "
+        "from 1."
+    ),
+    "parse_dates try_parse_dates date_format": "Dates are found unasked; see dates and dayfirst.",
+    "dtype dtypes converters colclasses col_types schema schema_overrides as_is": (
+        "Say what a column holds by naming it in id, status, text, numeric or dates."
+    ),
+    "names col_names new_columns has_header": (
+        "That is not supported: the file must have a row of names."
+    ),
+    "index_col row_names": "That is not supported. Call set_index() on the result.",
+    "nrows n_max n_rows": "That is not supported. Call head() on the result.",
+    "skipfooter comment comment_char": "That is not supported. List such rows in skip_rows.",
+    "compression engine format": "That is not supported: the format is found from the contents.",
+}
+ADVICE = {name: advice for names, advice in _INSTEAD.items() for name in names.split()}
+
 
 @dataclass(frozen=True)
 class ReadOptions:

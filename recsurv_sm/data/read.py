@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,41 +14,63 @@ import pandas as pd
 
 from recsurv_sm.base.errors import (
     DataError,
-    MissingExtraError,
-    RecsurvWarning,
     check_choice,
+    collect_warnings,
     did_you_mean,
     warn,
 )
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.data import options as checks
 from recsurv_sm.data.cells import Cells, listed
-from recsurv_sm.data.columns import ColumnReader, is_status_header
+from recsurv_sm.data.columns import ColumnReader, is_status_header, is_unsettled
+from recsurv_sm.data.dates import COUNTS_FROM_1904
 from recsurv_sm.data.decoding import read_at_most, unpack
 from recsurv_sm.data.delimited import read_delimited
 from recsurv_sm.data.excel import read_xls, read_xlsx
 from recsurv_sm.data.levels import to_text
 from recsurv_sm.data.options import MAX_BYTES, ReadOptions, as_words, check_bytes, option
 from recsurv_sm.data.rfiles import read_r
-from recsurv_sm.data.stored import read_feather, read_parquet, read_readstat
+from recsurv_sm.data.stored import READSTAT_KINDS, read_feather, read_parquet, read_readstat
 from recsurv_sm.data.table import RawTable, find_column
+from recsurv_sm.data.threads import one_at_a_time
 
 Names = str | Iterable[str] | None
 
 # Files are known by their first bytes: exports named .xls are often text.
+_READSTAT_STARTS = {
+    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]",
+    "por": rb".{0,200}SPSS PORT FILE",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
 _FORMATS: tuple[tuple[bytes, str, Callable[[bytes, ReadOptions], RawTable]], ...] = (
     (rb"PK\x03\x04", "an Excel workbook", read_xlsx),
     (rb"\xd0\xcf\x11\xe0|\x09[\x00\x02\x04\x08].\x00", "an Excel workbook", read_xls),
     (rb"PAR1[\x00-\x1f](?<![\t\n\r])", "Parquet", read_parquet),
-    (rb"ARROW1\x00", "Feather", read_feather),
-    (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "a Stata file", partial(read_readstat, "dta")),
-    (rb"\$FL[23]", "an SPSS file", partial(read_readstat, "sav")),
-    (rb".{0,200}SPSS PORT FILE", "an SPSS portable file", partial(read_readstat, "por")),
-    (rb"\x00{12}\xc2\xea\x81\x60", "a SAS file", partial(read_readstat, "sas7bdat")),
-    (rb"HEADER RECORD\*{7}LIB", "a SAS transport file", partial(read_readstat, "xport")),
+    (rb"ARROW1\x00|\xff{4}..\x00\x00", "Feather", read_feather),
+    *(
+        (start, READSTAT_KINDS[kind], partial(read_readstat, kind))
+        for kind, start in _READSTAT_STARTS.items()
+    ),
     (rb"RD[XAB][23]\r?\n|[XB]\n[\x00\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n", "an R file", read_r),
 )
+# Sound files that are not read, and what each is.
+_OTHER_FORMATS = {
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar(?:\x0000|  \x00)": (
+        "a Zstandard, 7-Zip, RAR or tar archive. Unpack it first"
+    ),
+    rb"\x80[\x02-\x05][\x95c}\]]": "a Python pickle. Save the table as Parquet or CSV",
+    rb"SQLite format 3\x00": "an SQLite database. Export the table as CSV",
+    rb"\x89HDF\r\n": "an HDF5 file. Save the table as Parquet or CSV",
+    rb"FEA1.{0,4}[\x00-\x08]": "the first version of Feather. Save the table as Parquet",
+    rb"\*\*COMPRESSED\*\*": "from SAS's PROC CPORT. Save the data set as .sas7bdat or .xpt",
+    rb"\x00{12}\xc2\xea\x81\x63": "a SAS format catalogue. Give the .sas7bdat file",
+    rb".{8}ENCRYPTEDSAV": "an SPSS file with a password. Save a copy without one",
+}
 
 
+@checks_options(advice=checks.ADVICE)
 def read_table(
     path: str | os.PathLike[str] | IO[Any],
     *,
@@ -161,17 +181,20 @@ def read_table(
     )
     prefix = _file_name(path)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            table = _read_raw(_contents(path), options)
-            frame = _interpret(table, options, roles, "check" if columns is None else others)
+        data = _contents(path)
+        with one_at_a_time():
+            with collect_warnings() as notes:
+                table = _read_raw(data, options)
+                del data  # as large as the table
+                frame = _interpret(table, options, roles, "check" if columns is None else others)
+            for note in notes:
+                warn(f"{prefix}{note}")
+            frame = frame.rename_axis("row") if row_numbers else frame.reset_index(drop=True)
     except DataError as error:
         raise DataError(f"{prefix}{error}") from error.__cause__
-    # Other libraries' warnings are about styles and internals, not about the values.
-    for note in caught:
-        if issubclass(note.category, RecsurvWarning):
-            warn(f"{prefix}{note.message}")
-    return frame.rename_axis("row") if row_numbers else frame.reset_index(drop=True)
+    if table.from_1904:
+        frame.attrs[COUNTS_FROM_1904] = True
+    return frame
 
 
 def _file_name(path: Any) -> str:
@@ -202,15 +225,15 @@ def _contents(path: Any) -> bytes:
 
 
 def _read_raw(data: bytes, options: ReadOptions) -> RawTable:
-    with _damage_reported("a compressed file"):
-        data = unpack(data)
+    data = unpack(data)
     for start, kind, reader in _FORMATS:
         if re.match(start, data, re.DOTALL):
             if reader not in (read_xlsx, read_xls):
                 _refuse_places(kind, options, has_sheets=reader is read_r)
-            with _damage_reported(kind):
-                table = reader(data, options)
-            return table.without_rows(options.skip_rows)
+            return reader(data, options).without_rows(options.skip_rows)
+    for start, what in _OTHER_FORMATS.items():
+        if re.match(start, data, re.DOTALL):
+            raise DataError(f"This is {what}.")
     if options.sheet is not None:
         raise DataError("This is a text file, which has no sheets. Leave out the sheet option.")
     return read_delimited(data, options)
@@ -224,21 +247,6 @@ def _refuse_places(kind: str, options: ReadOptions, has_sheets: bool) -> None:
         raise DataError(f"This is {kind}, which has no sheets. Leave out the sheet option.")
 
 
-@contextmanager
-def _damage_reported(kind: str) -> Iterator[None]:
-    """Other libraries answer a damaged file with errors of every type."""
-    try:
-        yield
-    except (DataError, MissingExtraError):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise DataError(
-            f"This begins like {kind}, but cannot be read as one ({cause}). It may be damaged or "
-            "cut short: save or copy it again."
-        ) from error
-
-
 def _interpret(
     table: RawTable, options: ReadOptions, roles: list[tuple[str, str]], others: str
 ) -> pd.DataFrame:
@@ -250,6 +258,16 @@ def _interpret(
         if position not in wanted or name not in dict(roles):
             wanted.setdefault(position, []).append(name)
     status = [name for name, role in roles if role == "status"]
+    # Text that was written because it could not be read is as unreadable as it was.
+    unsettled = {
+        position
+        for position in table.text or ()
+        if position not in role_at
+        and (others != "drop" or position in wanted)
+        and is_unsettled(table, position)
+    }
+    if table.text is not None:
+        table = replace(table, text=table.text - unsettled)
     status_reader = ColumnReader(table, options)
     # Once a status is named the event words are its alone: they would recode a smoking_status.
     reader = ColumnReader(table, replace(options, event_words=())) if status else status_reader
@@ -262,7 +280,7 @@ def _interpret(
             )
         if position in wanted or others == "drop":
             continue
-        if others == "check":
+        if others == "check" and position not in unsettled:
             if header in result or header in positions:
                 find_column(header, table.names)
             result[header] = reader.read(position, header, None)

@@ -43,7 +43,7 @@ class EpisodeReport:
         lines = []
         for name, rows in self._tables.items():
             if len(rows):
-                lines.append(f"{name:<24}{len(rows):>10,}")
+                lines.append(f"{'rows of ' + name:<24}{len(rows):>10,}")
             for outcome, labels in _by_outcome(rows).items():
                 where = "" if outcome in _ORDINARY else f"  {first_rows(labels)}"
                 lines.append(f"  {outcome:<22}{len(labels):>10,}{where}")

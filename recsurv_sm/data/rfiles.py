@@ -1,93 +1,70 @@
-"""R's .rds and .RData files, through rdata."""
+"""The data frames in R's .rds and .RData files."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+import datetime as dt
+import re
+import zoneinfo
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil import tz  # type: ignore[import-untyped]
 
-from recsurv_sm.base.errors import DataError, import_extra
+from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.data.cells import listed
+from recsurv_sm.data.damage import damaged
 from recsurv_sm.data.dates import from_seconds
 from recsurv_sm.data.options import ReadOptions, check_size, option
+from recsurv_sm.data.robjects import KIND, RObject, parse
 from recsurv_sm.data.table import RawTable, choose_part, matching, typed_table
 
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 7 * 86_400}
+_OF_NUMBERS = ("factor", "Date", "POSIXct", "difftime", "integer64")
+_CALENDAR_FIELDS = ("year", "mon", "mday", "hour", "min", "sec")
+# Such as GMT+1 or CET-1CEST: a name, and then the hours *behind* Greenwich.
+_POSIX_ZONE = re.compile(r"[A-Za-z]{3,}[-+]?\d.*")
+# Clocks change on the quarter hour.
+_QUARTER_HOUR = 900
+# From 1970 to the years 68 and 9998, within which Python has dates.
+_SECONDS_RANGE = (-6e10, 2.5336e11)
 
-
-class Classed(NamedTuple):
-    """An R object with a class, left as it is stored until it is known to be wanted."""
-
-    value: Any
-    attributes: Mapping[str, Any]
-
-    def is_a(self, name: str) -> bool:
-        """Whether the object inherits from a class."""
-        return name in list(self.attributes["class"])
-
-
-class _EveryClass(dict[str, Any]):
-    """Constructors for rdata that keep each object's attributes, whatever its class."""
-
-    def get(self, key: str, default: Any = None) -> Any:
-        return Classed
+Column = tuple[str, pd.Series, dict[Any, str]]
 
 
 def read_r(data: bytes, options: ReadOptions) -> RawTable:
     """The data frame in an .rds file, or one of those in a list or an .RData file."""
-    rdata = import_extra("rdata", "r", "Reading an R file")
-    is_workspace = data.startswith(b"RD")
-    parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
-
-    def convert(part: Any) -> Any:
-        whole = replace(parsed, object=part)
-        return rdata.conversion.convert(whole, _EveryClass(), default_encoding=options.encoding)
-
-    contents = _workspace_frames(parsed.object, convert) if is_workspace else convert(parsed.object)
-    frame = _choose_frame(contents if isinstance(contents, dict) else {"": contents}, options)
-    if len(frame.value) != len(frame.attributes["names"]):
-        raise DataError("Some columns of the data frame have the same name. Rename them in R.")
-    columns = dict(pair for item in frame.value.items() for pair in _columns(*item))
-    check_size(max(map(len, columns.values()), default=0), len(columns))
-    labels = {
-        str(name): labelled
-        for name, column in frame.value.items()
-        if isinstance(column, Classed) and (labelled := _value_labels(column))
-    }
-    return typed_table(pd.DataFrame(columns), labels)
+    # Damage can make any number a signalling NaN, and R's own NA is one.
+    with np.errstate(invalid="ignore", over="ignore"):
+        frame = _choose_frame(parse(data, options.encoding), options)
+        columns = [column for name, item in frame.items() for column in _columns(name, item)]
+    lengths = {len(values) for _, values, _ in columns}
+    if len(lengths) > 1:
+        raise damaged(KIND, "its columns differ in length")
+    check_size(max(lengths, default=0), len(columns))
+    table = pd.DataFrame({j: values for j, (_, values, _) in enumerate(columns)})
+    labels = {name: labelled for name, _, labelled in columns if labelled}
+    return typed_table(table.set_axis([name for name, _, _ in columns], axis=1), labels)
 
 
-def _workspace_frames(pair: Any, convert: Callable[[Any], Any]) -> dict[str, Any]:
-    """Only the data frames: rdata cannot convert every function and model saved beside them."""
-    frames = {}
-    while pair.tag is not None:
-        (item, rest), attribute = pair.value, pair.value[0].attributes
-        while attribute is not None and attribute.tag is not None:
-            if convert(attribute.tag) == "class" and "data.frame" in convert(attribute.value[0]):
-                frames[convert(pair.tag)] = convert(item)
-            attribute = attribute.value[1]
-        pair = rest
-    return frames
-
-
-def _choose_frame(objects: Mapping[str, Any], options: ReadOptions) -> Classed:
+def _choose_frame(contents: RObject, options: ReadOptions) -> RObject:
+    if contents.is_a("data.frame"):
+        return contents
     frames = {
-        str(name): item
-        for name, item in objects.items()
-        if isinstance(item, Classed) and item.is_a("data.frame")
+        name or str(position): item
+        for position, (name, item) in enumerate([*contents.pairs(), *contents.items()], start=1)
+        if item.is_a("data.frame")
     }
     if not frames:
         raise DataError("The R file holds no data frame. Save one, made with as.data.frame().")
     names = list(frames)
-    if options.sheet is not None and names != [""]:
+    if options.sheet is not None:
         return frames[choose_part(names, options.sheet, "data frame")]
+    headers = {name: [header for header, _ in frames[name].items()] for name in names}
     suited = [
-        name
-        for name in names
-        if all(matching(wanted, list(map(str, frames[name].value))) for wanted in options.columns)
+        name for name in names if all(matching(wanted, headers[name]) for wanted in options.columns)
     ]
     if len(names := suited or names) > 1:
         raise DataError(
@@ -97,76 +74,137 @@ def _choose_frame(objects: Mapping[str, Any], options: ReadOptions) -> Classed:
     return frames[names[0]]
 
 
-def _columns(name: str, item: Any) -> Iterator[tuple[str, pd.Series]]:
+def _columns(name: str, item: RObject) -> Iterator[Column]:
     """A column; or each column of a matrix, such as a Surv object, named as R prints it."""
-    values = item.value if isinstance(item, Classed) else item
-    if isinstance(item, Classed) and item.is_a("POSIXlt"):
-        yield str(name), _calendar_fields(values)
-    elif isinstance(values, dict):
-        raise DataError(f"Column {str(name)!r} is a list. In R, make it a plain vector or drop it.")
-    elif getattr(values, "ndim", 1) == 2:
-        names = values.coords.get(values.dims[1]) if hasattr(values, "coords") else None
-        parts = range(1, values.shape[1] + 1) if names is None else names.values
-        for part, column in zip(parts, np.asanyarray(values).T, strict=True):
-            yield (f"{name}.{part}" if len(parts) > 1 else str(name)), _vector(column)
-    elif isinstance(item, Classed):
-        yield str(name), _as_its_class(_vector(values), item)
+    if item.is_a("POSIXlt"):
+        yield name, _calendar_fields(dict(item.items())), {}
+    elif item.is_a("data.frame"):
+        for part, column in item.items():
+            yield from _columns(f"{name}.{part}", column)
+    elif item.is_a("vctrs_rcrd") or item.is_a("Period") or len(item.values_of("dim")) > 2:
+        raise DataError(f"Column {name!r} has several parts. In R, make it a vector or drop it.")
+    elif len(item.values_of("dim")) == 2:
+        yield from _matrix_columns(name, item)
+    elif item.type == "VEC":
+        yield name, pd.Series([_list_cell(cell) for _, cell in item.items()], dtype=object), {}
     else:
-        yield str(name), _vector(values)
+        yield name, _as_its_class(name, item), _value_labels(item)
 
 
-def _vector(values: Any) -> pd.Series:
-    if isinstance(values, list):
-        return pd.Series([v[0] if np.shape(v) == (1,) else v for v in values], dtype=object)
-    column = pd.Series(np.asarray(values))
-    if not np.ma.is_masked(values):
+def _matrix_columns(name: str, item: RObject) -> Iterator[Column]:
+    values = item.vector()
+    n_rows, n_columns = item.values_of("dim")
+    if n_rows * n_columns != len(values) or not isinstance(n_columns, int):
+        raise DataError(f"Column {name!r} is a matrix of lists. In R, drop it.")
+    dimnames = item.attribute("dimnames")
+    parts = (
+        [part for _, names in dimnames.items()[1:] for part in names.vector()] if dimnames else []
+    )
+    for j in range(n_columns):
+        part = parts[j] if j < len(parts) and parts[j] else j + 1
+        column = values.iloc[j * n_rows : (j + 1) * n_rows].reset_index(drop=True)
+        yield (f"{name}.{part}" if n_columns > 1 else name), column, {}
+
+
+def _list_cell(cell: RObject) -> Any:
+    """A cell of a column that is a list: its one value, or else text."""
+    if cell.type == "VEC":
+        return f"<list of {len(cell.items())}>"
+    values = _as_its_class("", cell).tolist()
+    return str(values) if len(values) > 1 else next(iter(values), None)
+
+
+def _as_its_class(name: str, item: RObject) -> pd.Series:
+    column, classes = item.vector(), item.values_of("class")
+    if column.dtype.kind not in "iuf" and any(kind in classes for kind in _OF_NUMBERS):
+        # A column of nothing but NA is logical, whatever class it is given.
         return column
-    return column.astype(object if column.dtype.kind == "b" else float).mask(values.mask)
-
-
-def _as_its_class(column: pd.Series, item: Classed) -> pd.Series:
-    if item.is_a("factor"):
-        names = pd.Index(_vector(item.attributes["levels"]), dtype=object)
-        texts = names.take(column.fillna(0).astype(int) - 1, fill_value=np.nan)
-        return pd.Series(pd.Categorical(texts, names.dropna().unique(), item.is_a("ordered")))
-    if item.is_a("Date"):
-        return from_seconds(np.floor(column) * _SECONDS_IN["days"])
-    if item.is_a("POSIXct"):
-        zone = str(item.attributes.get("tzone", [""])[0])
-        # With no zone of its own, R shows a moment in the computer's.
-        return from_seconds(column).dt.tz_localize("UTC").dt.tz_convert(zone or "tzlocal()")
-    if item.is_a("difftime"):
-        return column * (_SECONDS_IN[item.attributes["units"][0]] / _SECONDS_IN["days"])
-    if item.is_a("integer64"):
+    if "factor" in classes:
+        return _factor(column, item)
+    if "Date" in classes:
+        return _moments(name, np.floor(column) * _SECONDS_IN["days"])
+    if "POSIXct" in classes:
+        return _moments(name, column + _utc_offsets(column, _time_zone(name, item)))
+    if "difftime" in classes:
+        unit = next(iter(item.values_of("units")), None)
+        if unit not in _SECONDS_IN:
+            raise damaged(KIND, f"the time differences in {name!r} have no unit")
+        return column * (_SECONDS_IN[unit] / _SECONDS_IN["days"])
+    if "integer64" in classes and column.dtype == np.float64:
         whole = pd.Series(column.to_numpy().view(np.int64), dtype="Int64")
         return whole.mask(whole == np.iinfo(np.int64).min)
-    if item.is_a("haven_labelled_spss"):
+    if "haven_labelled_spss" in classes:
         return column.mask(_declared_missing(column, item))
     return column
 
 
-def _calendar_fields(fields: Mapping[str, Any]) -> pd.Series:
+def _factor(codes: pd.Series, item: RObject) -> pd.Series:
+    names = pd.Index(item.values_of("levels"), dtype=object)
+    if not codes.dropna().between(1, len(names)).all():
+        raise damaged(KIND, "a factor has codes without levels")
+    texts = np.array([None, *names], dtype=object)[codes.fillna(0).astype(int)]
+    return pd.Series(pd.Categorical(texts, names.dropna().unique(), item.is_a("ordered")))
+
+
+def _moments(name: str, seconds: pd.Series) -> pd.Series:
+    moments = from_seconds(seconds)
+    lost = np.flatnonzero(moments.isna() & seconds.notna())
+    if len(lost):
+        warn(f"Column {name!r} has infinite dates in {first_rows(lost + 1)}, read as missing.")
+    return moments
+
+
+def _time_zone(name: str, item: RObject) -> dt.tzinfo:
+    """The zone in which R shows a column's moments."""
+    zone = next(iter(item.values_of("tzone")), None)
+    if not isinstance(zone, str) or not zone:
+        return tz.tzlocal()
+    if zone.upper() in ("UTC", "GMT"):
+        return dt.timezone.utc
+    # A name that neither of these knows gets the warning below.
+    with suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, IsADirectoryError):
+        return zoneinfo.ZoneInfo(zone)
+    if _POSIX_ZONE.fullmatch(rule := re.sub("<[^>]*>", "ZONE", zone)):
+        with suppress(ValueError):
+            return tz.tzstr(rule, posix_offset=True)
+    warn(f"Column {name!r} has the unknown time zone {zone!r}. Its times are read as UTC.")
+    return dt.timezone.utc
+
+
+def _utc_offsets(seconds: pd.Series, zone: dt.tzinfo) -> np.ndarray:
+    """How many seconds the zone's clocks were ahead of Greenwich at each moment."""
+    quarters = np.floor(seconds.fillna(0).clip(*_SECONDS_RANGE) / _QUARTER_HOUR)
+    codes, distinct = pd.factorize(quarters)
+    origin = dt.datetime(1970, 1, 1, tzinfo=dt.timezone.utc)
+    moments = (origin + dt.timedelta(seconds=quarter * _QUARTER_HOUR) for quarter in distinct)
+    offsets = [moment.astimezone(zone).utcoffset() or dt.timedelta() for moment in moments]
+    return np.array([offset.total_seconds() for offset in offsets])[codes]
+
+
+def _calendar_fields(fields: dict[str, RObject]) -> pd.Series:
     """The local times in a POSIXlt object, which strptime() returns."""
-    year, month, day, hour, minute, second = (
-        _vector(fields[name]).astype(float)
-        for name in ("year", "mon", "mday", "hour", "min", "sec")
-    )
-    months = (12 * (year - 70) + month).fillna(0).to_numpy(dtype=np.int64)
-    days = months.view("M8[M]").astype("M8[D]").view(np.int64) + day - 1
+    parts = [fields[name].vector() for name in _CALENDAR_FIELDS if name in fields]
+    if len(parts) < len(_CALENDAR_FIELDS) or any(part.dtype.kind not in "if" for part in parts):
+        raise damaged(KIND, "a time lacks some of its fields")
+    year, month, day, hour, minute, second = (part.astype(float) for part in parts)
+    months = (12 * (year - 70) + month).fillna(0)
+    firsts = months.to_numpy(dtype=np.int64).view("M8[M]").astype("M8[D]").view(np.int64)
+    days = pd.Series(firsts) + day - 1
     return from_seconds(((days * 24 + hour) * 60 + minute) * 60 + second)
 
 
-def _declared_missing(column: pd.Series, item: Classed) -> pd.Series:
+def _declared_missing(column: pd.Series, item: RObject) -> pd.Series:
     """Which cells hold SPSS's missing codes, as haven keeps them."""
-    declared = column.isin(list(item.attributes.get("na_values", ())))
-    if "na_range" in item.attributes:
-        declared |= column.between(*item.attributes["na_range"])
+    declared = column.isin(item.values_of("na_values"))
+    limits = item.values_of("na_range")
+    if len(limits) == 2 and column.dtype.kind in "if":
+        declared |= column.between(*limits)
     return declared
 
 
-def _value_labels(item: Classed) -> dict[Any, str]:
+def _value_labels(item: RObject) -> dict[Any, str]:
     """The labels of a column that haven read from Stata or SPSS."""
-    labels = item.attributes.get("labels")
-    if labels is None or not hasattr(labels, "coords"):
+    labels = item.attribute("labels")
+    if labels is None or not (item.is_a("haven_labelled") or item.is_a("labelled")):
         return {}
-    return dict(zip(labels.values.tolist(), labels.coords[labels.dims[0]].values, strict=True))
+    return dict(zip(labels.vector().tolist(), labels.values_of("names"), strict=False))

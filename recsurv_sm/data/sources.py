@@ -15,7 +15,14 @@ from pandas.api.types import infer_dtype, is_scalar
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, refuse_rows, warn
 from recsurv_sm.data.cells import MISSING_WORDS, Cells, fold, is_blank, listed, quoted
-from recsurv_sm.data.dates import local_dates, order_shown, read_date, read_serial, to_dates
+from recsurv_sm.data.dates import (
+    COUNTS_FROM_1904,
+    local_dates,
+    order_shown,
+    read_date,
+    read_serial,
+    to_dates,
+)
 from recsurv_sm.data.numerals import is_number, read_number, to_numbers
 from recsurv_sm.data.options import option
 from recsurv_sm.formula.frames import as_frame, require_column
@@ -185,8 +192,9 @@ def _numbers(column: pd.Series) -> Floats:
 
 def _limit_date(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     """The order of day and month in the tables says nothing about how the caller writes one."""
+    cells = Cells.of(column, str(column.name))
     try:
-        return to_dates(Cells.of(column, str(column.name)), dayfirst)
+        return to_dates(cells, dayfirst)
     except DataError:
         raise DataError(
             f"{column.name} must be a date that can be read in one way only, like 2020-01-31, "
@@ -201,4 +209,5 @@ def _dates(
     cells = _cells(column)
     numeric = column.dtype.kind == "f"
     advice = f" As {dated!r} holds dates, every time must be one." if numeric else ""
-    return to_dates(cells, dayfirst, shown, lambda cell: advice)
+    from_1904 = column.attrs.get(COUNTS_FROM_1904, False)
+    return to_dates(cells, dayfirst, shown, lambda cell: advice, from_1904=from_1904)

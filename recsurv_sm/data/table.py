@@ -29,6 +29,9 @@ class RawTable:
     sep: str | None = None
     # Decimal marks seen in columns that the reader has already turned into numbers.
     marks_seen: set[str] = field(default_factory=set)
+    # The columns of text, in a file that this package wrote; None for any other file.
+    text: frozenset[int] | None = None
+    from_1904: bool = False
 
     def without_rows(self, rows: Sequence[int]) -> RawTable:
         """The table less some rows."""
@@ -55,8 +58,8 @@ class RawTable:
     @cached_property
     def _texts(self) -> list[list[str]]:
         samples = []
-        for column in self.columns:
-            if column.dtype.kind == "O":
+        for position, column in enumerate(self.columns):
+            if column.dtype.kind == "O" and position not in (self.text or ()):
                 cells = column.drop_duplicates().iloc[:_EVIDENCE_CELLS]
                 texts = (tidy(cell) for cell in cells if isinstance(cell, str))
                 samples.append([text for text in texts if text.lower() not in MISSING_WORDS])
@@ -111,7 +114,7 @@ def typed_table(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) ->
         raise DataError("The table has no rows of data.")
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
     return RawTable(
-        names=[tidy(str(name)) for name in frame.columns],
+        names=[tidy(str(name)) or f"column_{j + 1}" for j, name in enumerate(frame.columns)],
         columns=[_plain_type(column) for _, column in frame.items()],
         value_labels={
             position: {code: tidy(str(label)) for code, label in labels[name].items()}
@@ -125,12 +128,14 @@ def _plain_type(column: pd.Series) -> pd.Series:
     """Nullable numbers as NumPy's, durations as days, and nested values as text."""
     kind = column.dtype.kind
     if kind == "m":
-        return column / pd.Timedelta(days=1)
+        return (column / pd.Timedelta(days=1)).astype("float64")
     if kind in "iu":
         exact = not column.hasnans and column.max() < 2**63
         return column.astype("int64" if exact else object)
     if kind == "f":
         return column.astype("float64")
+    if isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return column.astype(object).map(str, na_action="ignore")
     if kind == "b" and not column.hasnans:
         return column.astype(bool)
     if column.dtype == object and infer_dtype(column) in ("mixed", "bytes", "unknown-array"):

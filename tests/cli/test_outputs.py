@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import recsurv_sm as rs
+from recsurv_sm.cli import fit_outputs
 
 COX = 'fit cohort.csv "Surv(start, stop, status) ~ x1"'
 MAIN = f"{COX} --id id --old-ind prior_time --seed 7 -m 2"
@@ -132,3 +133,62 @@ def test_a_pipe_is_not_replaced_and_a_private_file_stays_private(run, cohort):
     assert os.read(reader, 9) == b"term,coef" and Path("pipe.csv").is_fifo()
     os.close(reader)
     assert Path("private.zip").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        *("--plot a.pdf", "--save a.zip", "--table a.tex", "-o a.json"),
+        *("--imputed-data a.xlsx", "-o a.xlsx", "--imputed-data a.parquet"),
+    ],
+)
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_full_disk_gives_one_message(run, cohort, monkeypatch, output):
+    resource = pytest.importorskip("resource")
+    path, write = output.split()[1], fit_outputs.write
+
+    def with_no_room(*arguments):
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+        try:
+            write(*arguments)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    pytest.importorskip("matplotlib.pyplot")  # which may write its list of fonts
+    monkeypatch.setattr(fit_outputs, "write", with_no_room)
+    Path(path).write_text("old")
+    outcome = run(f"{MAIN} {output}")
+    assert outcome.status == 2
+    assert outcome.err.partition("error: ")[2] == f"Cannot write {path}: File too large.\n"
+    assert files() == [path, "cohort.csv"] and Path(path).read_text() == "old"
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "xlsx", "parquet"])
+def test_levels_pass_unchanged_from_one_command_to_the_next(run, ending):
+    subjects = pd.DataFrame(
+        {
+            "id": range(6),
+            "exit": 100,
+            "=rh": ["+", "-", "unknown"] * 2,
+            "region": ["NA", "EU"] * 3,
+            "allele": ["Aa", "AA", "aa"] * 2,
+        }
+    )
+    subjects.to_csv("subjects.csv", index=False)
+    Path("onsets.csv").write_text("id,onset\n0,100\n")
+    reading = "--keep-words NA --text allele"
+    run(f"episodes subjects.csv onsets.csv --exit exit {reading} -o rows.{ending}")
+    found = rs.read_table(f"rows.{ending}")
+    assert found[list(subjects)].to_dict("list") == subjects.to_dict("list")
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx", "parquet"])
+def test_a_lost_order_of_levels_is_reported(run, ending):
+    dose = pd.Categorical(["low", "high"], ["low", "high"])
+    pd.DataFrame({"id": [1, 2], "exit": 9, "dose": dose}).to_parquet("subjects.parquet")
+    Path("onsets.csv").write_text("id,onset\n1,5\n")
+    outcome = run(f"episodes subjects.parquet onsets.csv --exit exit -o rows.{ending}")
+    if ending == "parquet":
+        assert list(rs.read_table("rows.parquet").dose.cat.categories) == ["low", "high"]
+    assert ("order of the levels of 'dose'" in outcome.err) == (ending != "parquet")

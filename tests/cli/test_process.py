@@ -8,12 +8,15 @@ import shlex
 import signal
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
 import pytest
 
 import recsurv_sm as rs
+from recsurv_sm.base.errors import warn
 from recsurv_sm.cli import main, terminal
 
 ROOT = Path(__file__).parents[2]
@@ -106,3 +109,40 @@ def test_compiling_is_announced_once(capsys):
     with terminal.compile_notice():
         double(2)
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a full device")
+def test_a_full_standard_output_gives_one_message():
+    with open("/dev/full", "w") as full:
+        done = python("-m", "recsurv_sm", "--help", stdout=full)
+    assert done.returncode == 2
+    assert done.stderr == "error: Cannot write to standard output: No space left on device.\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("fit a b --frailtty", "Did you mean '--frailty'?"),
+        ("fit a b --cluster id", "Did you mean '--groups'?"),
+        ("fit a b --na.strings x", "Did you mean '--missing-words'?"),
+        ("fit a b --impute", "'--imputer' or '--impute-covariates'"),
+        ("episodes a b --sheet 2", "'--subjects-sheet' or '--episodes-sheet'"),
+        *(
+            (f"fit a b {flag}", "That is not supported.")
+            for flag in ("--eps", "--verbose", "--n-boot", "--subset", "--no-frailty", "-x")
+        ),
+    ],
+)
+def test_an_unknown_flag_gets_no_far_fetched_suggestion(run, line, hint):
+    assert hint in run(line).error
+
+
+def test_a_command_in_a_thread_leaves_the_filters_alone(run, monkeypatch):
+    filters = warnings.filters
+
+    def command(args):
+        warn(f"filters are untouched: {warnings.filters is filters}")
+
+    monkeypatch.setattr("recsurv_sm.cli.demo.run", command)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(run, "demo").result().err == "warning: filters are untouched: True\n"

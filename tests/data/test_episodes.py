@@ -406,3 +406,14 @@ def test_faulty_compact_dates_do_not_make_the_times_numbers():
 def test_serial_numbers_in_text_are_reported(staff):
     with pytest.warns(RecsurvWarning, match="Excel's dates: from 2020-03-31"):
         build(staff, {"id": [2], "onset": ["43921"]}, entry="hired", **YEAR)
+
+
+def test_an_unknown_option():
+    with pytest.raises(TypeError, match=r"no argument 'tstop'\. Give exit"):
+        make_episodes({"id": [1]}, {"id": [1], "onset": [1]}, tstop="exit")
+
+
+def test_the_report_counts_rows_and_says_so():
+    twice = {"id": [1, 1], "onset": [3, 3]}
+    _, report = make_episodes({"id": [1]}, twice, study_end=9, return_report=True)
+    assert "rows of episodes 2 event 1 same day 1" in " ".join(str(report).split())

@@ -1,9 +1,12 @@
 import gzip
 import io
+import pickle
+import re
 import shutil
 import subprocess
 import sys
 import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from recsurv_sm import DataError, RecsurvWarning, read_table
+from recsurv_sm import DataError, RecsurvWarning, make_episodes, read_table
+from recsurv_sm.data.workbook import zipped
 
 FILES = Path(__file__).parent / "files"
 TABLE = pd.DataFrame(
@@ -295,3 +299,176 @@ def test_a_place_that_the_format_lacks_is_refused(place, tmp_path):
 def test_text_that_may_be_thousands_among_a_sheets_numbers():
     with pytest.raises(DataError, match="ambiguous numbers"):
         read_table(workbook(one=[["pay", "k"], ["1.234", 1], [2500, 1]]))
+
+
+def test_r_text_that_is_not_marked_with_its_encoding():
+    pytest.importorskip("rdata")
+    assert list(read_table(FILES / "unmarked.rds")["Varón"]) == ["Varón", "Mujer"]
+    with pytest.warns(RecsurvWarning, match="Windows-1252 was assumed"):
+        assert list(read_table(FILES / "western.rds").sex) == ["Varón", "Mujer"]
+    assert read_table(FILES / "western.rds", encoding="cp1251").sex[0] == "Var\u0443n"
+
+
+def test_r_times_are_those_that_r_shows_in_any_zone():
+    pytest.importorskip("rdata")
+    with pytest.warns(RecsurvWarning, match="unknown time zone 'CEST'"):
+        found = read_table(FILES / "zones.rds")
+    shown = [pd.Timestamp("2020-01-01 10:00"), pd.Timestamp("2050-07-01 10:00")]
+    assert [list(column) for _, column in found.items()] == [shown] * 8
+
+
+def test_r_vectors_stored_as_recipes_beside_a_function():
+    pytest.importorskip("rdata")
+    expected = {
+        "code": [1.5, np.nan, 3],
+        "sorted": [1, 2, 3],
+        "down": [3, 2, 1],
+        "last": np.array(["2020-01-01", "NaT", "NaT"], "datetime64[us]"),
+        "inner.a": [4, 5, 6],
+        "chemo": pd.Categorical(["No chemo", "Chemo", "No chemo"], ["No chemo", "Chemo"]),
+    }
+    with pytest.warns(RecsurvWarning, match="infinite dates in row 2"):
+        assert_frame_equal(read_table(FILES / "made.rds"), pd.DataFrame(expected))
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        ((FILES / "raw.rds").read_bytes(), "rdata cannot read"),
+        (pickle.dumps(TABLE), "pickle"),
+        (b"SQLite format 3\0" + bytes(100), "SQLite"),
+        (b"\x28\xb5\x2f\xfd\x04", "Zstandard"),
+        (b"FEA1\0\0\0\0", "first version of Feather"),
+        (b"**COMPRESSED** **COMPRESSED**", "CPORT"),
+        (zipped({"[Content_Types].xml": b"", "xl/workbook.bin": b""}), "xlsb"),
+        (zipped({"[Content_Types].xml": b"", "word/document.xml": b""}), "Word"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_sound_file_is_not_called_damaged(data, cause):
+    pytest.importorskip("rdata")
+    pytest.importorskip("openpyxl")
+    with pytest.raises(DataError, match=cause) as refusal:
+        read_table(io.BytesIO(data))
+    assert "damaged" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("place", "fault"),
+    [
+        ("recsurv_sm.data.stored.typed_table", ZeroDivisionError),
+        ("pyarrow.parquet.ParquetFile", MemoryError),
+    ],
+)
+def test_an_unrelated_error_is_not_blamed_on_the_file(place, fault, tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise fault
+
+    file = write(tmp_path, "parquet")
+    monkeypatch.setattr(place, fail)
+    with pytest.raises(fault):
+        read_table(file)
+
+
+def test_stata_text_that_is_not_in_its_stated_encoding(tmp_path):
+    file = write(tmp_path, "dta", pd.DataFrame({"sex": ["Varon"]}), version=118)
+    file.write_bytes(file.read_bytes().replace(b"Varon", b"Var\xf3n"))
+    with pytest.warns(RecsurvWarning, match="Windows-1252 was assumed"):
+        assert list(read_table(file).sex) == ["Varón"]
+
+
+def test_polars_categories_and_lists(tmp_path):
+    polars = pytest.importorskip("polars")
+    arm = polars.Series(["b", None, "a"], dtype=polars.Enum(["b", "a"]))
+    table = polars.DataFrame({"arm": arm, "codes": [["x"], None, ["y", "z"]]})
+    table.write_ipc(tmp_path / "file")
+    table.write_ipc_stream(tmp_path / "stream")
+    if int(pytest.importorskip("pyarrow").__version__.split(".")[0]) < 18:
+        with pytest.raises(DataError, match="Upgrade pyarrow"):
+            read_table(tmp_path / "file")
+        return
+    for name in ("file", "stream"):
+        found = read_table(tmp_path / name)
+        assert list(found.arm.cat.codes) == [0, -1, 1] and found.codes[2] == "['y', 'z']"
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "keeps_labels"),
+    [
+        ("chemo", ["No chemo", "Chemo"], True),
+        ("diabetes", ["No", "Yes"], True),
+        ("household", ["Living alone", "With others"], True),
+        ("therapy", ["None", "Some"], True),
+        ("hiv_status", ["Negative", "Positive"], True),
+        ("relapse", ["Censored", "Relapse"], False),
+        ("vital_status", ["Alive", "Dead"], False),
+        ("event", ["Working", "Sick"], False),
+    ],
+)
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+def test_only_a_status_loses_its_labels(kind, name, labels, keeps_labels, tmp_path):
+    setting = "variable_value_labels" if kind == "sav" else "value_labels"
+    coding = {setting: {name: dict(enumerate(labels))}}
+    file = write(tmp_path, kind, pd.DataFrame({name: [0, 1]}), **coding)
+    assert list(read_table(file)[name]) == (labels if keeps_labels else [0, 1])
+    assert list(read_table(file, status=name)[name]) == [0, 1]
+
+
+def test_codes_that_share_a_label_are_reported(tmp_path):
+    labels = {"site": {1: "Other", 2: "Other"}}
+    file = write(tmp_path, "sav", pd.DataFrame({"site": [1.0, 2.0]}), variable_value_labels=labels)
+    with pytest.warns(RecsurvWarning, match="share a label"):
+        read_table(file)
+
+
+def test_a_labelled_flag_says_whose_history_is_complete():
+    known = pd.Categorical(["No record", "On record"], ["No record", "On record"])
+    subjects = {"id": [1, 2], "entry": 5, "began": 0, "exit": 9, "known": known}
+    columns = {"entry": "entry", "risk_start": "began", "exit": "exit"}
+    table = make_episodes(subjects, {"id": [2], "onset": [3]}, complete_history="known", **columns)
+    np.testing.assert_array_equal(table.known_prior, [np.nan, 1])
+
+
+def edited(stream, *changes):
+    """A workbook with some of its XML replaced."""
+    with zipfile.ZipFile(stream) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    for pattern, new in changes:
+        assert any(re.search(pattern, part) for part in parts.values())
+        parts = {name: re.sub(pattern, new, part) for name, part in parts.items()}
+    return io.BytesIO(zipped(parts))
+
+
+def test_serial_numbers_in_a_workbook_that_counts_from_1904():
+    serial = (pd.Timestamp("2020-03-15") - pd.Timestamp("1904-01-01")).days
+    rows = [["id", "onset", "mixed"], [1, serial, serial], [2, serial, "2020-03-15"]]
+    book = edited(workbook(one=rows), (rb"<workbookPr\b", b'<workbookPr date1904="1"'))
+    found = read_table(book, dates="onset")
+    assert (found[["onset", "mixed"]] == pd.Timestamp("2020-03-15")).all(axis=None)
+    book.seek(0)
+    study = {"study_start": "2020-03-01", "study_end": "2020-04-01"}
+    with pytest.warns(RecsurvWarning, match="from 2020-03-15"):
+        table = make_episodes({"id": [1, 2]}, read_table(book), **study)
+    assert list(table.stop) == [14, 31, 14, 31]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        [(rb"</worksheet>", b'<extLst><ext uri="{CCE6A557}"/></extLst></worksheet>')],
+        [(rb"<cellStyles.*</cellStyles>", b"")],
+        [(rb"<fill>.*?</fill>", b"<fill/>")],
+        [(rb'<xf numFmtId="164"', b'<xf numFmtId="31"')],
+        [
+            (
+                rb"schemas.openxmlformats.org/spreadsheetml/2006/main",
+                b"purl.oclc.org/ooxml/spreadsheetml/main",
+            )
+        ],
+    ],
+    ids=["drop-down list", "no default style", "empty fill", "Chinese date", "strict"],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_workbooks_as_other_programs_write_them(changes):
+    book = edited(workbook(one=[["id", "hired"], [1, NEW_YEAR.date()]]), *changes)
+    assert read_table(book).to_dict("list") == {"id": [1], "hired": [NEW_YEAR]}

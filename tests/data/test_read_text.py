@@ -384,3 +384,57 @@ def test_statistics_below_a_mean_are_skipped(spread):
 
 def test_a_last_row_named_like_a_statistic_is_kept():
     assert read(f"{STAFF}Max,35,15\n")["name"].iloc[-1] == "Max"
+
+
+def column_of(cells, /, **settings):
+    return list(read("x;k\n" + "".join(f"{cell};1\n" for cell in cells), **settings).x)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1", "2-", "2", "3-", "3"],
+        ["1", "2-", "2", "2+"],
+        [f"{age}-" for age in range(0, 90, 5)],
+        ["18.5-", "25-", "30-"],
+        ["(1)", "(2)"],
+        ["'s-Hertogenbosch", "'+'", "'90s"],
+    ],
+)
+def test_grades_and_bands_are_not_negative_numbers(cells, either_length):
+    assert column_of(cells) == cells
+
+
+def test_an_accountants_negative_numbers(either_length):
+    assert column_of(["1,250.50-", "(12)", "3.5"]) == [-1250.5, -12, 3.5]
+    with pytest.warns(RecsurvWarning, match="'120-' in row 2, read as negative"):
+        assert column_of(["120-", "45"]) == [-120, 45]
+    with pytest.warns(RecsurvWarning, match="read as negative"):
+        assert column_of(["2-", "3"], numeric="x") == [-2, 3]
+
+
+def test_a_last_subject_whose_level_is_total_is_kept():
+    text = "id,gastrectomy,days\n1,partial,30\n2,partial,50\n3,total,70\n"
+    assert list(read(text).gastrectomy) == ["partial", "partial", "total"]
+
+
+def test_quotation_marks_as_write_table_escapes_them(either_length):
+    assert column_of([r'"5\" disc"', r'"a \"b\""']) == ['5" disc', 'a "b"']
+    assert column_of(['"C:\\"', '"D:\\"']) == ["C:\\", "D:\\"]
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [
+        ("usecols", "with columns"),
+        ("na.strings", "missing_words"),
+        ("colClasses", "naming it in id"),
+        ("skiprows", "count from 1"),
+        ("sheet_name", "Give sheet"),
+        ("encodng", "Did you mean 'encoding'"),
+        ("low_memory", "not supported"),
+    ],
+)
+def test_an_unknown_option(name, hint):
+    with pytest.raises(TypeError, match=f"read_table.. has no argument '{name}'.*{hint}"):
+        read(CLEAN, **{name: 1})
