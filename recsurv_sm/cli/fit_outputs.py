@@ -52,6 +52,7 @@ def endings(args: argparse.Namespace) -> dict[str, Collection[str] | None]:
 
 def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> None:
     """Write the result, and then each file that was asked for."""
+    from recsurv_sm.base.foreign import labelled_statistic
     from recsurv_sm.formula import DOCUMENTED_ONLY
 
     table = result.summary_frame(args.alpha)
@@ -59,6 +60,7 @@ def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> Non
     table = table.join(ratios.drop(columns=table.columns, errors="ignore")).reset_index()
     details = {"formula": formula, "coefficients": table, "alpha": args.alpha}
     details |= {name: getattr(result, name) for name in _FACTS if hasattr(result, name)}
+    details |= {name: labelled_statistic(result, name) for name in ("n_groups", "n_clusters")}
     if args.seed is not None:
         details["seed"] = args.seed
     report.write(args, result.summary(args.alpha), table, details)

@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 from pathlib import Path
@@ -192,3 +193,10 @@ def test_a_lost_order_of_levels_is_reported(run, ending):
     if ending == "parquet":
         assert list(rs.read_table("rows.parquet").dose.cat.categories) == ["low", "high"]
     assert ("order of the levels of 'dose'" in outcome.err) == (ending != "parquet")
+
+
+def test_centres_are_counted_as_clusters(run, cohort):
+    cohort.assign(centre=cohort["id"] % 13).to_csv("cohort.csv", index=False)
+    assert "Subjects" not in run(f"{COX} --groups centre").out
+    facts = json.loads(run(f"{MAIN} --groups centre --format json").out)
+    assert (facts["n_subjects"], facts["n_clusters"], facts["n_groups"]) == (150, 13, None)
