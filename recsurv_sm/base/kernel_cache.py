@@ -48,7 +48,7 @@ class KernelCache(NullCache):
 
     @property
     def cache_path(self) -> str:
-        return str(_folder(numba.config.CACHE_DIR))
+        return str(_folder(numba.config.CACHE_DIR))  # type: ignore[attr-defined]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """The compiled code, or None if it must be compiled."""
