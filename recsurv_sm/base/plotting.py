@@ -1,7 +1,8 @@
-"""What every figure shares: its axes, colours and line styles."""
+"""What every figure shares: its axes, colours, line styles, and text that stays text."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from recsurv_sm.base.errors import import_extra
@@ -11,6 +12,11 @@ from recsurv_sm.base.errors import import_extra
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 LINE_STYLES = ("-", "--", "-.", ":")
 GREY = "#767676"
+_TEX_ESCAPES = str.maketrans(
+    {sign: f"\\{sign}" for sign in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
 
 
 def axes_for(ax: Any = None, *, figsize: tuple[float, float] | None = None) -> tuple[Any, Any]:
@@ -28,3 +34,20 @@ def line_style(position: int) -> dict[str, str]:
         "color": PALETTE[position % len(PALETTE)],
         "linestyle": LINE_STYLES[position % len(LINE_STYLES)],
     }
+
+
+def plain(name: object) -> str:
+    """A name that Matplotlib will draw as it is, and not read as mathematics."""
+    from matplotlib import rcParams
+
+    if rcParams["text.usetex"]:
+        return str(name).translate(_TEX_ESCAPES)
+    return str(name).replace("$", r"\$") if rcParams["text.parse_math"] else str(name)
+
+
+def add_legend(owner: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    """A legend for axes or a figure. It keeps labels such as ``_x``, which Matplotlib drops."""
+    look = {"loc": "best", "fontsize": "small", "title_fontsize": "small", "edgecolor": "none"}
+    legend = owner.legend(handles, ["label"] * len(labels), alignment="left", **(look | options))
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(plain(label))

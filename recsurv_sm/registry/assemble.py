@@ -5,26 +5,33 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, first_rows, refuse_rows, warn
-from recsurv_sm.formula import in_backticks, require_column
+from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, refuse_rows, warn
+from recsurv_sm.formula import Surv, in_backticks, require_column
+from recsurv_sm.formula.columns import survival_response
 from recsurv_sm.registry.cells import Cells, Timeline
 from recsurv_sm.registry.days import Period, date_text
 from recsurv_sm.registry.groups import Grouping
 from recsurv_sm.registry.incidence import IncidenceOptions, parse_incidence_formula
 from recsurv_sm.registry.incidence_results import IncidenceResults
 from recsurv_sm.registry.inference import Inference
+from recsurv_sm.registry.lifelines_model import adapt_lifelines
 from recsurv_sm.registry.protocols import INCIDENCE_METHODS, require_methods
-from recsurv_sm.registry.refitting import BuiltInSurvival, Survival, as_survival
+from recsurv_sm.registry.refitting import (
+    BuiltInSurvival,
+    Survival,
+    as_survival,
+    lifelines_follow_up,
+)
 from recsurv_sm.registry.results import Observed
 from recsurv_sm.registry.survival import HALF_A_DAY, survreg
 from recsurv_sm.registry.survival_results import SurvivalResults
-from recsurv_sm.registry.vital import Deaths, VitalStatus
+from recsurv_sm.registry.vital import Deaths, FollowUp, VitalStatus
 
 _MOST_GROUPS = 1000
 _WORTH_A_NOTE = 0.01
@@ -55,8 +62,38 @@ def incidence_options(
     return named, replace(options, **{k: v for k, v in given.items() if v is not None}), own
 
 
+def check_survival_options(
+    formula: str | None, model: Any, dist: str, age_column: str | None, cure: Mapping[str, Any]
+) -> None:
+    if formula is not None and model is not None:
+        raise DataError("Give surv_formula or surv_model, not both.")
+    if formula is not None:
+        if age_column is None and cure["cure_time"] is not None:
+            raise DataError("cure_time needs ages for the life table. Name them with age_column.")
+    elif dist != "weibull" or cure["cure_time"] is not None or cure["life_table"] is not None:
+        raise DataError(
+            "dist, cure_time and life_table describe the model of surv_formula. For a surv_model, "
+            "give them to survreg or fixed_cure."
+        )
+
+
+def survival_times(
+    frame: pd.DataFrame, formula: str | None, model: Any, env: Mapping[str, Any]
+) -> FollowUp | None:
+    """The survival model's response, if it is known before the fit, which gives its warnings."""
+    with collect_warnings():
+        if formula is not None:
+            response = survival_response(formula, frame, env)
+        elif isinstance(model, SurvivalResults):
+            response = cast(Surv, model.model._spec.encode_response(frame))
+        else:
+            return lifelines_follow_up(adapt_lifelines(model, frame), frame)
+    return FollowUp("time", response.stop, response.status)
+
+
 def survival_model(
     frame: pd.DataFrame,
+    whole: pd.DataFrame,
     formula: str | None,
     model: Any,
     dist: str,
@@ -64,20 +101,11 @@ def survival_model(
     cure: Mapping[str, Any],
     env: Mapping[str, Any],
 ) -> Survival | None:
-    """The survival model, fitted to the registry; None if there is none."""
-    if formula is not None and model is not None:
-        raise DataError("Give surv_formula or surv_model, not both.")
+    """The survival model, fitted to ``frame``, which is ``whole`` less any deaths at entry."""
     if formula is not None:
-        if age_column is None and cure["cure_time"] is not None:
-            raise DataError("cure_time needs ages for the life table. Name them with age_column.")
         options = {"age_column": age_column, "zero_time": HALF_A_DAY, "env": env, **cure}
         return BuiltInSurvival(survreg(formula, frame, dist, **options), frame)
-    if dist != "weibull" or cure["cure_time"] is not None or cure["life_table"] is not None:
-        raise DataError(
-            "dist, cure_time and life_table describe the model of surv_formula. For a surv_model, "
-            "give them to survreg or fixed_cure."
-        )
-    return None if model is None else as_survival(model, frame, env)
+    return None if model is None else as_survival(model, frame, whole, env)
 
 
 def require_only_counts(timeline: Timeline, period: Period, deaths: Deaths | None) -> None:

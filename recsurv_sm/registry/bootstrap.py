@@ -16,6 +16,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.parallel import run_tasks
+from recsurv_sm.formula.limits import check_memory
 from recsurv_sm.registry.cells import Cells
 from recsurv_sm.registry.counting import RegisteredCases
 from recsurv_sm.registry.days import as_dates
@@ -25,6 +26,7 @@ from recsurv_sm.registry.refitting import BuiltInSurvival
 
 Seeds = Sequence[np.random.SeedSequence]
 _WEIGHTS_AT_ONCE = 200_000
+_WORDS_A_SEED = 50
 
 
 class Tallies(NamedTuple):
@@ -115,6 +117,12 @@ def _tally_chunk(analysis: Analysis, seeds: Seeds) -> tuple[Floats, list[str]]:
         tallies.append(tally[finite])
         reasons += ["" if ok else own or fault for ok, own in zip(finite, faults, strict=True)]
     return np.concatenate(tallies), reasons
+
+
+def check_size(analysis: Analysis, n_boot: int) -> None:
+    """Refuse more tallies than memory can hold."""
+    advice = " Pass a smaller n_boot, or ask for fewer groups, age_bands or spans of years."
+    check_memory(n_boot + 1, len(Tallies._fields) * analysis.cells.size + _WORDS_A_SEED, advice)
 
 
 def bootstrap(

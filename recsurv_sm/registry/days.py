@@ -52,6 +52,7 @@ def entry_days(frame: pd.DataFrame, name: str, dayfirst: bool | None) -> Floats:
 
 def day_of(value: Any, argument: str, dayfirst: bool | None = None) -> float:
     """One date, given as text or as a date."""
+    check_choice("dayfirst", dayfirst, [True, False, None])
     if isinstance(value, str | datetime.date | np.datetime64):
         try:
             day = _days(pd.Series([value], name=argument), dayfirst)[0]

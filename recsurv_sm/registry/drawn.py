@@ -11,7 +11,7 @@ from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.registry import protocols
 from recsurv_sm.registry.cells import Cells
 from recsurv_sm.registry.days import as_date
-from recsurv_sm.registry.refitting import Refits, Survival, refit_each, resample
+from recsurv_sm.registry.refitting import KeepsRows, Refits, Survival, refit_each, resample
 
 
 def chance_alive(
@@ -24,7 +24,7 @@ def chance_alive(
     return np.where(cells.too_old(cells.ages(cases), days_before), 0, alive[0])
 
 
-class DrawnCases:
+class DrawnCases(KeepsRows):
     """The counterpart of `ExpectedCases` for a model that follows `protocols.IncidenceModel`."""
 
     def __init__(
@@ -40,6 +40,7 @@ class DrawnCases:
         self.title, self._frame, self._inside = type(model).__name__, frame.copy(), inside
         self._covars = list(dict.fromkeys([*survival.covars, *cells.columns]))
         self._donors = inside & usable & frame[self._covars].notna().all(axis=1).to_numpy()
+        protocols.warn_if_shared(model, "inc_model")
         self.model = self._refit(np.ones(len(frame)))
         # A model that cannot draw at all is an error now, not a failure in every resample.
         self.population(np.ones(len(frame)), self.model, np.random.default_rng(0))

@@ -11,10 +11,11 @@ import pandas as pd
 
 from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.formula import as_frame, caller_env
-from recsurv_sm.registry import assemble, days
-from recsurv_sm.registry.bootstrap import Analysis, bootstrap
+from recsurv_sm.registry import advice, assemble, days, mismatch
+from recsurv_sm.registry.bootstrap import Analysis, bootstrap, check_size
 from recsurv_sm.registry.cells import Cells, Timeline, band_edges
 from recsurv_sm.registry.counting import RegisteredCases
 from recsurv_sm.registry.drawn import DrawnCases
@@ -23,9 +24,10 @@ from recsurv_sm.registry.incidence import PoissonIncidence
 from recsurv_sm.registry.inference import Inference, check_population
 from recsurv_sm.registry.repeats import report_repeats
 from recsurv_sm.registry.results import PrevalenceResults
-from recsurv_sm.registry.vital import Deaths, check_times, vital_status
+from recsurv_sm.registry.vital import Deaths, check_times, known_deaths, vital_status
 
 
+@checks_options(advice=advice.PREVALENCE)
 def prevalence(
     index: Any,
     num_years_to_estimate: float | Sequence[float],
@@ -164,9 +166,23 @@ def prevalence(
 
     cure = {"cure_time": cure_time, "life_table": life_table, "sex_column": sex_column}
     env = caller_env() if env is None else env
+    assemble.check_survival_options(surv_formula, surv_model, dist, age_column, cure)
+    whole, n_registered = frame, int(inside.sum())
+    at_entry = np.zeros(len(frame), dtype=bool)
+    if surv_formula is not None or surv_model is not None:
+        response = assemble.survival_times(frame, surv_formula, surv_model, env)
+        died = known_deaths(frame, deaths, status_column, response)
+        at_entry = mismatch.died_at_entry(entry, deaths, died, response, timeline.index)
+    left_out = mismatch.report_deaths_at_entry(frame.index[at_entry])
+    if left_out:
+        frame, entry, inside = frame[~at_entry], entry[~at_entry], inside[~at_entry]
+        deaths = None if deaths is None else replace(deaths, day=deaths.day[~at_entry])
+        if not inside.any():
+            raise DataError("Every case in the registry's period died on the day of entry.")
+
     with one_blas_thread():
         survival = assemble.survival_model(
-            frame, surv_formula, surv_model, dist, age_column, cure, env
+            frame, whole, surv_formula, surv_model, dist, age_column, cure, env
         )
         follow_up = None if survival is None else survival.follow_up
         if follow_up is not None:
@@ -188,6 +204,7 @@ def prevalence(
                 frame, entry, deaths, status_column, follow_up, close, timeline.index
             )
             registered = RegisteredCases(vital, entry, lost == "project", survival, *rows)
+        notes += mismatch.report_mismatches(frame, survival, entry, vital, inside)
         cases: ExpectedCases | DrawnCases | None = None
         if survival is not None and own:
             cases = DrawnCases(inc_model, survival, *rows)
@@ -195,20 +212,23 @@ def prevalence(
             incidence = PoissonIncidence._checked(
                 options, frame[inside], entry[inside], period
             ).fit()
-            if inc_model is not None and inc_model.nobs != incidence.nobs:
+            if inc_model is not None and inc_model.nobs not in (incidence.nobs, n_registered):
                 warn("inc_model was fitted to other rows, and has been fitted again to data.")
             cases = ExpectedCases(incidence, survival, *rows)
 
         analysis = Analysis(cells, len(frame), registered, cases)
-        seeds = root.spawn(0 if cases is None else int(n_boot))
+        n_boot = 0 if cases is None else n_boot
+        check_size(analysis, n_boot)
+        seeds = root.spawn(n_boot)
         fitted = analysis.fitted()  # First: a user's model may share state with its refits.
         resampled, faults = bootstrap(analysis, seeds, n_jobs, progress)
         notes += assemble.report_failures(faults, own and cases is not None)
         inference = Inference.of(analysis, fitted, resampled, level, interval != "expected")
-    notes = [*assemble.method_notes(inference, period, lost), *repeats, *notes]
+    notes = [*assemble.method_notes(inference, period, lost), *repeats, *left_out, *notes]
     observed = assemble.observed(frame, survival, cells, usable, entry, vital)
+    n_cases = n_registered, len(whole) - n_registered, int(at_entry.sum())
     return PrevalenceResults(
-        inference, period, int(inside.sum()), observed, seeds, faults, population, proportion, notes
+        inference, period, n_cases, observed, seeds, faults, population, proportion, notes
     )
 
 

@@ -11,9 +11,10 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.formula import as_frame, require_column
 from recsurv_sm.formula.terms import parse
-from recsurv_sm.registry import days
+from recsurv_sm.registry import advice, days
 from recsurv_sm.registry.days import YEAR, Period
 from recsurv_sm.registry.groups import Grouping
 from recsurv_sm.registry.incidence_results import IncidenceResults
@@ -73,6 +74,7 @@ class PoissonIncidence:
         How to read dates such as ``03/04/2010``.
     """
 
+    @checks_options(advice=advice.INCIDENCE)
     def __init__(
         self,
         formula: str,
@@ -99,6 +101,7 @@ class PoissonIncidence:
         self._prepare(options, frame[inside], entry[inside], period)
 
     @classmethod
+    @checks_options(__init__, advice=advice.INCIDENCE)
     def from_formula(cls, formula: str, data: Any, **options: Any) -> PoissonIncidence:
         """The same as the constructor."""
         return cls(formula, data, **options)
@@ -121,11 +124,17 @@ class PoissonIncidence:
         if period.end - period.start < (YEAR - 2 if options.season else 1):
             need = "a year of entries for a season" if options.season else "entries on two days"
             raise DataError(f"Incidence needs {need}; {self.incident_column!r} runs {period}.")
+        if self.incident_column in stratifiers:
+            raise FormulaError(
+                f"{self.incident_column!r} is on both sides of the incidence formula. For a rate "
+                "that changes with the date, pass trend=True to fit_incidence."
+            )
         for name in stratifiers:
             _check_stratifier(require_column(frame, name, "a stratifier of incidence"))
         self._grouping = Grouping.of(frame, stratifiers)
         self._strata = self._grouping.encode(frame)
 
+    @checks_options(advice=advice.INCIDENCE)
     def fit(self) -> IncidenceResults:
         """Estimate the rates."""
         intensity, glm = self._intensity, None
@@ -138,7 +147,9 @@ class PoissonIncidence:
             exog = pd.DataFrame(intensity.daily, columns=intensity.names)
             exog.insert(0, "Intercept", 1.0)
             glm = GLM(counts, exog, family=Poisson()).fit()
-            if not glm.converged or not (glm.bse < 1e3).all():
+            # Not glm.bse, which changes the process's warning filters while it runs.
+            variance = np.diag(glm.cov_params())
+            if not glm.converged or not ((variance >= 0) & (variance < 1e6)).all():
                 raise DataError(
                     f"The dates in {self.incident_column!r} cannot support this trend or season. "
                     "Are they rounded to the year?"
@@ -183,6 +194,7 @@ def _check_stratifier(values: pd.Series) -> None:
         )
 
 
+@checks_options(PoissonIncidence, advice=advice.INCIDENCE)
 def fit_incidence(formula: str, data: Any, **options: Any) -> IncidenceResults:
     """Fit a `PoissonIncidence`, which describes the options.
 

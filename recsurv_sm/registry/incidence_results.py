@@ -11,6 +11,7 @@ from scipy import stats
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.numbers import format_pvalue
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import LabelledResults, ModelStandIn, check_alpha
 from recsurv_sm.formula import as_frame
 from recsurv_sm.registry import days, plots
@@ -39,7 +40,8 @@ class IncidenceResults(LabelledResults):
     glm : GLMResults or None
         With a trend or season, statsmodels' Poisson regression of the daily counts.
     llf, aic : float
-        Of the point process, so comparable between fits with the same stratifiers.
+        Of the point process over the registry's period, so comparable between fits with the same
+        stratifiers.
     """
 
     model: PoissonIncidence
@@ -59,7 +61,10 @@ class IncidenceResults(LabelledResults):
         model.data = ModelStandIn(model.incident_column, names)  # type: ignore[attr-defined]
         super().__init__(model, pd.Series(params, index=names), pd.DataFrame(cov))
         relative = np.log(self._relative(model._entry)).sum()
-        self.llf = float(self._cases @ np.log(self._cases / exposure) + relative - self.nobs)
+        # Over the whole period, not each stratum's own span, or fits could not be compared.
+        period = model._intensity.period
+        a_day = self._cases / (period.end - period.start + 1)
+        self.llf = float(self._cases @ np.log(a_day) + relative - self.nobs)
         self.aic = 2 * (len(names) - self.llf)
 
     @property
@@ -79,20 +84,22 @@ class IncidenceResults(LabelledResults):
         columns = {"cases": self._cases, "years": years, "rate": self._cases / years}
         return pd.DataFrame(columns, index=self.model._grouping.index)
 
+    @checks_options()
     def predict(self, dates: Any) -> Floats:
         """The rate of all strata together, in cases a year, on each date."""
         frame = pd.DataFrame({"dates": [dates] if np.ndim(dates) == 0 else dates})
         day = days.column_days(frame, "dates", "dates", self.model._options.dayfirst)
         return self.rates["rate"].sum() * self._relative(day)
 
+    @checks_options()
     def yearly(self, alpha: float = 0.05) -> pd.DataFrame:
         """Cases in each year from the registry's start; under half a year joins the year before.
 
         Returns
         -------
         DataFrame
-            By first day: ``days``, ``cases``, those ``expected`` by the model, and the ``rate`` a
-            year with its exact Poisson limits, ``lower`` and ``upper``.
+            By first day: ``days``, ``cases``, the share of all cases that the model ``expected``,
+            and the ``rate`` a year with its exact Poisson limits, ``lower`` and ``upper``.
         """
         check_alpha(alpha)
         period = self.model._intensity.period
@@ -107,6 +114,7 @@ class IncidenceResults(LabelledResults):
         columns |= {name: count * YEAR / length for name, count in counts.items()}
         return pd.DataFrame(columns, index=pd.Index(days.as_dates(edges[:-1]), name="from"))
 
+    @checks_options()
     def test_homogeneity(self) -> HomogeneityTest:
         """Test the yearly counts against a constant rate; the p-value is NaN with one year."""
         table = self.yearly()
@@ -114,16 +122,19 @@ class IncidenceResults(LabelledResults):
         statistic, df = float(((table["cases"] - expected) ** 2 / expected).sum()), len(table) - 1
         return HomogeneityTest(statistic, df, float(stats.chi2.sf(statistic, df)))
 
+    @checks_options()
     def plot(self, ax: Any = None) -> Any:
         """Draw yearly incidence against the fitted rate, and return the figure."""
         period = self.model._intensity.period
         dates = days.as_dates(np.linspace(period.start, period.end, 600))
         return plots.incidence(self.yearly(), pd.Series(self.predict(dates), index=dates), ax)
 
+    @checks_options()
     def refit(self, data: Any) -> IncidenceResults:
         """The same model, fitted to other rows."""
         return type(self.model)(data=data, **vars(self.model._options)).fit()
 
+    @checks_options()
     def draw_incident_population(
         self,
         data: Any,

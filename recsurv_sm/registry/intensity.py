@@ -8,8 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.formula.limits import check_memory
 from recsurv_sm.registry.days import YEAR, Period
 from recsurv_sm.registry.newton import Derivatives, Maxima, maximise
+
+_COLUMNS_A_CASE = 6
 
 
 @dataclass(frozen=True)
@@ -79,5 +82,7 @@ def draw_arrivals(
     edges = np.r_[np.arange(0, timeframe), timeframe]
     relative = intensity.relative(params[None], origin + edges[:-1])[0]
     cumulative = np.r_[0, (relative * np.diff(edges)).cumsum()]
+    advice = " That is for the cases to be drawn: lower the rate, or shorten the period."
+    check_memory(int(rate.sum() * cumulative[-1]), _COLUMNS_A_CASE, advice)
     rows = rng.permutation(np.repeat(np.arange(len(rate)), rng.poisson(rate * cumulative[-1])))
     return rows, np.interp(np.sort(rng.uniform(0, cumulative[-1], len(rows))), cumulative, edges)

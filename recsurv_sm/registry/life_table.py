@@ -12,6 +12,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.formula import as_frame, require_column
 
 _ALL = "overall"
@@ -35,6 +36,7 @@ def makeham_hazard(params: Sequence[float], age: Ints) -> Floats:
     return infant * (age == 0) + constant + np.exp(np.polyval(quartic[::-1], (age - 70) / 10))
 
 
+@checks_options()
 @dataclass(frozen=True, repr=False, eq=False)
 class LifeTable:
     """Population mortality. Make one with `uk`, `from_frame` or `from_file`.
@@ -53,6 +55,7 @@ class LifeTable:
     curves: Mapping[Hashable, tuple[Floats, Floats]]
 
     @classmethod
+    @checks_options()
     def uk(cls) -> LifeTable:
         """Curves fitted to UK mortality in 2009, for ``F``, ``M`` and ``overall``.
 
@@ -65,6 +68,7 @@ class LifeTable:
         return cls("UK 2009 (fitted curve)", curves)
 
     @classmethod
+    @checks_options()
     def from_frame(
         cls,
         data: Any,
@@ -119,18 +123,21 @@ class LifeTable:
         return cls(name, {sex: _curve(rows, str(measure), column) for sex, rows in groups})
 
     @classmethod
+    @checks_options(from_frame.__func__)  # type: ignore[attr-defined]
     def from_file(cls, path: str | os.PathLike[str], **options: Any) -> LifeTable:
         """Read any file that `read_table` can, with the options of `from_frame`."""
         from recsurv_sm.data import read_table
 
         return cls.from_frame(read_table(path), **{"name": os.path.basename(path), **options})
 
+    @checks_options()
     def relabel(self, labels: Mapping[Hashable, Hashable]) -> LifeTable:
         """The table under a registry's own codes for sex, such as ``{1: "M", 2: "F"}``."""
         curves = list(self.curves.values())
         codes = self.codes(list(labels.values()))
         return LifeTable(self.name, {new: curves[j] for new, j in zip(labels, codes, strict=True)})
 
+    @checks_options()
     def codes(self, sex: Any, column: str = "sex") -> Ints:
         """Which of `curves` serves each label; -1 where it is missing. None means everyone."""
         known = {_sex_key(label): j for j, label in enumerate(self.curves)}
@@ -151,6 +158,7 @@ class LifeTable:
             )
         return np.array([known[_sex_key(label)] for label in labels] + [-1])[codes]
 
+    @checks_options()
     def cumulative_hazard(self, age: Floats, codes: Ints) -> Floats:
         """The cumulative hazard at each age in years, on the curves that `codes` chose."""
         answer = np.full(len(age), np.nan)
@@ -166,6 +174,7 @@ class LifeTable:
             answer[rows] = np.interp(age[rows], ages, hazard) + beyond
         return answer
 
+    @checks_options()
     def survival(self, age: Any, sex: Any = None) -> Floats:
         """The probability of living from the table's first age to ``age``, for one sex or each."""
         codes = self.codes(None if sex is None else np.atleast_1d(sex))

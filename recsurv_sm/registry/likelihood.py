@@ -5,7 +5,7 @@ Parameters are in the order: coefficients, ancillary parameters, the cured fract
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -22,6 +22,8 @@ _FIT_TOLERANCE = 1e-9
 _REFIT_TOLERANCE = 1e-2
 _RIDGE_STEP = 0.05
 _PLATEAU = 1e-3
+# A value is extreme at this many times its column's median distance from the median.
+_EXTREME = 100
 
 
 @dataclass(frozen=True)
@@ -199,10 +201,46 @@ class SurvivalFit:
     llf: float
     converged: bool
     unbounded: Bools
+    scaling: Floats | None = None
+    """The units that the search needed, where extreme rows made the usual ones useless."""
 
 
 def fit_survival(family: Family, regressors: Regressors, time: Floats, died: Bools) -> SurvivalFit:
     """Maximise from each of the family's starting values. Columns must be independent."""
+    fit = _best_of_starts(family, regressors, time, died)
+    if fit.converged and not fit.unbounded.any():
+        return fit
+    again = _fit_past_extreme_rows(family, regressors, time, died)
+    return again if again is not None and not again.llf < fit.llf else fit
+
+
+def _fit_past_extreme_rows(
+    family: Family, regressors: Regressors, time: Floats, died: Bools
+) -> SurvivalFit | None:
+    """A fit to all rows, from the maximum of the ordinary ones and in their units.
+
+    In the units of a column that has a value such as -9999999, that maximum is too far to reach.
+    """
+    extreme = np.zeros(len(time), dtype=bool)
+    for column in np.hstack([regressors.exog, regressors.cure]).T:
+        distance = np.abs(column - np.median(column))
+        if distance.any():
+            extreme |= distance > _EXTREME * np.median(distance[distance > 0])
+    rows = np.flatnonzero(~extreme & (time > 0))
+    ordinary = regressors.take(rows)
+    if not extreme.any() or not died[rows].any():
+        return None
+    if not (independent_columns(ordinary.exog).all() and independent_columns(ordinary.cure).all()):
+        return None
+    start = _best_of_starts(family, ordinary, time[rows], died[rows]).params
+    scaling = _scaling(family, ordinary, np.log(time[rows]))
+    fit = _fit_from(Likelihood(family, regressors, time, died, scaling), start)
+    return replace(fit, scaling=scaling) if fit.converged else None
+
+
+def _best_of_starts(
+    family: Family, regressors: Regressors, time: Floats, died: Bools
+) -> SurvivalFit:
     likelihood = Likelihood(family, regressors, time, died)
     fits = [
         _fit_from(likelihood, _start_params(start, len(family.ancillary), regressors))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.base.plotting import GREY, PALETTE, axes_for
+from recsurv_sm.base.plotting import GREY, PALETTE, add_legend, axes_for, plain
 
 _MOST_STEPS = 2000
 _MOST_ROWS = 2000
@@ -93,6 +93,7 @@ def survival(grid: Floats, groups: Mapping[str, SurvivalCurves], xlabel: str, ax
     """Kaplan-Meier curves against fitted ones. Colour tells groups apart, and line style curves."""
     figure, ax = axes_for(ax)
     key = PALETTE[0] if len(groups) == 1 else GREY
+    entries = []
     for position, (name, curves) in enumerate(groups.items()):
         color = PALETTE[position % len(PALETTE)]
         if len(curves.resampled):
@@ -104,12 +105,13 @@ def survival(grid: Floats, groups: Mapping[str, SurvivalCurves], xlabel: str, ax
             ax.step(time[shown], alive[shown], where="post", color=observed, linewidth=1.2)
         ax.plot(grid, curves.fitted, color=color, linestyle="--", linewidth=2)
         if len(groups) > 1:
-            ax.plot([], [], color=color, linewidth=6, label=name)
+            entries.append((name, {"color": color, "linewidth": 6}))
     if any(len(curves.time) for curves in groups.values()):
-        ax.plot([], [], color="black" if len(groups) == 1 else GREY, label="Kaplan-Meier")
-    ax.plot([], [], color=key, linestyle="--", linewidth=2, label="Fitted")
+        entries.append(("Kaplan-Meier", {"color": "black" if len(groups) == 1 else GREY}))
+    entries.append(("Fitted", {"color": key, "linestyle": "--", "linewidth": 2}))
     if any(len(curves.resampled) for curves in groups.values()):
-        ax.plot([], [], color=key, alpha=0.3, linewidth=0.7, label="Bootstrap fits")
-    ax.set(xlabel=xlabel, ylabel="Survival", xlim=(0, grid[-1]), ylim=(0, 1.02))
-    ax.legend(frameon=False, loc="best")
+        entries.append(("Bootstrap fits", {"color": key, "alpha": 0.3, "linewidth": 0.7}))
+    ax.set(xlabel=plain(xlabel), ylabel="Survival", xlim=(0, grid[-1]), ylim=(0, 1.02))
+    handles = [ax.plot([], [], label=plain(name), **look)[0] for name, look in entries]
+    add_legend(ax, handles, [name for name, _ in entries], frameon=False, fontsize=None)
     return figure

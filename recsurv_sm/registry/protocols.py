@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import copy
 import inspect
+import pickle
+import threading
 from collections.abc import Callable, Sequence
+from io import IOBase
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
+from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.formula import as_frame
 from recsurv_sm.registry.days import YEAR
@@ -27,6 +32,9 @@ SURVIVAL_METHODS = {
     "predict_survival_probability": "newdata, times",
 }
 _ROUNDING = 1e-9
+_CANNOT_COPY = (TypeError, copy.Error, pickle.PicklingError)
+_DEEPEST_COPY = 3
+_HOLD_NO_FIT = (ModuleType, IOBase, type(threading.Lock()), type(threading.RLock()))
 
 
 class IncidenceModel(Protocol):
@@ -72,16 +80,43 @@ def require_methods(model: Any, argument: str, methods: dict[str, str]) -> None:
 def _call(method: Callable[..., Any], shown: str, *arguments: Any, **keywords: Any) -> Any:
     try:
         return method(*arguments, **keywords)
+    except MemoryError:  # It is no fault of one resample.
+        raise
     except Exception as error:
         raise DataError(f"{shown} raised {type(error).__name__}: {error}") from error
 
 
+def _copy(value: Any, depth: int = 0) -> tuple[Any, list[Any]]:
+    """A copy that is as deep as can be, and the parts, such as modules or locks, that it shares."""
+    try:
+        return copy.deepcopy(value), []
+    except _CANNOT_COPY:  # as for "cannot pickle a module"
+        parts = value if isinstance(value, dict) else getattr(value, "__dict__", None)
+    if parts is None or depth == _DEEPEST_COPY:
+        return value, [value]
+    try:
+        twin, shared = copy.copy(value), []
+    except _CANNOT_COPY:  # It is itself an open file, or the like.
+        return value, [value]
+    for name, part in parts.items():
+        (twin if isinstance(twin, dict) else vars(twin))[name], own = _copy(part, depth + 1)
+        shared += own
+    return twin, shared
+
+
+def warn_if_shared(model: Any, argument: str) -> None:
+    """Say so if the copies of a model have anything in common that a fit could change."""
+    if shared := [part for part in _copy(model)[1] if not isinstance(part, _HOLD_NO_FIT)]:
+        warn(
+            f"{argument} holds a {type(shared[0]).__name__} that cannot be copied, so every "
+            "resample's fit shares it. If refit() changes it, the results are wrong: have refit() "
+            "make a new one."
+        )
+
+
 def refit(model: Any, data: pd.DataFrame, argument: str, methods: dict[str, str]) -> Any:
     """Call ``refit`` on copies of the model and the rows, and check what comes back."""
-    try:
-        twin = copy.deepcopy(model)  # It may fit, in place, something that it holds.
-    except Exception:  # It holds a module, a lock or a connection.
-        twin = copy.copy(model)
+    twin = _copy(model)[0]  # It may fit, in place, something that it holds.
     fitted = _call(twin.refit, f"{argument}.refit(data)", data.reset_index(drop=True))
     if fitted is None:
         raise DataError(f"{argument}.refit(data) returned None. It must return a new fitted model.")
@@ -165,6 +200,7 @@ def draw(
     return time, values.reset_index(drop=True)
 
 
+@checks_options()
 def validate_incidence_model(
     model: IncidenceModel,
     data: Any,
@@ -222,6 +258,7 @@ def _first_date(frame: pd.DataFrame) -> pd.Timestamp:
     return pd.Timestamp(dates.min().min() if dates.shape[1] else "2000-01-01")
 
 
+@checks_options()
 def validate_survival_model(
     model: SurvivalModel, data: Any, timeframe: float = 10 * YEAR, *, seed: Seed = None
 ) -> Floats:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pickle
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -9,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.errors import DataError, collect_warnings, warn
 from recsurv_sm.formula import Surv, require_column
 from recsurv_sm.registry import protocols
 from recsurv_sm.registry.days import YEAR
@@ -43,6 +45,25 @@ def refit_each(refit: Callable[[Floats], Any], weights: Floats) -> Refits:
     return refits
 
 
+class KeepsRows:
+    """It keeps the whole registry for a user's model, which may read any column."""
+
+    _frame: pd.DataFrame
+
+    def __getstate__(self) -> dict[str, Any]:
+        frame, kept = self._frame, np.ones(self._frame.shape[1], dtype=bool)
+        for position in np.flatnonzero(frame.dtypes == np.dtype(object)):
+            try:
+                pickle.dumps(frame.iloc[:, position].to_numpy())
+            except (pickle.PicklingError, TypeError, AttributeError) as error:
+                kept[position] = False
+                warn(
+                    f"Column {frame.columns[position]!r} cannot be pickled ({error}), so this copy "
+                    "of the registry is without it. The estimates are unchanged."
+                )
+        return vars(self) | {"_frame": frame.loc[:, kept]}
+
+
 class BuiltInSurvival:
     """One of the package's own models. Its fits are rows of parameters, found many at a time."""
 
@@ -61,9 +82,13 @@ class BuiltInSurvival:
         instant = model._options["zero_time"] or HALF_A_DAY
         time = np.where(died & (response.stop == 0), instant, response.stop)
         family, tail = model._curve.family, model._curve.fixed_cure
-        self.likelihood = Likelihood(family, regressors, np.where(known, time, np.nan), died)
+        time = np.where(known, time, np.nan)
+        self.likelihood = Likelihood(family, regressors, time, died, results._scaling)
         self.kinks = [tail.time] if tail else []
         self.title = f"{results._title}, {model.formula}"
+
+    def fits_these_rows(self) -> bool:
+        return bool(np.isclose(self.likelihood.at(self.fit[0])[0], self.model.llf, rtol=1e-9))
 
     def subjects(self, frame: pd.DataFrame) -> Any:
         return self.model.model._subjects(frame)
@@ -78,27 +103,22 @@ class BuiltInSurvival:
         return np.exp(self.model.model._curve.log_survival(fits, subjects.take(rows), time))
 
 
-class UsersSurvival:
+class UsersSurvival(KeepsRows):
     """Any model that follows `protocols.SurvivalModel`. Its fits are fitted models."""
 
-    def __init__(self, model: Any, frame: pd.DataFrame) -> None:
-        self.title, model = type(model).__name__, adapt_lifelines(model, frame)
+    def __init__(self, model: Any, title: str, frame: pd.DataFrame) -> None:
+        self.title = title
         protocols.require_methods(model, "surv_model", protocols.SURVIVAL_METHODS)
         self.model, self.covars = model, protocols.covariates_of(model, frame)
         self._frame, self._complete = (
             frame.copy(),
             frame[self.covars].notna().all(axis=1).to_numpy(),
         )
+        protocols.warn_if_shared(model, "surv_model")
         self.model = self._refit(np.ones(len(frame)))
         self.kinks: list[float] = []
         protocols.check_curves(self.model, frame[self.covars][self._complete][:100], 10 * YEAR)
-        self.follow_up = None
-        if isinstance(model, LifelinesUnivariate):
-            time = frame[model.time_column].to_numpy(float, na_value=np.nan)
-            status = pd.Series(frame.get(model.status_column, 1), frame.index)
-            self.follow_up = FollowUp(
-                model.time_column, time, status.to_numpy(float, na_value=np.nan)
-            )
+        self.follow_up = lifelines_follow_up(model, frame)
 
     @property
     def fit(self) -> np.ndarray:
@@ -129,14 +149,29 @@ class UsersSurvival:
 Survival: TypeAlias = BuiltInSurvival | UsersSurvival
 
 
-def as_survival(model: Any, frame: pd.DataFrame, env: Mapping[str, Any]) -> Survival:
-    """A ``surv_model`` of any kind, fitted to the registry."""
+def lifelines_follow_up(model: Any, frame: pd.DataFrame) -> FollowUp | None:
+    """The response of an adapted lifelines model. That of a user's own is unknown."""
+    if not isinstance(model, LifelinesUnivariate):
+        return None
+    time = frame[model.time_column].to_numpy(float, na_value=np.nan)
+    status = pd.Series(frame.get(model.status_column, 1), frame.index)
+    return FollowUp(model.time_column, time, status.to_numpy(float, na_value=np.nan))
+
+
+def as_survival(
+    model: Any, frame: pd.DataFrame, whole: pd.DataFrame, env: Mapping[str, Any]
+) -> Survival:
+    """A ``surv_model`` of any kind, fitted to ``frame``: all or most of the rows of ``whole``."""
     if not isinstance(model, SurvivalResults):
-        return UsersSurvival(model, frame)
+        return UsersSurvival(adapt_lifelines(model, whole), type(model).__name__, frame)
     for name in model.extract_covars():
         require_column(frame, name, "a covariate of surv_model")
     survival = BuiltInSurvival(model, frame)
-    if np.isclose(survival.likelihood.at(survival.fit[0])[0], model.llf, rtol=1e-9):
+    if survival.fits_these_rows():
         return survival
-    warn("surv_model was fitted to other rows, and has been fitted again to data.")
-    return BuiltInSurvival(model.refit(frame, env), frame)
+    with collect_warnings():  # They have been given above.
+        expected = frame is not whole and BuiltInSurvival(model, whole).fits_these_rows()
+    if not expected:
+        warn("surv_model was fitted to other rows, and has been fitted again to data.")
+    functions = model.model._spec.objects  # The formula's own, which this caller may not see.
+    return BuiltInSurvival(model.refit(frame, ChainMap(functions, cast(dict, env))), frame)

@@ -13,8 +13,10 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.numbers import format_percent, format_pvalue
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.summary import Summary, build_summary
 from recsurv_sm.formula import as_frame
+from recsurv_sm.formula.limits import check_memory
 from recsurv_sm.registry import plots
 from recsurv_sm.registry.bootstrap import Seeds, simulated_cases
 from recsurv_sm.registry.days import Period, as_date, date_text
@@ -23,6 +25,7 @@ from recsurv_sm.registry.inference import Inference, with_rates
 
 _ENDS = ("lower", "upper")
 _MOST_SIMULATED_ROWS = 50_000_000
+_WORKING_COLUMNS = 4
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,12 @@ class Observed:
     group: Ints
     time: Floats
     died: Bools
+
+
+def _row_names(rows: pd.DataFrame, covars: Sequence[str]) -> list[str]:
+    """Each row by the values that the model reads. Rows that share a name share a curve."""
+    read = [name for name in rows.columns if name in covars]
+    return [", ".join(f"{name}={rows[name].iloc[k]}" for name in read) for k in range(len(rows))]
 
 
 class PrevalenceResults:
@@ -61,11 +70,15 @@ class PrevalenceResults:
     notes : tuple of str
     """
 
+    # What results that were pickled without these counts have.
+    _n_outside: int | None = None
+    _n_died_at_entry = 0
+
     def __init__(
         self,
         inference: Inference,
         period: Period,
-        n_inside: int,
+        n_cases: tuple[int, int, int],
         observed: Observed | None,
         seeds: Seeds,
         faults: Sequence[str],
@@ -74,7 +87,7 @@ class PrevalenceResults:
         notes: Sequence[str],
     ) -> None:
         self._inference, self._analysis, self._period = inference, inference.analysis, period
-        self._n_inside = n_inside
+        self._n_inside, self._n_outside, self._n_died_at_entry = n_cases
         self._observed, self._population, self._proportion = observed, population, proportion
         self._seeds = {j + 1: seed for j, seed in enumerate(seeds) if not faults[j]}
         self.n_boot, self.n_failed = len(seeds), len(seeds) - len(self._seeds)
@@ -103,17 +116,18 @@ class PrevalenceResults:
     @cached_property
     def simulated(self) -> pd.DataFrame:
         """`simulate` for every resample. It is built when first read, and then kept."""
-        a_day = self._n_inside / (self._period.end - self._period.start + 1)
-        if (
-            a_day * self._analysis.cells.timeline.edges[-1] * len(self._seeds)
-            > _MOST_SIMULATED_ROWS
-        ):
+        if self._cases_a_resample() * len(self._seeds) > _MOST_SIMULATED_ROWS:
             raise DataError(
                 f"The simulated cases would take over {_MOST_SIMULATED_ROWS:,} rows. Draw fewer "
                 "resamples' cases with simulate(n)."
             )
         return self.simulate(max(len(self._seeds), 1))
 
+    def _cases_a_resample(self) -> int:
+        a_day = self._n_inside / (self._period.end - self._period.start + 1)
+        return round(a_day * self._analysis.cells.timeline.edges[-1])
+
+    @checks_options()
     def simulate(self, n: int) -> pd.DataFrame:
         """Draw the incident cases of the first ``n`` resamples, and whether each is alive.
 
@@ -131,6 +145,9 @@ class PrevalenceResults:
                 f"Cannot draw the cases of {n!r} resamples: the models were fitted to "
                 f"{len(self._seeds)}. See n_boot and surv_formula."
             )
+        cells, covars = self._analysis.cells, self._analysis.models.survival.covars
+        n_columns = _WORKING_COLUMNS + len({*covars, *cells.columns})
+        check_memory(n * self._cases_a_resample(), n_columns, " Pass a smaller n to simulate().")
         return simulated_cases(self._analysis, dict(list(self._seeds.items())[:n]))
 
     def _tables(self, table: pd.DataFrame, title: str) -> list[tuple[str, pd.DataFrame]]:
@@ -148,9 +165,13 @@ class PrevalenceResults:
 
     def _facts(self) -> list[tuple[str, str]]:
         cases, test = self._analysis.cases, self.fit_test
-        outside = self._analysis.n_rows - self._n_inside
+        outside = self._n_outside
+        if outside is None:
+            outside = self._analysis.n_rows - self._n_inside
         others = f" ({outside:,} more outside it)" if outside else ""
         facts = [("Registry", f"{self._n_inside:,} cases, {self._period}{others}")]
+        if self._n_died_at_entry:
+            facts.append(("Died on the day of entry", f"{self._n_died_at_entry:,}, not modelled"))
         if cases is not None:
             failed = f", of which {self.n_failed:,} failed" if self.n_failed else ""
             facts += [("Incidence", cases.title), ("Survival", cases.survival.title)]
@@ -170,6 +191,7 @@ class PrevalenceResults:
             ]
         return facts
 
+    @checks_options()
     def summary(self) -> Summary:
         """The models, the test of counted against predicted cases, the estimates and notes."""
         tables = self._tables(self.estimates, "")
@@ -184,11 +206,13 @@ class PrevalenceResults:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
+    @checks_options()
     def plot(self, ax: Any = None) -> Any:
         """Draw prevalence against years, with its parts apart, and return the figure."""
         level = format_percent(self._inference.level)
         return plots.prevalence(self.estimates, f"Estimate, with {level} interval", ax)
 
+    @checks_options()
     def plot_survival(
         self, ax: Any = None, *, newdata: Any = None, until: float | None = None, n_curves: int = 30
     ) -> Any:
@@ -215,9 +239,7 @@ class PrevalenceResults:
         names = list(analysis.cells.grouping.texts)
         if newdata is not None:
             rows = as_frame(newdata)
-            names = [
-                ", ".join(f"{k}={v}" for k, v in row.items()) for row in rows.to_dict("records")
-            ]
+            names = _row_names(rows, survival.covars)
             nothing = np.full(len(rows), np.nan)
             observed = Observed(rows, np.arange(len(rows)), nothing, nothing > 0)
         resamples = analysis.batches(list(self._seeds.values())[:n_curves])

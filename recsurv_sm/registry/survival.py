@@ -11,8 +11,10 @@ import pandas as pd
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import ModelStandIn
 from recsurv_sm.formula import as_frame, caller_env
+from recsurv_sm.registry import advice
 from recsurv_sm.registry.curve import Curve, Subjects
 from recsurv_sm.registry.likelihood import (
     Likelihood,
@@ -67,6 +69,7 @@ class ParametricSurvival:
         Variables and functions for the formula; by default the caller's.
     """
 
+    @checks_options(advice=advice.SURVIVAL)
     def __init__(
         self,
         formula: str,
@@ -113,6 +116,7 @@ class ParametricSurvival:
         self._age_and_sex = age[design.rows], sex[design.rows]
 
     @classmethod
+    @checks_options(__init__, advice=advice.SURVIVAL)
     def from_formula(cls, formula: str, data: Any, **options: Any) -> ParametricSurvival:
         """The same as the constructor."""
         return cls(formula, data, **options)
@@ -168,18 +172,22 @@ class ParametricSurvival:
         hessian[np.ix_(keep, keep)] = -inverse.T @ information @ inverse
         return llf, score, hessian
 
+    @checks_options()
     def loglike(self, params: Any) -> float:
         """The log-likelihood."""
         return self._derivatives(params)[0]
 
+    @checks_options()
     def score(self, params: Any) -> Floats:
         """The gradient of the log-likelihood."""
         return self._derivatives(params)[1]
 
+    @checks_options()
     def hessian(self, params: Any) -> Floats:
         """The second derivatives of the log-likelihood."""
         return self._derivatives(params)[2]
 
+    @checks_options(advice=advice.SURVIVAL)
     def fit(self) -> SurvivalResults:
         """Maximise the likelihood. Trouble gives a warning, and a note in the summary."""
         fit = fit_survival(self._curve.family, self._regressors, self._time, self._died)
@@ -201,6 +209,7 @@ class ParametricSurvival:
         return SurvivalResults(self, fit, troubles)
 
 
+@checks_options(ParametricSurvival, advice=advice.SURVIVAL)
 def survreg(formula: str, data: Any, dist: str = "weibull", **options: Any) -> SurvivalResults:
     """Fit a `ParametricSurvival` model, which describes the options.
 
@@ -221,6 +230,7 @@ def survreg(formula: str, data: Any, dist: str = "weibull", **options: Any) -> S
     return ParametricSurvival(formula, data, dist=dist, **options).fit()
 
 
+@checks_options(ParametricSurvival, advice=advice.SURVIVAL)
 def fixed_cure(
     formula: str,
     data: Any,

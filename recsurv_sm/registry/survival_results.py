@@ -10,8 +10,10 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import LabelledResults
 from recsurv_sm.formula import as_frame
+from recsurv_sm.formula.limits import check_memory
 from recsurv_sm.registry import plots
 from recsurv_sm.registry.cure import Cure
 from recsurv_sm.registry.curve import Subjects
@@ -36,6 +38,7 @@ class SurvivalResults(LabelledResults):
     """
 
     model: ParametricSurvival
+    _scaling: Floats | None = None
 
     def __init__(self, model: ParametricSurvival, fit: SurvivalFit, notes: Sequence[str]) -> None:
         keep, size = model._estimable, len(model.exog_names)
@@ -44,6 +47,7 @@ class SurvivalResults(LabelledResults):
         labelled = pd.Series(params, index=model.exog_names)
         super().__init__(model, labelled, pd.DataFrame(cov), terms=model._terms())
         self._fitted, self._troubles = fit.params, tuple(notes)
+        self._scaling = fit.scaling
         self.llf, self.converged = fit.llf, fit.converged
         self.nobs, self.n_events = len(model._time), int(model._died.sum())
         self.aic = 2 * (len(fit.params) - fit.llf)
@@ -78,8 +82,8 @@ class SurvivalResults(LabelledResults):
         dropped = f" ({self.model._dropped:,} more left out)" if self.model._dropped else ""
         facts = [
             ("Formula", self.model.formula),
-            ("Cases", f"{self.nobs:,}{dropped}"),
-            ("Deaths", f"{self.n_events:,}"),
+            ("Observations", f"{self.nobs:,}{dropped}"),
+            ("Events", f"{self.n_events:,}"),
             ("Log-likelihood", f"{self.llf:.2f}"),
             ("AIC", f"{self.aic:.2f}"),
         ]
@@ -94,6 +98,7 @@ class SurvivalResults(LabelledResults):
             raise DataError("times must be 0 or more.")
         return np.exp(self.model._curve.log_survival(self._fitted[None], subjects, times)[0])
 
+    @checks_options()
     def predict_survival_probability(self, newdata: Any, times: Any) -> Floats:
         """The probability that each row of ``newdata`` is alive at its own time, or at one time."""
         frame, times = as_frame(newdata), np.asarray(times, float)
@@ -104,13 +109,16 @@ class SurvivalResults(LabelledResults):
             )
         return self._survival(self.model._subjects(frame), np.broadcast_to(times, len(frame)))
 
+    @checks_options()
     def predict_survival(self, newdata: Any, times: Any) -> pd.DataFrame:
         """Survival curves: a row for each of ``times``, and a column for each row of data."""
         frame, times = as_frame(newdata), np.atleast_1d(np.asarray(times, float))
+        check_memory(len(times), len(frame), " Pass fewer times, or newdata with fewer rows.")
         subjects = self.model._subjects(frame)
         curves = [self._survival(subjects, np.full(len(frame), time)) for time in times]
         return pd.DataFrame(np.array(curves), pd.Index(times, name="time"), frame.index)
 
+    @checks_options()
     def cure_fraction(self, newdata: Any) -> pd.Series:
         """The probability that each row is cured, in a mixture or non-mixture cure model."""
         family, frame = self.model._curve.family, as_frame(newdata)
@@ -120,14 +128,17 @@ class SurvivalResults(LabelledResults):
         log_cured = family.log_cured([exog @ self._fitted[-exog.shape[1] :]])
         return pd.Series(np.exp(log_cured), index=frame.index, name="cured")
 
+    @checks_options()
     def extract_covars(self) -> list[str]:
         """The columns that predictions read."""
         return list(self.model._covariates())
 
+    @checks_options()
     def refit(self, data: Any, env: Mapping[str, Any] | None = None) -> SurvivalResults:
         """The same model, fitted to other rows."""
         return type(self.model)(self.model.formula, data, env=env, **self.model._options).fit()
 
+    @checks_options()
     def plot(self, ax: Any = None, *, until: float | None = None) -> Any:
         """Draw the Kaplan-Meier curve against the mean of the fitted ones, and return the figure.
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, warn
 from recsurv_sm.formula import require_column
 from recsurv_sm.registry.days import YEAR, chance_gap, column_days, date_text, strays
 
 _UNITS = {"years": YEAR, "months": YEAR / 12, "weeks": 7}
-_MONTH = 31
+MONTH = 31
 # Databases write a day in the year 9999 for "none" or "not known".
 _NO_DATE = np.datetime64("9999-01-01", "D").astype(int)
 
@@ -107,7 +107,7 @@ def _warn_of_late_dates(seen: Floats, living: Floats, index: float, labels: pd.I
     day, cases = np.unique(living[np.isfinite(living)], return_counts=True)
     shared = day[cases >= max(len(living) / 4, 5)]
     closed = shared[-1] if len(shared) else seen[~strays(seen)].max()
-    if min(index, seen.max()) > closed + _MONTH:
+    if min(index, seen.max()) > closed + MONTH:
         warn(
             f"Follow-up seems to have closed on {date_text(closed)}, but there are later dates in "
             f"{first_rows(labels[seen > closed])}. All deaths are taken to be recorded up to the "
@@ -126,6 +126,16 @@ def _warn_of_late_deaths(vital: VitalStatus, index: float, labels: pd.Index) -> 
             f"{first_rows(labels[late])}. Projecting the living from that day allows for such "
             "deaths again, so the estimate is too low. Censor those cases on that day."
         )
+
+
+def known_deaths(
+    frame: pd.DataFrame, deaths: Deaths | None, column: str | None, follow_up: FollowUp | None
+) -> Bools:
+    """Who has died, as `vital_status` will read it. The warnings are left to that."""
+    if deaths is None:
+        return np.zeros(len(frame), dtype=bool) if follow_up is None else follow_up.status == 1
+    with collect_warnings():
+        return _status(frame, deaths, column, follow_up) == 1
 
 
 def _status(
@@ -202,7 +212,7 @@ def check_times(
         return
     ratio = np.median(elapsed[off] / np.maximum(time[off], 1e-9))
     units = [unit for unit, days in _UNITS.items() if abs(ratio / days - 1) < 0.2]
-    serious = gap > _MONTH
+    serious = gap > MONTH
     rows = serious if serious.any() else off
     fault = (
         f"{name!r} is not the number of days from entry to {deaths.column!r} in "

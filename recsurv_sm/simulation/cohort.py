@@ -11,8 +11,10 @@ import pandas as pd
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.simulation.population import Population, time_at
+from recsurv_sm.formula.limits import check_memory
+from recsurv_sm.simulation.population import COHORT_COLUMNS, Population, time_at
 from recsurv_sm.simulation.published import as_population
 
 _MOST_EPISODES = 10_000
@@ -35,6 +37,7 @@ class _Rows:
     traits: Floats  # the frailty, then the covariates
 
 
+@checks_options()
 def simulate_cohort(
     population: Population | int | str = "package_paper",
     n: int = 1500,
@@ -98,6 +101,7 @@ def simulate_cohort(
         population, n, follow_up, max_prior, share_prior, clock, frailty_variance
     )
     check_choice("staggered", staggered, (True, False))
+    check_memory(n, len(COHORT_COLUMNS) + len(population.covariates), " Pass a smaller n.")
     rng = np.random.default_rng(seed_sequence(seed))
     n_prior = int(share_prior * n + 0.5)
     entries = follow_up * rng.random(n - n_prior) if staggered else np.zeros(n - n_prior)

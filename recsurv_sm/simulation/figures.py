@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, check_choice, import_extra
-from recsurv_sm.base.plotting import GREY, axes_for, line_style
+from recsurv_sm.base.plotting import GREY, add_legend, axes_for, line_style, plain
 from recsurv_sm.simulation.performance import CELL
 
 # Each measure's label, its factor, and the value that a perfect method would have.
@@ -69,17 +69,19 @@ def plot_measure(
     lines: dict[str, Any] = {}
     for panel_ax, (_, panel) in zip(axes, table.groupby(places, sort=True), strict=True):
         lines |= _draw_panel(panel_ax, panel, measure, x, methods, alpha)
-        panel_ax.set_title(caption(panel.iloc[0], across + down, "\n"), fontsize="medium")
-    label = _MEASURES[measure][0] + (f", {term}" if term else "")
+        title = caption(panel.iloc[0], across + down, "\n")
+        panel_ax.set_title(plain(title), fontsize="medium")
+    label = plain(_MEASURES[measure][0] + (f", {term}" if term else ""))
     methods = [method for method in methods if method in lines]
     handles = [lines[method] for method in methods]
+    look = {"frameon": False, "fontsize": None}
     if ax is None:
         figure.supylabel(label, fontsize="medium")
         columns = min(len(methods), 1 + int(figure.get_figwidth() / 2.6))
-        figure.legend(handles, methods, loc="outside lower center", ncols=columns, frameon=False)
+        add_legend(figure, handles, methods, loc="outside lower center", ncols=columns, **look)
     else:
         axes[0].set_ylabel(label)
-        axes[0].legend(handles, methods, frameon=False)
+        add_legend(axes[0], handles, methods, **look)
     return figure
 
 
@@ -121,26 +123,27 @@ def _draw_panel(
     target = 100 * (1 - alpha) if measure == "coverage" else ideal
     if target is not None:
         ax.axhline(target, color=GREY, linewidth=0.8)
+    numeric = pd.api.types.is_numeric_dtype(panel[x])
     lines = {}
     for method, line in panel.dropna(subset=measure).groupby("method", sort=False):
         line, position = line.sort_values(x), methods.index(method)
         value = factor * line[measure].to_numpy()
         reach = 1.96 * factor * line[f"{measure}_mcse"].fillna(0).to_numpy()
         lines[method] = ax.errorbar(
-            line[x],
+            line[x] if numeric else line[x].map(plain),
             value,
             np.minimum(reach, [value, 100 - value]) if measure == "coverage" else reach,
             marker=_MARKERS[position % len(_MARKERS)],
             markersize=4,
             elinewidth=0.8,
-            label=method,
+            label=plain(method),
             **line_style(position),
         )
     if not lines:
         reason = "No true hazard ratio" if panel["coef"].notna().any() else "No fits"
         reason = reason if measure in ("bias", "relative_bias", "coverage") else "No fits"
         ax.text(0.5, 0.6, reason, color=GREY, ha="center", transform=ax.transAxes)
-    if pd.api.types.is_numeric_dtype(panel[x]):
+    if numeric:
         ax.update_datalim([(value, 0) for value in panel[x]], updatey=False)
         ax.set_xticks(sorted(panel[x].unique()), [text(v) for v in sorted(panel[x].unique())])
     ax.set_xlabel(_SETTINGS[x])

@@ -7,6 +7,7 @@ newline is written, and a later fit replaces an earlier one.
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import sys
@@ -16,9 +17,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.errors import DataError, warn
 
 FORMAT, VERSION = "recsurv-sm study", 1
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 
 
@@ -141,8 +143,10 @@ def _lock(file: IO[bytes], path: Path) -> None:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         raise DataError(f"Another study is writing to {path}. Wait, or use another file.") from None
-    except OSError:  # some network file systems have no locks
-        return
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        warn(f"The file system of {path} has no locks. Make sure that no other study writes to it.")
 
 
 def _read(file: IO[bytes], path: Path) -> Ledger:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-import threading
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
@@ -18,6 +16,8 @@ import pandas as pd
 import recsurv_sm
 from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.simulation.listening import any_warnings, our_warnings
 
 _COMMON, _TRUE_COUNTS = "CHFM.strata", "true_counts"
 _IMPUTERS = {"cmp": None, "mirecsurv": None, "history": 3, "joint": 3}  # with their max_episode
@@ -30,10 +30,11 @@ _WORDS: dict[str, dict[str, Any]] = {
 }
 # The options that change a Cox fit's answer, and so must be the same with the true counts.
 _COX_OPTIONS = ("ties", "weights", "timefix", "groups", "cov_type", "cov_kwds")
-# Python's record of warnings belongs to the whole process, so threads must take turns with it.
-_RECORDING = threading.RLock()
 
 
+@checks_options(
+    advice=dict.fromkeys(_COX_OPTIONS, "Put it in options={...}.") | {"imputer": "Pass model=."}
+)
 @dataclass(frozen=True, eq=False)
 class Method:
     """One way to analyse a simulated cohort.
@@ -137,16 +138,13 @@ def try_fit(
     method: Method, cohort: pd.DataFrame, terms: list[str], seed: int, alpha: float
 ) -> dict[str, Any]:
     """Fit a method, and record its estimates or why it failed, and its warnings."""
-    with _RECORDING, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for about_code in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
-            warnings.simplefilter("ignore", about_code)
+    listen = our_warnings if isinstance(method.model, str) else any_warnings
+    with listen() as messages:
         try:
             record = _estimates(_fit(method, cohort.copy(), terms, seed), terms, alpha)
         except Exception as error:  # whatever stops one fit is an outcome of the study
             record = {"error": f"{type(error).__name__}: {error}"}
-    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
-    return record | {"warnings": messages} if messages else record
+    return record | {"warnings": list(dict.fromkeys(messages))} if messages else record
 
 
 def _fit(method: Method, cohort: pd.DataFrame, terms: list[str], seed: int) -> Any:
@@ -257,7 +255,7 @@ def _function(function: Any) -> dict[str, Any]:
     code = repr([compiled.co_code, compiled.co_names, _plain(constants)])
     # Source outlasts a change of Python, but a lambda's is the whole line that it stands on.
     if function.__name__ != "<lambda>":
-        with suppress(OSError):
+        with suppress(OSError):  # A function typed at a prompt has none; its bytecode serves.
             code = " ".join(inspect.getsource(function).split())
     closed = inspect.getclosurevars(function)
     outside = {**closed.globals, **closed.nonlocals}

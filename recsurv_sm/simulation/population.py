@@ -13,14 +13,20 @@ from scipy import special, stats
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
+from recsurv_sm.base.options import checks_options
 
 COHORT_COLUMNS = (
     *("id", "start", "stop", "status", "episode", "risk_before", "prior_time"),
     *("true_prior", "true_episode", "frailty"),
 )
+_ARGUMENTS = (
+    *("events", "drop_out", "effects", "covariates", "effect_scale", "heterogeneity", "duration"),
+    *("max_episodes", "follow_up", "max_prior", "name"),
+)
 _FAIR_COIN = stats.bernoulli(0.5)
 
 
+@checks_options()
 @dataclass(frozen=True)
 class Gap:
     """The distribution of a waiting time whose log is ``b0`` plus noise.
@@ -45,6 +51,7 @@ class Gap:
         object.__setattr__(self, "ancillary", checks.positive("ancillary", self.ancillary))
 
 
+@checks_options()
 @dataclass(frozen=True, eq=False)
 class Population:
     """The process that gives subjects their episodes.
@@ -125,6 +132,7 @@ class Population:
         for name, value in tidied.items():
             object.__setattr__(self, name, value)
 
+    @checks_options(also=_ARGUMENTS)
     def replace(self, **changes: Any) -> Population:
         """A copy with some arguments changed. New ``effects`` may name other covariates."""
         if "effects" in changes:
@@ -134,6 +142,7 @@ class Population:
             changes.setdefault("covariates", kept)
         return replace(self, **changes)
 
+    @checks_options()
     def with_shape(self, shape: float) -> Population:
         """A copy whose event times are all Weibull with this shape, and keep their ``b0``."""
         if not all(isinstance(gap, Gap) for gap in self.events):
@@ -141,6 +150,7 @@ class Population:
         events = [Gap("weibull", gap.b0, shape) for gap in self.events]
         return replace(self, events=events, name=f"{self.name}, shape {shape:g}")
 
+    @checks_options()
     def log_hazard_ratios(self, time_scale: Literal["counting", "gap"] = "counting") -> pd.Series:
         """The true coefficients of a Cox model stratified by episode, given any frailty.
 
@@ -166,6 +176,7 @@ class Population:
             {name: factor * beta[0] for name, beta in self.effects.items()}, dtype=float
         )
 
+    @checks_options()
     def to_dict(self) -> dict[str, Any]:
         """Describe the process in plain lists, numbers and text, without its name or defaults."""
         return {

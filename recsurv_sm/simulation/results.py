@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import check_choice
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.summary import Summary, build_summary
+from recsurv_sm.reporting.plots.advice import ANY_PLOT
 from recsurv_sm.simulation import figures
 from recsurv_sm.simulation.ledger import Cell, Ledger
 from recsurv_sm.simulation.performance import CELL, performance
@@ -58,6 +60,7 @@ class StudyResults:
         self.estimates = _estimate_table(ledger, keys)
         self._references = {m: ledger.definitions["method"][m]["reference"] for m in methods}
 
+    @checks_options()
     def summary_frame(
         self, *, by_term: bool = True, truth: Literal["hazard", "beta"] = "hazard"
     ) -> pd.DataFrame:
@@ -93,6 +96,7 @@ class StudyResults:
         table = table.join(counts, on=[*CELL, "method"])
         return table[first + [column for column in table if column not in first]]
 
+    @checks_options()
     def problems(self) -> pd.DataFrame:
         """Why fits failed or warned.
 
@@ -113,6 +117,7 @@ class StudyResults:
         )
         return table.reset_index().drop(columns="pattern")
 
+    @checks_options()
     def summary(
         self, *, by_term: bool = True, truth: Literal["hazard", "beta"] = "hazard"
     ) -> Summary:
@@ -133,6 +138,7 @@ class StudyResults:
         ]
         return build_summary("Simulation study", facts, tables, self._notes(table, truth))
 
+    @checks_options(advice=ANY_PLOT)
     def plot(
         self,
         measure: str = "relative_bias",

@@ -17,6 +17,7 @@ import scipy
 from recsurv_sm import __version__
 from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.parallel import Seed, run_tasks, seed_sequence
 from recsurv_sm.base.results import check_alpha
 from recsurv_sm.simulation.cohort import cohort_settings, simulate_cohort
@@ -25,6 +26,14 @@ from recsurv_sm.simulation.methods import Method, as_method, describe, reference
 from recsurv_sm.simulation.population import Population
 from recsurv_sm.simulation.published import as_population
 from recsurv_sm.simulation.results import StudyResults
+
+_ADVICE = {
+    **dict.fromkeys(("nsim", "n_sim", "reps", "n_reps"), "Pass replicates=."),
+    **dict.fromkeys(
+        ("m", "frailty", "imputer", "max_episode", "time_scale"),
+        'That belongs to each method, as in methods=["history:gap:m=10"], or to Method().',
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,7 @@ class _Task:
     methods: tuple[str, ...]
 
 
+@checks_options(advice=_ADVICE)
 def run_study(
     population: Any,
     methods: Any = ("CHFM.strata", "cmp", "cmp:gap"),
@@ -127,6 +137,7 @@ def run_study(
     return results
 
 
+@checks_options()
 def load_study(path: str | os.PathLike[str]) -> StudyResults:
     """Read all the fits in a study file, whether it is finished, running or was killed.
 

@@ -10,7 +10,9 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import axes_for
+from recsurv_sm.reporting.plots.advice import ANY_PLOT
 from recsurv_sm.reporting.plots.drawing import Curve, draw_curves
 from recsurv_sm.reporting.plots.fits import fitted_rows, follow_up, members, require, time_label
 
@@ -18,6 +20,7 @@ _BINS = 200
 _FEWEST_AT_RISK = 5
 
 
+@checks_options(advice=ANY_PLOT)
 def baseline_hazard(
     fit: Any,
     *,

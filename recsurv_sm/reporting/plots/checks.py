@@ -12,15 +12,18 @@ from scipy.interpolate import CubicSpline
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, did_you_mean, import_extra
 from recsurv_sm.base.numbers import format_percent, format_pvalue
-from recsurv_sm.base.plotting import GREY, PALETTE, axes_for
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.plotting import GREY, PALETTE, add_legend, axes_for, plain
 from recsurv_sm.base.results import check_alpha
-from recsurv_sm.reporting.plots.drawing import add_legend, plain, rounded
+from recsurv_sm.reporting.plots.advice import ANY_PLOT
+from recsurv_sm.reporting.plots.drawing import rounded
 from recsurv_sm.reporting.plots.fits import members, require, time_label
 
 _KNOTS = 4
 _PANELS_ACROSS = 3
 
 
+@checks_options(advice=ANY_PLOT)
 def schoenfeld(
     fit: Any,
     terms: str | Iterable[str] | None = None,
@@ -122,6 +125,7 @@ def _trend(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Float
     return grid, basis(grid) @ heights, np.sqrt((basis(grid) @ cov * basis(grid)).sum(axis=1))
 
 
+@checks_options(advice=ANY_PLOT)
 def theta_profile(fit: Any, *, alpha: float = 0.05, thetas: Any = None, ax: Any = None) -> Any:
     """The profile log likelihood of the frailty variance, with its estimate and interval.
 

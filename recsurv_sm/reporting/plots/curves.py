@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import axes_for
 from recsurv_sm.formula import as_frame
+from recsurv_sm.reporting.plots.advice import CURVES
 from recsurv_sm.reporting.plots.drawing import Curve, draw_curves
 from recsurv_sm.reporting.plots.fits import follow_up, members, require, time_label
 
 _MOST_MARKS = 300
 _GRID = 201
+# The options that all of a fit's predictions take.
+_PREDICTION = ("frailty", "alpha", "strata", "offset")
 
 
+@checks_options(advice=CURVES, also=(*_PREDICTION, "times", "start", "conf_type", "robust"))
 def survival(
     source: Any, new_data: Any = None, *, bands: bool | None = None, ax: Any = None, **options: Any
 ) -> Any:
@@ -71,6 +76,7 @@ def survival(
     return figure
 
 
+@checks_options(advice=CURVES, also=(*_PREDICTION, "episode", "time_scale"))
 def mean_cumulative(
     source: Any,
     new_data: Any = None,
@@ -144,7 +150,7 @@ def _profiles(fit: Any, new_data: Any) -> tuple[pd.DataFrame, list[str]]:
         raise DataError("A fit's curves depend on covariates: give new_data, a row for each curve.")
     names = [str(label) for label in frame.index]
     if pd.api.types.is_numeric_dtype(frame.index):
-        differ = [name for name in frame.columns if frame[name].nunique(dropna=False) > 1]
+        differ = [name for name in frame.columns if frame[name].map(str).nunique() > 1]
         # Rows taken from the data differ in much that the model does not read.
         differ = [name for name in differ if str(name) in _columns_read(fit)] or differ
         cells = [[f"{name}={value}" for value in frame[name]] for name in differ]

@@ -1,4 +1,4 @@
-"""Text that stays text, and sets of curves that can be told apart however many there are."""
+"""Sets of curves that can be told apart however many there are."""
 
 from __future__ import annotations
 
@@ -9,29 +9,16 @@ from typing import Any
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.plotting import GREY, LINE_STYLES, PALETTE, line_style
+from recsurv_sm.base.plotting import GREY, LINE_STYLES, PALETTE, add_legend, line_style, plain
 
 _MOST_BANDS = 4
 _MOST_TICKS = 20
 _RESOLUTION = 2000
 
 
-def plain(name: object) -> str:
-    """A name that Matplotlib will not read as mathematics."""
-    return str(name).replace("$", r"\$")
-
-
 def rounded(value: float) -> str:
     """A number to three digits, or as a whole number if it has more."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
-
-
-def add_legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
-    """A legend that keeps labels such as ``_x``, which Matplotlib would leave out."""
-    look = {"loc": "best", "fontsize": "small", "title_fontsize": "small", "edgecolor": "none"}
-    legend = ax.legend(handles, ["label"] * len(labels), alignment="left", **(look | options))
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(plain(label))
 
 
 @dataclass(frozen=True)

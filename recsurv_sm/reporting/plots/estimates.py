@@ -11,8 +11,9 @@ import pandas as pd
 from recsurv_sm.base import foreign
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.numbers import format_estimate, format_number, format_percent
-from recsurv_sm.base.plotting import GREY, PALETTE, axes_for
-from recsurv_sm.reporting.plots.drawing import plain
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.plotting import GREY, PALETTE, axes_for, plain
+from recsurv_sm.reporting.plots.advice import ANY_PLOT
 from recsurv_sm.reporting.table import all_converged, named_fits, regression_table
 from recsurv_sm.reporting.table_terms import Names
 
@@ -21,6 +22,7 @@ _MARKERS = "osD^vPX"
 _FARTHEST_RATIO = 1e4
 
 
+@checks_options(advice=ANY_PLOT)
 def forest(
     results: Any,
     *,
@@ -88,7 +90,7 @@ def forest(
         ticks[line].set_fontweight("bold")
     names = ("Log hazard ratio", "Hazard ratio") if ratios == {"HR"} else ("Coefficient", "Ratio")
     xlabel = f"{names[bool(exponentiate)]}, with {format_percent(1 - alpha)} interval"
-    ax.set(xlabel=xlabel, ylim=(len(labels) - 0.4, -0.6))
+    ax.set(xlabel=plain(xlabel), ylim=(len(labels) - 0.4, -0.6))
     if values:
         text = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "va": "center"}
         for k, (line, se) in enumerate(zip(table["line"], table["se"], strict=True)):

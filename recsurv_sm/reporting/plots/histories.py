@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, first_rows, warn
-from recsurv_sm.base.plotting import GREY, PALETTE, axes_for
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.plotting import GREY, PALETTE, add_legend, axes_for, plain
 from recsurv_sm.formula import as_frame, caller_env, make_groups, require_column
 from recsurv_sm.formula.columns import numeric_column, survival_response
-from recsurv_sm.reporting.plots.drawing import add_legend, plain, rounded
+from recsurv_sm.reporting.plots.advice import ANY_PLOT
+from recsurv_sm.reporting.plots.drawing import rounded
 
 _MOST_LABELS = 60
 
 
+@checks_options(advice=ANY_PLOT)
 def event_histories(
     formula: str,
     data: Any,

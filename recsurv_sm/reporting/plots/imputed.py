@@ -10,10 +10,12 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.base.plotting import PALETTE, axes_for
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.plotting import PALETTE, add_legend, axes_for
 from recsurv_sm.formula import caller_env
 from recsurv_sm.formula.columns import numeric_column
-from recsurv_sm.reporting.plots.drawing import add_legend, rounded
+from recsurv_sm.reporting.plots.advice import ANY_PLOT
+from recsurv_sm.reporting.plots.drawing import rounded
 from recsurv_sm.reporting.plots.fits import fitted_rows, require
 
 _MOST_BARS = 12
@@ -28,6 +30,7 @@ Counts = dict[str, tuple[Ints, Floats]]
 """Under each kind of count: subjects by imputations, and the subjects' times at risk."""
 
 
+@checks_options(advice=ANY_PLOT)
 def imputed_counts(pooled: Any, *, by_time: bool = False, ax: Any = None) -> Any:
     """The imputed numbers of episodes before entry, against the observed and the known ones.
 

@@ -1,0 +1,46 @@
+"""What to say of the options that users of rprev, survival and flexsurv are likely to pass.
+
+Each table is an ``advice`` for `checks_options`. Its keys are in lower case, with _ for R's dot.
+"""
+
+from __future__ import annotations
+
+_ANY_MODEL = {
+    "weights": "Weights are not supported: each row is one case.",
+    "subset": "That is not supported. Select the rows first, as in data[data.age > 50].",
+}
+_LIFE_TABLE = dict.fromkeys(("daily_survival", "population_data", "ratetable"), "Pass life_table=.")
+SURVIVAL = {
+    **_ANY_MODEL,
+    **_LIFE_TABLE,
+    **dict.fromkeys(("cluster", "robust", "id", "cov_type"), "Robust errors are not supported."),
+    **dict.fromkeys(
+        ("control", "init", "inits", "start_params", "maxiter", "iter_max", "method"),
+        "That is not supported: the search chooses its own start, and has fixed limits.",
+    ),
+    **dict.fromkeys(("scale", "fixedpars"), "Fixing a parameter is not supported."),
+    **dict.fromkeys(("distribution", "family"), "Pass dist=."),
+    "anc": "That is not supported. In a cure model, latency= has the covariates of the uncured.",
+    "bhazard": "Relative survival is not supported. See fixed_cure().",
+    "mixture": "Pass cure='mixture' or cure='nonmixture'.",
+    "k": "For a spline with k inner knots, pass dist='spline' and df=k + 1.",
+}
+INCIDENCE = {
+    **_ANY_MODEL,
+    **dict.fromkeys(("start", "start_date"), "Pass registry_start_date=."),
+    **dict.fromkeys(("end", "end_date"), "Pass registry_end_date=."),
+    **dict.fromkeys(("df", "smooth"), "A smooth rate is not supported. Pass trend= or season=."),
+    "population_size": "That is not supported here: rates are cases a year. See prevalence().",
+}
+PREVALENCE = {
+    **_ANY_MODEL,
+    **_LIFE_TABLE,
+    "precision": "That is not supported. Round the result, as in result.estimates.round(2).",
+    "alpha": "Pass level=, which is 0.95 for 95% intervals.",
+    "index_date": "Pass index=.",
+    "years": "Pass num_years_to_estimate=.",
+    "cure": "Pass cure_time= in days, or surv_model=survreg(..., cure='mixture').",
+    **dict.fromkeys(("form", "formula"), "Pass inc_formula= and surv_formula=."),
+    **dict.fromkeys(("trend", "season"), "Give it to fit_incidence(), and pass that as inc_model."),
+    **dict.fromkeys(("knots", "link", "latency"), "Give it to survreg(); pass that as surv_model."),
+}
