@@ -5,13 +5,15 @@ Each table is an ``advice`` for `checks_options`. Its keys are in lower case, wi
 
 from __future__ import annotations
 
-_ANY_MODEL = {
+from recsurv_sm.base.advice import ANY_MODEL
+
+_ROWS = {
     "weights": "Weights are not supported: each row is one case.",
-    "subset": "That is not supported. Select the rows first, as in data[data.age > 50].",
+    "subset": ANY_MODEL["subset"],
 }
 _LIFE_TABLE = dict.fromkeys(("daily_survival", "population_data", "ratetable"), "Pass life_table=.")
 SURVIVAL = {
-    **_ANY_MODEL,
+    **_ROWS,
     **_LIFE_TABLE,
     **dict.fromkeys(("cluster", "robust", "id", "cov_type"), "Robust errors are not supported."),
     **dict.fromkeys(
@@ -26,14 +28,14 @@ SURVIVAL = {
     "k": "For a spline with k inner knots, pass dist='spline' and df=k + 1.",
 }
 INCIDENCE = {
-    **_ANY_MODEL,
+    **_ROWS,
     **dict.fromkeys(("start", "start_date"), "Pass registry_start_date=."),
     **dict.fromkeys(("end", "end_date"), "Pass registry_end_date=."),
     **dict.fromkeys(("df", "smooth"), "A smooth rate is not supported. Pass trend= or season=."),
     "population_size": "That is not supported here: rates are cases a year. See prevalence().",
 }
 PREVALENCE = {
-    **_ANY_MODEL,
+    **_ROWS,
     **_LIFE_TABLE,
     "precision": "That is not supported. Round the result, as in result.estimates.round(2).",
     "alpha": "Pass level=, which is 0.95 for 95% intervals.",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.doubts import extreme_value_warning
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.results import ModelStandIn
@@ -69,6 +70,8 @@ class ParametricSurvival:
         Variables and functions for the formula; by default the caller's.
     """
 
+    _doubts: tuple[str, ...] = ()
+
     @checks_options(advice=advice.SURVIVAL)
     def __init__(
         self,
@@ -101,6 +104,7 @@ class ParametricSurvival:
         env = caller_env() if env is None else env
         design, uncured = build_designs(formula, latency, frame, missing, engine, env)
         self._spec, self._latency_spec = design.spec, uncured.spec if uncured else None
+        self._doubts = design.doubts + (uncured.doubts if uncured else ())
         self._rows, self._dropped = design.rows, len(frame) - len(design.rows)
         self._time, self._died = read_follow_up(design, zero_time)
         self._curve = Curve(family.adapted(self._time, self._died), tail)
@@ -196,17 +200,30 @@ class ParametricSurvival:
             troubles.append(
                 f"Left out {first_rows(names[~keep], 'term')}, which the terms before determine."
             )
+        extreme = self._extreme_values(names[keep], fit.unbounded | (not fit.converged))
+        troubles += extreme.values()
+        unbounded = fit.unbounded & ~names[keep].isin(extreme)
         if not fit.converged:
             troubles.append("The survival fit did not converge. Try a simpler dist or fewer terms.")
-        elif fit.unbounded.any():
+        elif unbounded.any():
             troubles.append(
                 f"The likelihood has no finite maximum in "
-                f"{first_rows(names[keep][fit.unbounded], 'parameter')}, as when a group has no "
+                f"{first_rows(names[keep][unbounded], 'parameter')}, as when a group has no "
                 "deaths or none are cured. Such estimates and standard errors are unreliable."
             )
         for trouble in troubles:
             warn(trouble)
-        return SurvivalResults(self, fit, troubles)
+        return SurvivalResults(self, fit, [*troubles, *self._doubts])
+
+    def _extreme_values(self, names: pd.Index, suspect: Bools) -> dict[str, str]:
+        """By name, the suspect coefficients whose trouble is one value far from the others."""
+        exog, cure = self._regressors.exog, self._regressors.cure
+        columns = [*exog.T, *[None] * len(self._curve.family.ancillary), *cure.T]
+        return {
+            name: warning
+            for name, column, chosen in zip(names, columns, suspect, strict=True)
+            if chosen and column is not None and (warning := extreme_value_warning(name, column))
+        }
 
 
 @checks_options(ParametricSurvival, advice=advice.SURVIVAL)

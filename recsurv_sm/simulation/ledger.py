@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.files import write_errors
 
 FORMAT, VERSION = "recsurv-sm study", 1
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
@@ -80,8 +81,9 @@ class Ledger:
 
     def _add(self, line: dict[str, Any]) -> None:
         if self.file is not None:
-            self.file.write(json.dumps(line, allow_nan=False).encode() + b"\n")
-            self.file.flush()
+            with write_errors(self.file.name):
+                self.file.write(json.dumps(line, allow_nan=False).encode() + b"\n")
+                self.file.flush()
         self.take(line)
 
     def take(self, line: dict[str, Any]) -> None:
@@ -124,14 +126,21 @@ def open_ledger(path: str | os.PathLike[str] | None) -> Iterator[Ledger]:
     path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    with path.open("a+b") as file:
-        _lock(file, path)
+    with write_errors(path):
+        file = path.open("a+b")
+    try:
+        with write_errors(path):
+            _lock(file, path)
         file.seek(0)
         ledger = _read(file, path)
         file.truncate(file.tell())  # a last line torn by a kill
         ledger.file = file
         yield ledger
-        os.fsync(file.fileno())
+        with write_errors(path):
+            os.fsync(file.fileno())
+    finally:
+        with write_errors(path):  # It tries again to write what the disk had no room for.
+            file.close()
 
 
 def _lock(file: IO[bytes], path: Path) -> None:

@@ -33,6 +33,20 @@ def test_an_extreme_row_that_adds_nothing_to_the_likelihood_changes_nothing(stee
     assert_allclose(fit.bse, without.bse, rtol=1e-3)
 
 
+def test_an_extreme_row_that_holds_the_coefficient_at_zero_is_named(steep):
+    data = pd.concat([steep, pd.DataFrame({"z": [99999999], "t": 1.0, "s": 0})], ignore_index=True)
+    with pytest.warns(rs.RecsurvWarning, match="z has the value 99999999") as caught:
+        rs.survreg("Surv(t, s) ~ z", data)
+    assert len(caught) == 1
+
+
+def test_a_doubt_about_the_formula_is_warned_of_once_and_noted(estimate):
+    with pytest.warns(rs.RecsurvWarning, match="time is on both sides") as caught:
+        result = estimate(surv_formula="Surv(time, status) ~ age + I(time > 900)", n_boot=0)
+    assert sum("both sides" in str(warning.message) for warning in caught) == 1
+    assert "both sides" in " ".join(result.notes) and "both sides" in result.surv_model.notes[-1]
+
+
 def test_an_extreme_row_does_not_stop_the_resamples(registry, estimate):
     living = registry.index[registry["status"] == 0][0]
     results = [

@@ -17,7 +17,7 @@ AT_ENTRY = "rows 1001, .* 45 more died on the day of entry"
 def with_deaths(registry, days, **changes):
     """The registry, and 5% more cases who die so many days after entry."""
     extra = registry.sample(frac=0.05, random_state=0)
-    dates = extra["entrydate"] + pd.Timedelta(days=days)
+    dates = (extra["entrydate"] + pd.Timedelta(days=days)).astype(registry["eventdate"].dtype)
     extra = extra.assign(**{"time": days, "status": 1, "eventdate": dates} | changes)
     return pd.concat([registry, extra], ignore_index=True)
 

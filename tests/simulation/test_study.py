@@ -258,3 +258,17 @@ def test_a_bad_study_is_refused_before_it_starts(study, tmp_path, changes, messa
     with pytest.raises(DataError, match=message):
         study(path=tmp_path / "study.jsonl", **changes)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_study_file_that_cannot_be_written_gives_one_message(study, tmp_path):
+    with pytest.raises(OSError, match=r"^Cannot write .*: (Is a directory|Permission denied)"):
+        study(path=tmp_path)
+    resource, path = pytest.importorskip("resource"), tmp_path / "study.jsonl"
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2500, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"^Cannot write .*study.jsonl: File too large"):
+            study(path=path, progress=False)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert study(path=path).estimates.equals(study().estimates)
