@@ -22,18 +22,6 @@ def with_deaths(registry, days, **changes):
     return pd.concat([registry, extra], ignore_index=True)
 
 
-class Exponential:
-    def refit(self, data):
-        self.hazard = data["status"].sum() / data["time"].sum()
-        return self
-
-    def extract_covars(self):
-        return []
-
-    def predict_survival_probability(self, newdata, times):
-        return np.exp(-self.hazard * times)
-
-
 @pytest.mark.parametrize(
     ("options", "changes"),
     [
@@ -41,7 +29,6 @@ class Exponential:
         ({"death_column": None}, {}),
         ({"index": "2024-01-01", "by": "sex", "interval": "realised"}, {}),
         ({"cure_time": 1826, "dist": "lognormal"}, {}),
-        ({"surv_formula": None, "surv_model": Exponential()}, {}),
         ({}, {"time": 1}),
         ({}, {"time": np.nan}),
         ({}, {"age": np.nan}),

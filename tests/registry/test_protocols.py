@@ -87,6 +87,15 @@ def test_users_models_give_one_answer_on_any_workers(estimate):
     assert_frame_equal(two.estimates, estimate(**options).estimates, check_exact=True)
 
 
+def test_users_models_are_fitted_without_deaths_on_the_day_of_entry(registry, estimate):
+    extra = registry[::20].assign(time=0, status=1, eventdate=registry["entrydate"][::20])
+    models = {"inc_model": Constant(), "surv_model": Exponential(), "incident_column": "entrydate"}
+    options = {"inc_formula": None, "surv_formula": None, "n_boot": 4, **models}
+    with pytest.warns(rs.RecsurvWarning, match="died on the day of entry"):
+        result = estimate(data=pd.concat([registry, extra], ignore_index=True), **options)
+    assert_frame_equal(result.estimates, estimate(**options).estimates)
+
+
 def test_a_users_failures_are_counted(registry, estimate):
     def refit(self, data):
         if len(data) < len(registry):

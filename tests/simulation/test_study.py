@@ -260,7 +260,9 @@ def test_a_bad_study_is_refused_before_it_starts(study, tmp_path, changes, messa
     assert not list(tmp_path.iterdir())
 
 
-def test_a_study_file_that_cannot_be_written_gives_one_message(study, tmp_path):
+def test_a_study_file_that_cannot_be_written_gives_one_message(study, tmp_path, monkeypatch):
+    expected = study().estimates
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # The limit would cut that short too.
     with pytest.raises(OSError, match=r"^Cannot write .*: (Is a directory|Permission denied)"):
         study(path=tmp_path)
     resource, path = pytest.importorskip("resource"), tmp_path / "study.jsonl"
@@ -271,4 +273,4 @@ def test_a_study_file_that_cannot_be_written_gives_one_message(study, tmp_path):
             study(path=path, progress=False)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert study(path=path).estimates.equals(study().estimates)
+    assert study(path=path).estimates.equals(expected)
