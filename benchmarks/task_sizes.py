@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 
 import recsurv_sm as rs
-from recsurv_sm.base import parallel
+from recsurv_sm.base.compute import parallel
 
 
 def jobs():

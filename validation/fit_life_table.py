@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from recsurv_sm.registry.life_table import makeham_hazard
+from recsurv_sm.survival.parametric.life_table import makeham_hazard
 
 
 def misfit(params, survival):

@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 import recsurv_sm as rs
-from recsurv_sm.base.parallel import one_blas_thread
+from recsurv_sm.base.compute.parallel import one_blas_thread
 
 
 def seconds(cohort, imputer):

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import recsurv_sm as rs
-from recsurv_sm.base.parallel import run_tasks
+from recsurv_sm.base.compute.parallel import run_tasks
 
 YEARS, YEAR, DAY = 20, 365.25, pd.Timedelta(days=1)
 LAST_ENTRY, LAST_FOLLOW_UP = pd.Timestamp("2019-12-31"), pd.Timestamp("2020-12-31")

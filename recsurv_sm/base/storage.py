@@ -27,7 +27,7 @@ _MANIFEST = "result.json"
 _KINDS = {
     "cox": "recsurv_sm.cox.results:RecurrentPHRegResults",
     "compoisson": "recsurv_sm.counts.results:COMPoissonResults",
-    "pooled": "recsurv_sm.imputation.pooling:PooledResults",
+    "pooled": "recsurv_sm.imputation.pooled.pooling:PooledResults",
     "episode_mice": "recsurv_sm.imputation.results:EpisodeMICEResults",
     "episode_spec": "recsurv_sm.imputation.spec:EpisodeSpec",
 }

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import recsurv_sm as rs
 from recsurv_sm.cli import files, inputs, options, terminal
+from recsurv_sm.cli.needed_columns import Wanted
 from recsurv_sm.cli.options import COLUMN, SWITCH, UsageError
-from recsurv_sm.cli.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,7 +109,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _read(args: argparse.Namespace) -> dict[str, pd.DataFrame]:
-    from recsurv_sm.data.table import matching
+    from recsurv_sm.io.table import matching
 
     complete = None if args.complete_history is True else args.complete_history
     needs = {

@@ -83,7 +83,7 @@ def write_figure(draw: Callable[[], Any], path: str) -> None:
 
 def write_table(frame: pd.DataFrame, path: str) -> None:
     """Write a table, without its index, in the format of the name's ending."""
-    from recsurv_sm.data import write
+    from recsurv_sm.io import write
 
     if suffix(path) == ".parquet":
         _write_bytes(write.as_parquet(frame), path)
@@ -99,8 +99,8 @@ def write_table(frame: pd.DataFrame, path: str) -> None:
 
 def write_data(frame: pd.DataFrame, path: str | None) -> None:
     """Write rows that a model may be fitted to; without a path, as CSV on standard output."""
-    from recsurv_sm.data import write
-    from recsurv_sm.data.cells import listed
+    from recsurv_sm.io import write
+    from recsurv_sm.io.columns.cells import listed
 
     if path is None:
         terminal.show(write.as_delimited(frame), "utf-8")

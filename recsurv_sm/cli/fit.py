@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import recsurv_sm as rs
 from recsurv_sm.cli import files, fit_outputs, inputs, options, terminal
+from recsurv_sm.cli.needed_columns import Wanted
 from recsurv_sm.cli.options import COLUMN, ON_OR_OFF, SEVERAL, SWITCH, UsageError
-from recsurv_sm.cli.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,7 +123,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _as_read(covariate: str, data: pd.DataFrame) -> str:
     """A covariate's name as the formula spells it."""
-    from recsurv_sm.data.table import matching
+    from recsurv_sm.io.table import matching
 
     if not (found := matching(covariate, list(data))):
         raise UsageError(f"--impute-covariates names {covariate!r}, which is not in the formula.")
@@ -158,7 +158,7 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
         wanted.keep_others()
     data = inputs.read(args.file, wanted, args)
     if args.risk_bef in data and data[args.risk_bef].dtype.kind == "O":
-        from recsurv_sm.data.levels import as_flag
+        from recsurv_sm.io.columns.levels import as_flag
 
         # Not read as a status, because the event words must not apply to it.
         answers = as_flag(data[args.risk_bef])

@@ -52,8 +52,8 @@ def endings(args: argparse.Namespace) -> dict[str, Collection[str] | None]:
 
 def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> None:
     """Write the result, and then each file that was asked for."""
-    from recsurv_sm.base.foreign import labelled_statistic
     from recsurv_sm.formula import DOCUMENTED_ONLY
+    from recsurv_sm.results.any_result import labelled_statistic
 
     table = result.summary_frame(args.alpha)
     ratios = result.summary_frame(args.alpha, exponentiate=True)

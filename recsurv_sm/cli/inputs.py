@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from recsurv_sm.base.errors import DataError, collect_warnings, warn
+from recsurv_sm.cli.needed_columns import Wanted
 from recsurv_sm.cli.options import COLUMNS, ON_OR_OFF, UsageError, flag
-from recsurv_sm.cli.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,8 +86,8 @@ def read(
     """
     import pandas as pd
 
-    from recsurv_sm.data import read_table
-    from recsurv_sm.data.table import matching
+    from recsurv_sm.io.read import read_table
+    from recsurv_sm.io.table import matching
 
     typed = {name: value for name, value in vars(args).items() if value is not None}
     shared = _SPELLING if table else [*_OWN, "event_words"]
@@ -130,8 +130,8 @@ def read(
 
 def _roles(wanted: Wanted, stated: list[tuple[str, str]]) -> dict[str, list[str]]:
     """The columns of each kind. What the user has stated overrides what the command supposes."""
-    from recsurv_sm.data.columns import is_status_header
-    from recsurv_sm.data.table import matching
+    from recsurv_sm.io.columns.kinds import is_status_header
+    from recsurv_sm.io.table import matching
 
     roles: dict[str, list[str]] = {role: [] for role in ("id", "status", *ROLES)}
     for name, supposed in wanted.roles.items():
@@ -145,8 +145,8 @@ def _roles(wanted: Wanted, stated: list[tuple[str, str]]) -> dict[str, list[str]
 
 def _spelt_as(column: pd.Series, words: list[str]) -> pd.Series:
     """A column of words in the formula's spelling, so that ``status == "dead"`` finds ``Dead``."""
-    from recsurv_sm.data.cells import Cells, fold, listed
-    from recsurv_sm.data.levels import to_levels
+    from recsurv_sm.io.columns.cells import Cells, fold, listed
+    from recsurv_sm.io.columns.levels import to_levels
 
     if column.dtype.kind == "O" and column.dtype != "category":
         column = to_levels(Cells.of(column, str(column.name)))
@@ -162,9 +162,9 @@ def _spelt_as(column: pd.Series, words: list[str]) -> pd.Series:
 
 def _refuse_words(column: pd.Series) -> None:
     """With labels in place of its codes, every row of a status would pass ``status != 0``."""
-    from recsurv_sm.data.cells import listed
-    from recsurv_sm.data.numerals import is_number, read_number
-    from recsurv_sm.data.options import option
+    from recsurv_sm.io.columns.cells import listed
+    from recsurv_sm.io.columns.numerals import is_number, read_number
+    from recsurv_sm.io.options import option
 
     values = list(column.dropna().unique()) if column.dtype.kind == "O" else []
     if values and all(isinstance(v, str) and not is_number(read_number(v)) for v in values):
@@ -194,8 +194,8 @@ def _naming_options_of(table: str) -> Iterator[None]:
 
 def _opener(path: str) -> Callable[[], Any]:
     """What gives `read_table` the file, as often as is needed even if it is a pipe."""
-    from recsurv_sm.data.decoding import read_at_most
-    from recsurv_sm.data.options import MAX_BYTES
+    from recsurv_sm.io.formats.decoding import read_at_most
+    from recsurv_sm.io.options import MAX_BYTES
 
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():

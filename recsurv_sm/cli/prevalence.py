@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import recsurv_sm as rs
 from recsurv_sm.cli import files, inputs, options, report, terminal
+from recsurv_sm.cli.needed_columns import Wanted
 from recsurv_sm.cli.options import COLUMN, COLUMNS, SEVERAL, SWITCH, UsageError, number
-from recsurv_sm.cli.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -163,7 +163,7 @@ def _sex_column(args: argparse.Namespace) -> str | None:
 
 
 def _read(args: argparse.Namespace) -> pd.DataFrame:
-    from recsurv_sm.registry.incidence import parse_incidence_formula
+    from recsurv_sm.registry.incidence.model import parse_incidence_formula
 
     wanted = Wanted()
     wanted.add([args.incident_column, args.death_column], "dates")
@@ -208,7 +208,7 @@ def _arguments(args: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
 
 def _population(args: argparse.Namespace, data: pd.DataFrame) -> Any:
     """One number, or a number for each group under the labels that the data have."""
-    from recsurv_sm.data.cells import fold
+    from recsurv_sm.io.columns.cells import fold
 
     sizes = dict(args.population_size)
     if len(sizes) < len(args.population_size) or ("" in sizes and len(sizes) > 1):

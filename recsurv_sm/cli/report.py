@@ -15,7 +15,7 @@ from recsurv_sm.cli.options import UsageError, output
 if TYPE_CHECKING:
     import pandas as pd
 
-    from recsurv_sm.base.summary import Summary
+    from recsurv_sm.results.render.summary import Summary
 
 _FORMATS = {
     ".txt": "text",
@@ -76,7 +76,7 @@ def write(
         files.write_table(table, args.output)
         return
     if form == "csv":
-        from recsurv_sm.data.write import as_delimited
+        from recsurv_sm.io.write import as_delimited
 
         text = as_delimited(table)
     elif form == "json":

@@ -1,6 +1,6 @@
 """COM-Poisson distribution and regression."""
 
-from recsurv_sm.counts.distribution import compoisson
+from recsurv_sm.counts.distribution.scipy_class import compoisson
 from recsurv_sm.counts.family import CMPGLM
 from recsurv_sm.counts.model import COMPoisson, glm_cmp
 from recsurv_sm.counts.results import COMPoissonResults

@@ -10,9 +10,9 @@ from statsmodels.genmod import families
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.counts import series
-from recsurv_sm.counts.distribution import compoisson
-from recsurv_sm.counts.kernels import MAX_NU
+from recsurv_sm.counts.distribution import series
+from recsurv_sm.counts.distribution.kernels import MAX_NU
+from recsurv_sm.counts.distribution.scipy_class import compoisson
 
 _TINY = np.finfo(float).eps
 

@@ -21,8 +21,8 @@ from recsurv_sm.formula import (
     dropped_note,
     require_column,
 )
-from recsurv_sm.formula.columns import structural_names
-from recsurv_sm.formula.pair import on_common_rows
+from recsurv_sm.formula.inputs.columns import structural_names
+from recsurv_sm.formula.two_formulas import on_common_rows
 
 
 @dataclass(frozen=True)

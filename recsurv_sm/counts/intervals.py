@@ -8,7 +8,7 @@ from scipy import stats
 
 from recsurv_sm.base import advice
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.results import check_alpha
+from recsurv_sm.results.base import check_alpha
 
 
 class MeanPrediction:

@@ -13,13 +13,14 @@ from recsurv_sm.base import advice, checks
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import check_choice, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.counts import likelihood, prediction
-from recsurv_sm.counts.covariance import estimate_covariance
-from recsurv_sm.counts.fit import fit_compoisson
+from recsurv_sm.counts import prediction
 from recsurv_sm.counts.formulas import Specs, from_formulas
 from recsurv_sm.counts.notes import problems
 from recsurv_sm.counts.results import COMPoissonResults
 from recsurv_sm.counts.sample import Sample, from_arrays
+from recsurv_sm.counts.solver import likelihood
+from recsurv_sm.counts.solver.covariance import estimate_covariance
+from recsurv_sm.counts.solver.fit import fit_compoisson
 from recsurv_sm.formula import as_frame
 
 _FIT_OPTIONS = ("start_params", "maxiter", "groups", "cov_type", "cov_kwds", "disp")

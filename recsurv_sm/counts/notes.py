@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.doubts import extreme_value_warning
-from recsurv_sm.counts.fit import CountFit
+from recsurv_sm.counts.solver.fit import CountFit
+from recsurv_sm.results.doubts import extreme_value_warning
 
 _GEOMETRIC = (
     "nu tends to 0, its boundary: the counts are at least as dispersed as geometric ones, the most "

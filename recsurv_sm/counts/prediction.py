@@ -11,11 +11,11 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
-from recsurv_sm.counts import series
+from recsurv_sm.counts.distribution import series
 from recsurv_sm.counts.formulas import encode_new
-from recsurv_sm.counts.likelihood import linear_predictor
 from recsurv_sm.counts.sample import Sample, as_floats, as_vector, on_index, total_offset
-from recsurv_sm.formula.limits import check_memory
+from recsurv_sm.counts.solver.likelihood import linear_predictor
+from recsurv_sm.formula.language.limits import check_memory
 
 if TYPE_CHECKING:
     from recsurv_sm.counts.model import COMPoisson

@@ -10,18 +10,19 @@ import pandas as pd
 from scipy import special, stats
 
 from recsurv_sm.base import advice
-from recsurv_sm.base.doubts import cluster_note
+from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.base.results import LabelledResults, LikelihoodRatio
 from recsurv_sm.base.storage import Storable
-from recsurv_sm.counts import prediction, series, state
-from recsurv_sm.counts.covariance import Covariance
-from recsurv_sm.counts.distribution import compoisson
-from recsurv_sm.counts.fit import CountFit, fit_compoisson
+from recsurv_sm.counts import prediction, state
+from recsurv_sm.counts.distribution import series
+from recsurv_sm.counts.distribution.scipy_class import compoisson
 from recsurv_sm.counts.intervals import MeanPrediction
 from recsurv_sm.counts.notes import fit_notes
+from recsurv_sm.counts.solver.covariance import Covariance
+from recsurv_sm.counts.solver.fit import CountFit, fit_compoisson
+from recsurv_sm.results.base import LabelledResults, LikelihoodRatio
+from recsurv_sm.results.doubts import cluster_note
 
 if TYPE_CHECKING:
     from recsurv_sm.counts.model import COMPoisson

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from recsurv_sm.counts.covariance import Covariance
-from recsurv_sm.counts.fit import CountFit
 from recsurv_sm.counts.formulas import Specs
 from recsurv_sm.counts.sample import Sample
+from recsurv_sm.counts.solver.covariance import Covariance
+from recsurv_sm.counts.solver.fit import CountFit
 
 if TYPE_CHECKING:
     from recsurv_sm.counts.model import COMPoisson

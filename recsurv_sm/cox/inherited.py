@@ -12,8 +12,8 @@ from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, unavailable
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.cox.fitting import CoxProblem
-from recsurv_sm.cox.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.solver.fitting import CoxProblem
+from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.formula import Design
 
 

@@ -12,9 +12,9 @@ from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Ints, unmasked
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows
 from recsurv_sm.base.options import check_options
-from recsurv_sm.cox.same_time import warn_about_design
+from recsurv_sm.episodes.same_time import warn_about_design
 from recsurv_sm.formula import Design, Groups, build_design, in_backticks
-from recsurv_sm.formula.clusters import read_clusters
+from recsurv_sm.formula.inputs.clusters import read_clusters
 
 FIT_OPTIONS = ("groups", "cov_type", "cov_kwds", "start_params", "maxiter")
 

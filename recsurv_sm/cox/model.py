@@ -9,19 +9,19 @@ from typing import Any
 import pandas as pd
 
 from recsurv_sm.base import advice, checks
+from recsurv_sm.base.compute.parallel import one_blas_thread
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import one_blas_thread
-from recsurv_sm.base.results import ModelStandIn
 from recsurv_sm.cox import inputs
-from recsurv_sm.cox.fitting import CoxFit, CoxProblem
-from recsurv_sm.cox.frailty import MAXITER
 from recsurv_sm.cox.inherited import InheritedMethods
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.results import RecurrentPHRegResults
-from recsurv_sm.cox.risk_sets import Timeline
-from recsurv_sm.cox.same_time import warn_about_design
+from recsurv_sm.cox.solver.fitting import CoxFit, CoxProblem
+from recsurv_sm.cox.solver.gamma_em import MAXITER
+from recsurv_sm.episodes.same_time import warn_about_design
 from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env
+from recsurv_sm.results.base import ModelStandIn
+from recsurv_sm.survival.risk.risk_sets import Timeline
 
 
 class RecurrentPHReg(InheritedMethods):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools
-from recsurv_sm.base.doubts import cluster_note, cluster_warning, extreme_value_warning
-from recsurv_sm.cox.fitting import CoxFit
-from recsurv_sm.cox.same_time import dropped_rows_note
+from recsurv_sm.cox.solver.fitting import CoxFit
+from recsurv_sm.episodes.same_time import dropped_rows_note
 from recsurv_sm.formula import Design, Surv
+from recsurv_sm.results.doubts import cluster_note, cluster_warning, extreme_value_warning
 
 
 def fit_warnings(design: Design, fit: CoxFit, cov_type: str) -> list[str]:

@@ -9,17 +9,17 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHRegResults
 
 from recsurv_sm.base.errors import unavailable
-from recsurv_sm.base.foreign import UNITS
-from recsurv_sm.base.numbers import format_number, format_pvalue
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.results import LabelledResults
 from recsurv_sm.base.storage import Storable
-from recsurv_sm.cox.curves import event_counts
-from recsurv_sm.cox.fitting import CoxFit
-from recsurv_sm.cox.inference import Inference
+from recsurv_sm.cox.diagnostics.tests import Inference
 from recsurv_sm.cox.notes import few_clusters, fit_notes
-from recsurv_sm.cox.prediction import Predictions
+from recsurv_sm.cox.prediction.curves import event_counts
+from recsurv_sm.cox.prediction.methods import Predictions
+from recsurv_sm.cox.solver.fitting import CoxFit
 from recsurv_sm.cox.state import design_from_state, design_to_state
+from recsurv_sm.results.any_result import UNITS
+from recsurv_sm.results.base import LabelledResults
+from recsurv_sm.results.render.numbers import format_number, format_pvalue
 
 if TYPE_CHECKING:
     from recsurv_sm.cox.model import RecurrentPHReg

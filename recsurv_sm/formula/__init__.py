@@ -2,10 +2,10 @@
 
 from recsurv_sm.formula.build import build_design, dropped_note
 from recsurv_sm.formula.design import Design, Groups, Surv
-from recsurv_sm.formula.frames import as_frame, make_groups, require_column
-from recsurv_sm.formula.scope import DOCUMENTED_ONLY, caller_env
+from recsurv_sm.formula.inputs.frames import as_frame, make_groups, require_column
+from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY, caller_env
+from recsurv_sm.formula.language.syntax import in_backticks
 from recsurv_sm.formula.spec import DesignSpec, Encoded
-from recsurv_sm.formula.syntax import in_backticks
 
 __all__ = [
     "DOCUMENTED_ONLY",

@@ -12,20 +12,21 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
-from recsurv_sm.formula import doubts, frames
+from recsurv_sm.formula import doubts
 from recsurv_sm.formula.design import Design, Groups, Surv
-from recsurv_sm.formula.dtypes import OBJECT
 from recsurv_sm.formula.engines import choose_engine
-from recsurv_sm.formula.evaluate import Evaluator, State
-from recsurv_sm.formula.limits import check_memory
+from recsurv_sm.formula.inputs import frames
+from recsurv_sm.formula.inputs.dtypes import OBJECT
+from recsurv_sm.formula.language.evaluate import Evaluator, State
+from recsurv_sm.formula.language.limits import check_memory
+from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY, caller_env
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.terms import SPECIALS, Plan, make_plan, parse, special_kind
+from recsurv_sm.formula.language.values import Factor, Logical, Value, numbers, shape, take, vector
 from recsurv_sm.formula.matrix import Variable, build_matrix, check_size, lay_out
 from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
 from recsurv_sm.formula.response import empty_intervals, read_response, response_rows
-from recsurv_sm.formula.scope import DOCUMENTED_ONLY, caller_env
 from recsurv_sm.formula.spec import DesignSpec
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import SPECIALS, Plan, make_plan, parse, special_kind
-from recsurv_sm.formula.values import Factor, Logical, Value, numbers, shape, take, vector
 from recsurv_sm.formula.variables import describe
 
 

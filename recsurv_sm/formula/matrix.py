@@ -13,10 +13,10 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.formula.engines import Coding, grid_columns, term_columns
-from recsurv_sm.formula.factors import combine
-from recsurv_sm.formula.limits import MAX_COLUMNS, check_memory
-from recsurv_sm.formula.terms import Plan, uses_contrasts
-from recsurv_sm.formula.values import Factor, Value
+from recsurv_sm.formula.functions.factors import combine
+from recsurv_sm.formula.language.limits import MAX_COLUMNS, check_memory
+from recsurv_sm.formula.language.terms import Plan, uses_contrasts
+from recsurv_sm.formula.language.values import Factor, Value
 
 _SMALL_GRID = 256
 _CELLS_AT_ONCE = 2**18

@@ -10,15 +10,15 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows
-from recsurv_sm.formula import frames
-from recsurv_sm.formula.calls import match_arguments
-from recsurv_sm.formula.dtypes import decoded
-from recsurv_sm.formula.evaluate import Evaluator
-from recsurv_sm.formula.factors import add_na, crossed
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import Plan
-from recsurv_sm.formula.unsupported import ONE_FRAILTY, ONE_WAY, OTHER_FRAILTY
-from recsurv_sm.formula.values import (
+from recsurv_sm.formula.functions.factors import add_na, crossed
+from recsurv_sm.formula.inputs import frames
+from recsurv_sm.formula.inputs.dtypes import decoded
+from recsurv_sm.formula.language.calls import match_arguments
+from recsurv_sm.formula.language.evaluate import Evaluator
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.terms import Plan
+from recsurv_sm.formula.language.unsupported import ONE_FRAILTY, ONE_WAY, OTHER_FRAILTY
+from recsurv_sm.formula.language.values import (
     Factor,
     Misuse,
     Value,

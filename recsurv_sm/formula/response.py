@@ -7,13 +7,13 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import FormulaError, refuse_rows
-from recsurv_sm.base.times import rounding_tolerance
-from recsurv_sm.formula.calls import match_arguments
 from recsurv_sm.formula.design import Surv
+from recsurv_sm.formula.language.calls import match_arguments
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.values import Misuse, numbers, vector
 from recsurv_sm.formula.model_frame import ModelFrame
 from recsurv_sm.formula.status import NO_EVENT, read_status
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.values import Misuse, numbers, vector
+from recsurv_sm.numerics.times import rounding_tolerance
 
 __all__ = ["NO_EVENT", "empty_intervals", "read_response", "response_nodes", "response_rows"]
 

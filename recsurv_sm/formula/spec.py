@@ -16,8 +16,11 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, warn
 from recsurv_sm.formula.design import Surv
 from recsurv_sm.formula.engines import ENGINES
-from recsurv_sm.formula.evaluate import Evaluator, State
-from recsurv_sm.formula.frames import as_frame
+from recsurv_sm.formula.inputs.frames import as_frame
+from recsurv_sm.formula.language.evaluate import Evaluator, State
+from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY
+from recsurv_sm.formula.language.terms import Plan, make_plan
+from recsurv_sm.formula.language.values import Misuse, Value, conform, is_missing, take
 from recsurv_sm.formula.matrix import (
     Block,
     Variable,
@@ -28,9 +31,6 @@ from recsurv_sm.formula.matrix import (
 )
 from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
 from recsurv_sm.formula.response import read_response, response_nodes
-from recsurv_sm.formula.scope import DOCUMENTED_ONLY
-from recsurv_sm.formula.terms import Plan, make_plan
-from recsurv_sm.formula.values import Misuse, Value, conform, is_missing, take
 
 _FORMAT = 1
 _INFINITE = "__float__"

@@ -8,9 +8,9 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.values import Factor, Memory, Value, as_factor, numbers, vector
 from recsurv_sm.formula.model_frame import ModelFrame
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.values import Factor, Memory, Value, as_factor, numbers, vector
 
 NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free", re.IGNORECASE)
 # Columns in which 1 or "yes" is no event. `cens` and `censor` are used both ways round.

@@ -6,11 +6,18 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, first_rows
-from recsurv_sm.formula.limits import ID_LEVELS, ID_ROWS_PER_LEVEL, MAX_DEGREE
+from recsurv_sm.formula.language.limits import ID_LEVELS, ID_ROWS_PER_LEVEL, MAX_DEGREE
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.terms import special_kind
+from recsurv_sm.formula.language.values import (
+    Factor,
+    Logical,
+    Value,
+    as_factor,
+    level_numbers,
+    listed,
+)
 from recsurv_sm.formula.matrix import Variable
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import special_kind
-from recsurv_sm.formula.values import Factor, Logical, Value, as_factor, level_numbers, listed
 
 _FEW_NUMBERS = 10
 _STRAY_SHARE = 0.05

@@ -2,10 +2,10 @@
 
 from recsurv_sm.imputation.compare import Comparison, compare_imputers, compare_models
 from recsurv_sm.imputation.data import EpisodeMICEData
+from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Histories, Imputer
 from recsurv_sm.imputation.mice import EpisodeMICE
-from recsurv_sm.imputation.one_call import rec_ev_fit
-from recsurv_sm.imputation.pooling import PooledResults, pool
-from recsurv_sm.imputation.protocol import Draw, FittedImputer, Histories, Imputer
+from recsurv_sm.imputation.pooled.pooling import PooledResults, pool
+from recsurv_sm.imputation.rec_ev import rec_ev_fit
 from recsurv_sm.imputation.results import EpisodeMICEResults
 
 __all__ = [

@@ -12,13 +12,13 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows
-from recsurv_sm.base.times import rounding_tolerance
-from recsurv_sm.cox.same_time import warn_about_design
+from recsurv_sm.episodes.ordering import SAME_TIME, Episodes, order_episodes
+from recsurv_sm.episodes.same_time import warn_about_design
+from recsurv_sm.episodes.subjects import Columns, Subjects, read_counts
 from recsurv_sm.formula import Design, Surv, build_design
-from recsurv_sm.formula.columns import structural_names, survival_response
-from recsurv_sm.imputation.episodes import SAME_TIME, Episodes, order_episodes
-from recsurv_sm.imputation.protocol import Histories
-from recsurv_sm.imputation.subjects import Columns, Subjects, read_counts
+from recsurv_sm.formula.inputs.columns import structural_names, survival_response
+from recsurv_sm.imputation.imputers.protocol import Histories
+from recsurv_sm.numerics.times import rounding_tolerance
 
 TimeScale = Literal["counting", "gap"]
 

@@ -10,21 +10,22 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base import advice, checks
+from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, FormulaError
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import Seed, seed_sequence
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
-from recsurv_sm.cox.frailty import MAXITER
-from recsurv_sm.cox.new_rows import aligned
+from recsurv_sm.cox.prediction.new_rows import aligned
+from recsurv_sm.cox.solver.gamma_em import MAXITER
 from recsurv_sm.formula import Surv, build_design, in_backticks
-from recsurv_sm.formula.terms import parse
+from recsurv_sm.formula.language.terms import parse
 from recsurv_sm.imputation.cohort import free_name, with_columns
 from recsurv_sm.imputation.data import EpisodeMICEData
+from recsurv_sm.imputation.imputers.protocol import Draw, Histories, Imputer
+from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, find_imputer, imputer_name
 from recsurv_sm.imputation.mice import EpisodeMICE
-from recsurv_sm.imputation.one_call import rec_ev_fit
-from recsurv_sm.imputation.protocol import Draw, Histories, Imputer
-from recsurv_sm.imputation.sampler import Imputation, Sampler, find_imputer, imputer_name
-from recsurv_sm.reporting import RegressionTable, regression_table
+from recsurv_sm.imputation.rec_ev import rec_ev_fit
+from recsurv_sm.results.render.table_output import RegressionTable
+from recsurv_sm.results.table import regression_table
 
 
 class Comparison(Mapping[str, Any]):

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from recsurv_sm.base import advice, checks
+from recsurv_sm.base.compute.parallel import one_blas_thread, run_tasks
 from recsurv_sm.base.errors import DataError, FormulaError, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import one_blas_thread, run_tasks
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
-from recsurv_sm.cox.fitting import CoxFit
-from recsurv_sm.cox.frailty import MAXITER
 from recsurv_sm.cox.notes import fit_warnings
+from recsurv_sm.cox.solver.fitting import CoxFit
+from recsurv_sm.cox.solver.gamma_em import MAXITER
 from recsurv_sm.formula import Groups
-from recsurv_sm.formula.limits import check_memory
+from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.imputation.analysis import Analysis, Completion
-from recsurv_sm.imputation.chain import Chain
 from recsurv_sm.imputation.cohort import Cohort
+from recsurv_sm.imputation.covariates.chain import Chain
 from recsurv_sm.imputation.data import EpisodeMICEData
+from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, imputer_name
 from recsurv_sm.imputation.notes import tally, unit_warnings
 from recsurv_sm.imputation.results import EpisodeMICEResults
-from recsurv_sm.imputation.sampler import Imputation, Sampler, imputer_name
 from recsurv_sm.imputation.spec import EpisodeSpec
 
 _WORTH_A_PILOT = 10

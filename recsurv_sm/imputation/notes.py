@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import first_rows
+from recsurv_sm.episodes.subjects import Columns, Subjects
 from recsurv_sm.imputation.cohort import Cohort
-from recsurv_sm.imputation.protocol import FittedImputer, Histories
-from recsurv_sm.imputation.subjects import Columns, Subjects
+from recsurv_sm.imputation.imputers.protocol import FittedImputer, Histories
 
 _SAME_UNIT = "Prior time (old_ind) must be in the same unit as the times in Surv()."
 

@@ -14,13 +14,13 @@ from recsurv_sm.base.errors import DataError, refuse_rows
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox import RecurrentPHRegResults
-from recsurv_sm.cox.new_rows import NewRows
+from recsurv_sm.cox.prediction.new_rows import NewRows
 from recsurv_sm.formula import require_column
-from recsurv_sm.formula.limits import check_memory
-from recsurv_sm.imputation.outline import from_outline, to_outline
-from recsurv_sm.imputation.pooled_cox import PooledCoxMethods
-from recsurv_sm.imputation.pooling import PooledResults
-from recsurv_sm.imputation.record import Imputations
+from recsurv_sm.formula.language.limits import check_memory
+from recsurv_sm.imputation.completed import Imputations
+from recsurv_sm.imputation.pooled.cox import PooledCoxMethods
+from recsurv_sm.imputation.pooled.pooling import PooledResults
+from recsurv_sm.imputation.pooled.stored_fit import from_outline, to_outline
 
 
 class EpisodeMICEResults(PooledCoxMethods, PooledResults):

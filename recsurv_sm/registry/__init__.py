@@ -1,14 +1,14 @@
 """Prevalence from a disease registry, and the incidence and survival models behind it."""
 
 from recsurv_sm.registry.estimate import prevalence
-from recsurv_sm.registry.incidence import PoissonIncidence, fit_incidence
-from recsurv_sm.registry.incidence_results import IncidenceResults
-from recsurv_sm.registry.life_table import LifeTable
+from recsurv_sm.registry.incidence.model import PoissonIncidence, fit_incidence
+from recsurv_sm.registry.incidence.results import IncidenceResults
 from recsurv_sm.registry.protocols import validate_incidence_model, validate_survival_model
 from recsurv_sm.registry.results import PrevalenceResults
-from recsurv_sm.registry.survival import ParametricSurvival, fixed_cure, survreg
-from recsurv_sm.registry.survival_results import SurvivalResults
 from recsurv_sm.registry.synthetic import simulate_registry
+from recsurv_sm.survival.parametric.life_table import LifeTable
+from recsurv_sm.survival.parametric.model import ParametricSurvival, fixed_cure, survreg
+from recsurv_sm.survival.parametric.results import SurvivalResults
 
 __all__ = [
     "IncidenceResults",

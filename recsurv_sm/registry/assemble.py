@@ -13,25 +13,25 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, refuse_rows, warn
 from recsurv_sm.formula import Surv, in_backticks, require_column
-from recsurv_sm.formula.columns import survival_response
-from recsurv_sm.registry.cells import Cells, Timeline
-from recsurv_sm.registry.days import Period, date_text
-from recsurv_sm.registry.groups import Grouping
-from recsurv_sm.registry.incidence import IncidenceOptions, parse_incidence_formula
-from recsurv_sm.registry.incidence_results import IncidenceResults
-from recsurv_sm.registry.inference import Inference
+from recsurv_sm.formula.inputs.columns import survival_response
+from recsurv_sm.registry.cases.cells import Cells, Timeline
+from recsurv_sm.registry.cases.days import Period, date_text
+from recsurv_sm.registry.cases.groups import Grouping
+from recsurv_sm.registry.cases.vital_status import Deaths, FollowUp, VitalStatus
+from recsurv_sm.registry.incidence.model import IncidenceOptions, parse_incidence_formula
+from recsurv_sm.registry.incidence.results import IncidenceResults
 from recsurv_sm.registry.lifelines_model import adapt_lifelines
 from recsurv_sm.registry.protocols import INCIDENCE_METHODS, require_methods
-from recsurv_sm.registry.refitting import (
+from recsurv_sm.registry.results import Observed
+from recsurv_sm.registry.uncertainty.inference import Inference
+from recsurv_sm.registry.uncertainty.refitting import (
     BuiltInSurvival,
     Survival,
     as_survival,
     lifelines_follow_up,
 )
-from recsurv_sm.registry.results import Observed
-from recsurv_sm.registry.survival import HALF_A_DAY, survreg
-from recsurv_sm.registry.survival_results import SurvivalResults
-from recsurv_sm.registry.vital import Deaths, FollowUp, VitalStatus
+from recsurv_sm.survival.parametric.model import HALF_A_DAY, survreg
+from recsurv_sm.survival.parametric.results import SurvivalResults
 
 _MOST_GROUPS = 1000
 _WORTH_A_NOTE = 0.01

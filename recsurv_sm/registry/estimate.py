@@ -10,21 +10,22 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base import checks
+from recsurv_sm.base.compute.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.formula import as_frame, caller_env
-from recsurv_sm.registry import advice, assemble, days, mismatch
-from recsurv_sm.registry.bootstrap import Analysis, bootstrap, check_size
-from recsurv_sm.registry.cells import Cells, Timeline, band_edges
-from recsurv_sm.registry.counting import RegisteredCases
-from recsurv_sm.registry.drawn import DrawnCases
+from recsurv_sm.registry import advice, assemble
+from recsurv_sm.registry.cases import days, mismatch
+from recsurv_sm.registry.cases.cells import Cells, Timeline, band_edges
+from recsurv_sm.registry.cases.counting import RegisteredCases
+from recsurv_sm.registry.cases.repeats import report_repeats
+from recsurv_sm.registry.cases.vital_status import Deaths, check_times, known_deaths, vital_status
 from recsurv_sm.registry.expected import ExpectedCases
-from recsurv_sm.registry.incidence import PoissonIncidence
-from recsurv_sm.registry.inference import Inference, check_population
-from recsurv_sm.registry.repeats import report_repeats
+from recsurv_sm.registry.incidence.model import PoissonIncidence
 from recsurv_sm.registry.results import PrevalenceResults
-from recsurv_sm.registry.vital import Deaths, check_times, known_deaths, vital_status
+from recsurv_sm.registry.simulated_cases import DrawnCases
+from recsurv_sm.registry.uncertainty.bootstrap import Analysis, bootstrap, check_size
+from recsurv_sm.registry.uncertainty.inference import Inference, check_population
 
 
 @checks_options(advice=advice.PREVALENCE)

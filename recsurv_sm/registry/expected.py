@@ -18,11 +18,11 @@ from scipy import sparse
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.registry.cells import Cells
-from recsurv_sm.registry.days import YEAR
-from recsurv_sm.registry.incidence_results import IncidenceResults
-from recsurv_sm.registry.intensity import draw_arrivals
-from recsurv_sm.registry.refitting import Refits, Survival
+from recsurv_sm.registry.cases.cells import Cells
+from recsurv_sm.registry.cases.days import YEAR
+from recsurv_sm.registry.incidence.intensity import draw_arrivals
+from recsurv_sm.registry.incidence.results import IncidenceResults
+from recsurv_sm.registry.uncertainty.refitting import Refits, Survival
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Short panels where survival curves are steep, then five years at a time.

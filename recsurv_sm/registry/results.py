@@ -12,16 +12,16 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.base.numbers import format_percent, format_pvalue
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.summary import Summary, build_summary
 from recsurv_sm.formula import as_frame
-from recsurv_sm.formula.limits import check_memory
+from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.registry import plots
-from recsurv_sm.registry.bootstrap import Seeds, simulated_cases
-from recsurv_sm.registry.days import Period, as_date, date_text
-from recsurv_sm.registry.groups import MISSING
-from recsurv_sm.registry.inference import Inference, with_rates
+from recsurv_sm.registry.cases.days import Period, as_date, date_text
+from recsurv_sm.registry.cases.groups import MISSING
+from recsurv_sm.registry.uncertainty.bootstrap import Seeds, simulated_cases
+from recsurv_sm.registry.uncertainty.inference import Inference, with_rates
+from recsurv_sm.results.render.numbers import format_percent, format_pvalue
+from recsurv_sm.results.render.summary import Summary, build_summary
 
 _ENDS = ("lower", "upper")
 _MOST_SIMULATED_ROWS = 50_000_000

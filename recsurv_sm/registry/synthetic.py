@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.registry.days import YEAR, Period, as_dates, day_of
-from recsurv_sm.registry.intensity import Intensity, draw_arrivals
+from recsurv_sm.registry.cases.days import YEAR, Period, as_dates, day_of
+from recsurv_sm.registry.incidence.intensity import Intensity, draw_arrivals
 
 
 @checks_options(advice={"n": "That is not supported. Pass rate=, the mean cases a year."})

@@ -10,10 +10,10 @@ import pandas as pd
 
 from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import Seed, seed_sequence
-from recsurv_sm.formula.limits import check_memory
+from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.simulation.population import COHORT_COLUMNS, Population, time_at
 from recsurv_sm.simulation.published import as_population
 

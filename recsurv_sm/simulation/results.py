@@ -10,8 +10,8 @@ import pandas as pd
 
 from recsurv_sm.base.errors import check_choice
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.summary import Summary, build_summary
-from recsurv_sm.reporting.plots.advice import ANY_PLOT
+from recsurv_sm.plots.advice import ANY_PLOT
+from recsurv_sm.results.render.summary import Summary, build_summary
 from recsurv_sm.simulation import figures
 from recsurv_sm.simulation.ledger import Cell, Ledger
 from recsurv_sm.simulation.performance import CELL, performance

@@ -16,10 +16,10 @@ import scipy
 
 from recsurv_sm import __version__
 from recsurv_sm.base import checks
+from recsurv_sm.base.compute.parallel import Seed, run_tasks, seed_sequence
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.parallel import Seed, run_tasks, seed_sequence
-from recsurv_sm.base.results import check_alpha
+from recsurv_sm.results.base import check_alpha
 from recsurv_sm.simulation.cohort import cohort_settings, simulate_cohort
 from recsurv_sm.simulation.ledger import Cell, Ledger, open_ledger, read_ledger
 from recsurv_sm.simulation.methods import Method, as_method, describe, reference_for, try_fit

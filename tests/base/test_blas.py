@@ -6,7 +6,7 @@ import numpy as np  # noqa: F401 (it loads BLAS)
 import pytest
 from threadpoolctl import threadpool_limits
 
-from recsurv_sm.base import blas
+from recsurv_sm.base.compute import blas
 
 
 def counts():

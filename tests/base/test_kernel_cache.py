@@ -6,17 +6,17 @@ from pathlib import Path
 import numba
 import pytest
 
-from recsurv_sm.base import kernel_cache
+from recsurv_sm.base.compute import kernel_cache
 
 CALLED = """
-from recsurv_sm.base.jit import kernel
+from recsurv_sm.base.compute.jit import kernel
 
 @kernel
 def inner(x):
     return x + {}
 """
 CALLER = """
-from recsurv_sm.base.jit import kernel
+from recsurv_sm.base.compute.jit import kernel
 from toy import constants
 from toy.called import inner
 

@@ -4,7 +4,7 @@ import sys
 import pytest
 from joblib.externals.loky import get_reusable_executor
 
-from recsurv_sm.base import parallel
+from recsurv_sm.base.compute import parallel
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

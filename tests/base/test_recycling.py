@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import recsurv_sm as rs
-from recsurv_sm.base import recycling
+from recsurv_sm.base.compute import recycling
 
 SIZE = 100_000
 

@@ -13,8 +13,8 @@ import pytest
 
 from recsurv_sm.base import storage
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.base.results import LabelledResults
-from recsurv_sm.imputation.pooling import PooledResults, pool
+from recsurv_sm.imputation.pooled.pooling import PooledResults, pool
+from recsurv_sm.results.base import LabelledResults
 
 
 def through_file(value, folder):

@@ -11,7 +11,7 @@ from scipy import optimize, special
 from statsmodels.tools.numdiff import approx_fprime
 
 import recsurv_sm as rs
-from recsurv_sm.counts.fit import fit_compoisson
+from recsurv_sm.counts.solver.fit import fit_compoisson
 
 
 @pytest.mark.filterwarnings("ignore:nu tends to 0")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from recsurv_sm import DataError
-from recsurv_sm.counts import series
+from recsurv_sm.counts.distribution import series
 
 NUS = [0, 0.01, 0.05, 0.3, 1, 2.5, 10, 50]
 MEANS = [1e-6, 0.2, 1, 3.5, 40, 1e3, 1e5]

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import recsurv_sm as rs
-from recsurv_sm.cox import baseline, likelihood
+from recsurv_sm.cox.prediction import baseline
+from recsurv_sm.cox.solver import likelihood
 
 NEW = pd.DataFrame({"z": [0.3, -1.0], "x": 0.5, "g": 1})
 

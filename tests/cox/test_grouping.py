@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from recsurv_sm.cox.grouping import Grouping
+from recsurv_sm.survival.frailty.grouping import Grouping
 
 
 def test_callers_see_only_their_own_codes():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import recsurv_sm as rs
-from recsurv_sm.imputation.pooled_cox import PooledCoxMethods
+from recsurv_sm.imputation.pooled.cox import PooledCoxMethods
 
 R = json.loads((Path(__file__).parent / "frozen" / "results.json").read_text())
 DATA = pd.DataFrame(R["data"])

@@ -117,5 +117,5 @@ def test_polars_times_keep_their_zone_without_pyarrow(monkeypatch):
     pl = pytest.importorskip("polars")
     late = pd.Timestamp("2020-01-01 23:30", tz="America/New_York")
     table = pl.DataFrame({"at": [late.to_pydatetime()], "odd": [[1]]})
-    monkeypatch.setattr("recsurv_sm.formula.tables.find_spec", lambda name: None)
+    monkeypatch.setattr("recsurv_sm.formula.inputs.tables.find_spec", lambda name: None)
     assert as_frame(table)["at"][0].isoformat() == late.isoformat()

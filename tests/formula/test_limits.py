@@ -11,7 +11,7 @@ import pytest
 
 from recsurv_sm.base.errors import DataError, FormulaError
 from recsurv_sm.formula import DOCUMENTED_ONLY, DesignSpec
-from recsurv_sm.formula.functions import FUNCTIONS
+from recsurv_sm.formula.functions.catalogue import FUNCTIONS
 
 ROOT = Path(__file__).parents[2]
 CAPPED = """
@@ -63,7 +63,7 @@ def test_oversized_formulas_are_refused_under_caps_on_memory_and_time(monkeypatc
 
 
 def test_bases_are_counted_as_they_are_made(data, cox, monkeypatch):
-    monkeypatch.setattr("recsurv_sm.formula.limits.memory_limit", lambda: 2**20)
+    monkeypatch.setattr("recsurv_sm.formula.language.limits.memory_limit", lambda: 2**20)
     right = " + ".join(f"poly(x + {k}, 20)" for k in range(50))
     with pytest.raises(DataError, match=r"14,400 rows and 300 columns needs"):
         cox(right, data.loc[np.tile(data.index, 200)])

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from recsurv_sm.base.errors import DataError, FormulaError, RecsurvWarning
-from recsurv_sm.cox.risk_sets import Timeline
 from recsurv_sm.formula import dropped_note
+from recsurv_sm.survival.risk.risk_sets import Timeline
 
 COUNTING = "Surv(start, stop, status) ~ 1"
 

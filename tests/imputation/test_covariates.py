@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import recsurv_sm as rs
-from recsurv_sm.imputation.conditional import _fit_logit
+from recsurv_sm.imputation.covariates.conditional import _fit_logit
 from validation.missing_covariates import FORMULA, TRUTH, cohort, hide
 
 OPTIONS = {"id": "id", "old_ind": "prior", "seed": 1, "m": 2, "impute_covariates": True}

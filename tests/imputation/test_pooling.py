@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from recsurv_sm.base.errors import DataError, RecsurvWarning
 from recsurv_sm.base.storage import load
 from recsurv_sm.cox import coxph
-from recsurv_sm.imputation.pooling import PooledResults, pool
-from recsurv_sm.imputation.rubin import d1_test, rubins_rules
+from recsurv_sm.imputation.pooled.pooling import PooledResults, pool
+from recsurv_sm.results.rubin import d1_test, rubins_rules
 
 FROZEN = json.loads((Path(__file__).parent / "frozen" / "pooling.json").read_text())
 COMPLETED = [pd.DataFrame(columns) for columns in FROZEN["completed"]]

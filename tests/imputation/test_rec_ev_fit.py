@@ -8,7 +8,7 @@ from statsmodels.imputation.mice import MICEData
 
 import recsurv_sm as rs
 from recsurv_sm.imputation import Draw
-from recsurv_sm.imputation.cmp import CMPImputer
+from recsurv_sm.imputation.imputers.cmp import CMPImputer
 
 FORMULA = "Surv(start, stop, status) ~ x + group"
 COLUMNS = {"id": "id", "old_ind": "old"}

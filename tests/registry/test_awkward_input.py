@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import recsurv_sm as rs
-from recsurv_sm.registry.families import FAMILIES
+from recsurv_sm.survival.parametric.families import FAMILIES
 
 FORMULA = "Surv(time, status) ~ age + sex"
 
@@ -131,7 +131,7 @@ def test_unrelated_errors_are_not_hidden(registry, estimate):
 
 def test_what_memory_cannot_hold_is_refused_with_what_to_pass(registry, estimate, monkeypatch):
     result = estimate(n_boot=800, surv_formula="Surv(time, status) ~ 1")
-    monkeypatch.setattr("recsurv_sm.formula.limits.memory_limit", lambda: 10**8)
+    monkeypatch.setattr("recsurv_sm.formula.language.limits.memory_limit", lambda: 10**8)
     for call, advice in [
         (partial(result.surv_model.predict_survival, registry, np.arange(10**6)), "fewer times"),
         (partial(result.simulate, 800), "smaller n to simulate"),

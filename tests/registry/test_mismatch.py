@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.duration.survfunc import survdiff
 
 import recsurv_sm as rs
-from recsurv_sm.registry.mismatch import _log_rank
+from recsurv_sm.registry.cases.mismatch import _log_rank
 
 FORMULA = "Surv(time, status) ~ age + sex"
 AT_ENTRY = "rows 1001, .* 45 more died on the day of entry"

@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import recsurv_sm as rs
-from recsurv_sm.registry.families import GeneralisedGamma
-from recsurv_sm.registry.likelihood import Likelihood
+from recsurv_sm.survival.parametric.families import GeneralisedGamma
+from recsurv_sm.survival.parametric.likelihood import Likelihood
 
 FROZEN = json.loads((Path(__file__).parent / "frozen" / "survreg.json").read_text())
 FORMULA = "Surv(time, status) ~ age + sex"

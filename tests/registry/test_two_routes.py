@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import recsurv_sm as rs
-from recsurv_sm.registry.families import FAMILIES
+from recsurv_sm.survival.parametric.families import FAMILIES
 
 FORMULA = "Surv(time, status) ~ age + sex"
 MODELS = [{"dist": dist} for dist in FAMILIES] + [{"cure": "mixture"}, {"cure": "nonmixture"}]

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import recsurv_sm as rs
-from recsurv_sm.base.parallel import run_tasks
+from recsurv_sm.base.compute.parallel import run_tasks
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -140,7 +140,7 @@ def test_a_task_that_keeps_killing_its_workers_is_an_error(client):
 
 
 def test_a_cluster_whose_workers_are_not_replaced_is_an_error(monkeypatch, tmp_path):
-    monkeypatch.setattr("recsurv_sm.base.cluster._SECONDS_WITHOUT_WORKERS", 0)
+    monkeypatch.setattr("recsurv_sm.base.compute.dask_cluster._SECONDS_WITHOUT_WORKERS", 0)
     with local_cluster(tmp_path, n_workers=1, processes=False, protocol="tcp") as cluster:
         own = distributed.Client(cluster, set_as_default=False)
         with own, joblib.parallel_config("dask", client=own, wait_for_workers_timeout=0.1):

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from recsurv_sm.formula.design import Design
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import Plan
-from recsurv_sm.formula.values import Factor, Value, level_numbers, listed
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.terms import Plan
+from recsurv_sm.formula.language.values import Factor, Value, level_numbers, listed
 
 _UNITS = "subject|subj|patient|person|participant|cent(?:er|re)|site"
 _NUMBERED = f"{_UNITS}|pat|pt|case|study|record|family|fam|hospital|hosp|clinic|cluster|firm|user"

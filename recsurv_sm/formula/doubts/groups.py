@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator
 
 from recsurv_sm.base.errors import FormulaError
 from recsurv_sm.formula.doubts.notation import joins_conditions, unless_refused
-from recsurv_sm.formula.evaluate import Evaluator
-from recsurv_sm.formula.factors import combine
-from recsurv_sm.formula.frames import find_column
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import Plan, special_kind
-from recsurv_sm.formula.unsupported import ONE_FRAILTY, ONE_WAY
-from recsurv_sm.formula.values import Factor, Logical, Value, as_factor, shape
+from recsurv_sm.formula.functions.factors import combine
+from recsurv_sm.formula.inputs.frames import find_column
+from recsurv_sm.formula.language.evaluate import Evaluator
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.terms import Plan, special_kind
+from recsurv_sm.formula.language.unsupported import ONE_FRAILTY, ONE_WAY
+from recsurv_sm.formula.language.values import Factor, Logical, Value, as_factor, shape
 
 _READINGS = {
     "+": "added",

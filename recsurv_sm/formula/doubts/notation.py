@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import FormulaError
-from recsurv_sm.formula.evaluate import Evaluator
-from recsurv_sm.formula.operators import ARITHMETIC
-from recsurv_sm.formula.syntax import COMPARISONS, Node
-from recsurv_sm.formula.terms import Plan, parse
-from recsurv_sm.formula.unsupported import bar_advice
-from recsurv_sm.formula.values import Factor, Logical, Value, numbers, shape
+from recsurv_sm.formula.language.evaluate import Evaluator
+from recsurv_sm.formula.language.operators import ARITHMETIC
+from recsurv_sm.formula.language.syntax import COMPARISONS, Node
+from recsurv_sm.formula.language.terms import Plan, parse
+from recsurv_sm.formula.language.unsupported import bar_advice
+from recsurv_sm.formula.language.values import Factor, Logical, Value, numbers, shape
 
 _STATA_INTERACTION = re.compile(r" *(##?) *(?:[ic]\.)?([\w.]+) *(?:[-+*:#)]|$)", re.MULTILINE)
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from recsurv_sm.base.times import rounding_tolerance
-from recsurv_sm.formula import summaries
 from recsurv_sm.formula.design import Design, Surv
-from recsurv_sm.formula.evaluate import State
+from recsurv_sm.formula.functions import summaries
+from recsurv_sm.formula.language.evaluate import State
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.terms import make_plan, special_kind
 from recsurv_sm.formula.response import response_nodes
-from recsurv_sm.formula.syntax import Node
-from recsurv_sm.formula.terms import make_plan, special_kind
+from recsurv_sm.numerics.times import rounding_tolerance
 
 _CHANGING_EFFECT = (
     " For an effect that changes with time, split the rows at every event time and use the new "

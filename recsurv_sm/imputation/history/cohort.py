@@ -12,7 +12,7 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.imputation.history.censoring import Censoring, find_censoring
 from recsurv_sm.imputation.history.hazards import Intervals
 from recsurv_sm.imputation.history.renewal import TimeGrid
-from recsurv_sm.imputation.protocol import Histories
+from recsurv_sm.imputation.imputers.protocol import Histories
 
 _BATCH = 2000  # subjects; bounds the memory that a likelihood takes
 _ALIASED = 1e-7

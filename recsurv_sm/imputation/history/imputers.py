@@ -10,7 +10,7 @@ from recsurv_sm.imputation.history.fitting import maximise
 from recsurv_sm.imputation.history.notes import model_notes, model_warnings
 from recsurv_sm.imputation.history.posterior import draw_subjects
 from recsurv_sm.imputation.history.results import WorkingModelResults
-from recsurv_sm.imputation.protocol import Draw, Histories
+from recsurv_sm.imputation.imputers.protocol import Draw, Histories
 
 _LOWEST_TOP, _HIGHEST_TOP = 3, 6  # the working model's last level
 _FRAILTY_NODES = 12

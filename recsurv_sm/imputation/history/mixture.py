@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.jit import kernel
+from recsurv_sm.base.compute.jit import kernel
 from recsurv_sm.imputation.history.hazards import N_COLUMNS
 
 # The weights of four neighbouring values (columns) as polynomials in the fraction (rows).

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from recsurv_sm.imputation.history.penalty import STEEPEST_SHAPE
 from recsurv_sm.imputation.history.results import WorkingModelResults
-from recsurv_sm.imputation.protocol import Histories
+from recsurv_sm.imputation.imputers.protocol import Histories
 
 _COMPARE = "Check how much the answer depends on the imputer, with compare_imputers()."
 _EVENT_SHAPES = ["early shape", "late shape"]

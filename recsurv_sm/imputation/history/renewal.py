@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.jit import kernel
+from recsurv_sm.base.compute.jit import kernel
 from recsurv_sm.imputation.history.hazards import (
     DROP_RATE,
     N_COLUMNS,

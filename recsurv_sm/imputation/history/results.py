@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.results import LabelledResults, ModelStandIn
 from recsurv_sm.imputation.history import hazards
 from recsurv_sm.imputation.history.fitting import WorkingFit
+from recsurv_sm.results.base import LabelledResults, ModelStandIn
 
 
 class WorkingModelResults(LabelledResults):

@@ -1,0 +1,111 @@
+"""Where the names of release 0.1 live today, for its pickles and for programs that import them."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_ROOT = "recsurv_sm."
+
+MOVED_MODULES = {
+    "base.results": "results.base",
+    "base.summary": "results.render.summary",
+    "base.tables": "results.render.tables",
+    "base.wald": "results.wald",
+    "counts.distribution": "counts.distribution.scipy_class",
+    "counts.fit": "counts.solver.fit",
+    "counts.series": "counts.distribution.series",
+    "cox.fitting": "cox.solver.fitting",
+    "cox.inference": "cox.diagnostics.tests",
+    "data.report": "episodes.building.report",
+    "formula.evaluate": "formula.language.evaluate",
+    "formula.scope": "formula.language.scope",
+    "formula.syntax": "formula.language.syntax",
+    "formula.terms": "formula.language.terms",
+    "formula.values": "formula.language.values",
+    "imputation.chain": "imputation.covariates.chain",
+    "imputation.cmp": "imputation.imputers.cmp",
+    "imputation.episodes": "episodes.ordering",
+    "imputation.outline": "imputation.pooled.stored_fit",
+    "imputation.pooled_cox": "imputation.pooled.cox",
+    "imputation.pooling": "imputation.pooled.pooling",
+    "imputation.protocol": "imputation.imputers.protocol",
+    "imputation.record": "imputation.completed",
+    "imputation.subjects": "episodes.subjects",
+    "registry.bootstrap": "registry.uncertainty.bootstrap",
+    "registry.cells": "registry.cases.cells",
+    "registry.counting": "registry.cases.counting",
+    "registry.cure": "survival.parametric.cure",
+    "registry.curve": "survival.parametric.curve",
+    "registry.days": "registry.cases.days",
+    "registry.drawn": "registry.simulated_cases",
+    "registry.families": "survival.parametric.families",
+    "registry.groups": "registry.cases.groups",
+    "registry.incidence": "registry.incidence.model",
+    "registry.incidence_results": "registry.incidence.results",
+    "registry.inference": "registry.uncertainty.inference",
+    "registry.intensity": "registry.incidence.intensity",
+    "registry.life_table": "survival.parametric.life_table",
+    "registry.likelihood": "survival.parametric.likelihood",
+    "registry.refitting": "registry.uncertainty.refitting",
+    "registry.survival": "survival.parametric.model",
+    "registry.survival_results": "survival.parametric.results",
+    "registry.vital": "registry.cases.vital_status",
+    "reporting.table_output": "results.render.table_output",
+    "reporting.plots": "plots",
+}
+"""Old modules, and the module that now has their contents under the same names."""
+
+MOVED_NAMES = {
+    "data:EpisodeReport": "episodes.building.report:EpisodeReport",
+    "data:make_episodes": "episodes.building.make:make_episodes",
+    "data:read_table": "io.read:read_table",
+    "reporting:RegressionTable": "results.render.table_output:RegressionTable",
+    "reporting:plots": ":plots",
+    "reporting:regression_table": "results.table:regression_table",
+}
+"""Single names that have another home or another name. These come before `MOVED_MODULES`."""
+
+
+def forward(module: str) -> Callable[[str], Any]:
+    """A module's ``__getattr__``, which finds the names that it used to have."""
+    old = module.removeprefix(_ROOT)
+
+    def find(name: str) -> Any:
+        if f"{old}:{name}" in MOVED_NAMES:
+            home, new_name = MOVED_NAMES[f"{old}:{name}"].split(":")
+            return getattr(import_module((_ROOT + home).rstrip(".")), new_name)
+        if old in MOVED_MODULES and not name.startswith("__"):
+            return getattr(import_module(_ROOT + MOVED_MODULES[old]), name)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
+
+
+class _OldModules:
+    """Imports a module that is gone as an empty one that forwards every name."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if not name.startswith(_ROOT):
+            return None
+        known = [*MOVED_MODULES, *(old.partition(":")[0] for old in MOVED_NAMES)]
+        if any(f"{_ROOT}{old}.".startswith(f"{name}.") for old in known):
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = forward(module.__name__)
+
+
+def install() -> None:
+    """Let the old modules be imported. It comes last, so a module that exists always wins."""
+    sys.meta_path.append(_OldModules())

@@ -1,0 +1,1 @@
+"""Maximum-likelihood COM-Poisson regression on arrays."""

@@ -1,0 +1,93 @@
+"""Harrell's concordance, within strata, on (start, stop] rows with weights."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.survival.risk.risk_sets import RiskSets
+
+# Linear predictors this close differ only by rounding.
+_TIED_WITHIN = 1e-11
+
+
+def concordance(
+    sets: RiskSets, eta: Floats, weights: Floats | None, clusters: Ints | None
+) -> tuple[float, float]:
+    """The share of pairs in which the event has the higher ``eta``, and its standard error.
+
+    A pair is an event and a row at risk then without one, and counts for the product of their
+    weights; a tie in ``eta`` counts half. The error is the infinitesimal jackknife's.
+    """
+    order = np.argsort(eta)
+    ranks = np.empty(len(eta), np.int64)
+    ranks[order] = np.cumsum(np.diff(eta[order], prepend=-np.inf) > _TIED_WITHIN)
+    weights = np.ones(len(eta)) if weights is None else weights
+    by_entry = np.argsort(sets.entry, kind="stable")
+    net, pairs = weights * _count(sets.entry, sets.exit, sets.is_event, by_entry, ranks, weights)
+    # Each pair is counted for both of its rows.
+    total = pairs.sum() / 2
+    if not (sets.n_at_risk > sets.n_tied).any():
+        return np.nan, np.nan
+    somers_d = net.sum() / 2 / total
+    influence = (net - somers_d * pairs) / (2 * total)
+    if clusters is not None:
+        influence = np.bincount(clusters, influence)
+    return float(1 + somers_d) / 2, float(np.sqrt(influence @ influence))
+
+
+@kernel
+def _add(tree: Floats, rank: int, weight: float) -> None:
+    """Add to a Fenwick tree, whose place 0 holds its total."""
+    tree[0] += weight
+    while rank < len(tree):
+        tree[rank] += weight
+        rank += rank & -rank
+
+
+@kernel
+def _below_less_above(tree: Floats, rank: int) -> float:
+    total = -tree[0]
+    for last in (rank - 1, rank):
+        while last > 0:
+            total += tree[last]
+            last -= last & -last
+    return total
+
+
+@kernel
+def _count(
+    entry: Ints, exit_: Ints, is_event: Bools, by_entry: Ints, ranks: Ints, weights: Floats
+) -> Floats:
+    """For each row, its partners' weight: concordant less discordant, and in all."""
+    n_rows = len(ranks)
+    at_risk, events = np.zeros(ranks.max() + 1), np.zeros(ranks.max() + 1)
+    counts = np.zeros((2, n_rows))
+    net, pairs = counts[0], counts[1]
+    entered = first = 0
+    while first < n_rows:
+        slot, end = exit_[first], first
+        while end < n_rows and exit_[end] == slot:
+            end += 1
+        # A row meets the events that there have been when it leaves, less those when it entered.
+        while entered < n_rows and entry[by_entry[entered]] < slot:
+            i = by_entry[entered]
+            _add(at_risk, ranks[i], weights[i])
+            net[i] += _below_less_above(events, ranks[i])
+            pairs[i] -= events[0]
+            entered += 1
+        # The events leave first, since tied ones are not compared with each other.
+        for with_event in (True, False):
+            for i in range(first, end):
+                if is_event[i] == with_event:
+                    _add(at_risk, ranks[i], -weights[i])
+                    net[i] -= _below_less_above(events, ranks[i])
+                    pairs[i] += events[0]
+            for i in range(first, end):
+                if with_event and is_event[i]:
+                    net[i] += _below_less_above(at_risk, ranks[i])
+                    pairs[i] += at_risk[0]
+                    _add(events, ranks[i], weights[i])
+        first = end
+    return counts

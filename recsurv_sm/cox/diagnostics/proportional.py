@@ -1,0 +1,108 @@
+"""The score test of proportional hazards: does adding x g(t) improve on x?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
+from recsurv_sm.cox.prediction.baseline import Fitted
+from recsurv_sm.cox.solver.newton import invert
+from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
+
+if TYPE_CHECKING:
+    from recsurv_sm.cox.model import RecurrentPHReg
+
+Transform = str | Callable[[Floats], Any]
+
+
+def transformed_times(model: RecurrentPHReg, transform: Transform) -> Floats:
+    """g(t) for each of the risk sets' events. Like R's, it ignores strata and weights."""
+    sets = model._problem.sets
+    times = sets.times[sets.event_slots]
+    if callable(transform):
+        values = np.asarray(transform(times.copy()), dtype=float)
+    else:
+        check_choice("transform", transform, ("km", "rank", "identity", "log"))
+        if transform == "km":
+            whole = RiskSets.build(model._make_timeline(), model.status, None)
+            survival = np.cumprod(1 - whole.n_tied / np.maximum(whole.n_at_risk, 1))
+            values = 1 - survival[np.searchsorted(whole.times[1:], times)]
+        elif transform == "rank":
+            everyone = np.ones(model.nobs)
+            timeline = Timeline.build(model.entry, model.endog, everyone, model._tolerance)
+            stops = RiskSets.build(timeline, everyone, None)
+            ranks = np.cumsum(stops.n_tied) - (stops.n_tied - 1) / 2
+            values = ranks[1 + np.searchsorted(stops.times[1:], times)]
+        else:
+            with np.errstate(all="ignore"):
+                values = np.log(times) if transform == "log" else times
+    if values.shape != times.shape or not np.isfinite(values).all():
+        raise DataError('transform must give a finite number for each event time; try "km".')
+    return values
+
+
+def schoenfeld(fitted: Fitted) -> Floats:
+    """For each covariate (down) and event (across), its value less the risk set's mean."""
+    sets = fitted.sets
+    residuals = np.empty((len(fitted.columns), len(sets.event_rows)))
+    for k, column in enumerate(fitted.columns):
+        residuals[k] = column[sets.event_rows] - fitted.at.risk_set_mean(column)[sets.event_slots]
+    return residuals
+
+
+def score_tests(
+    fitted: Fitted, g: Floats, terms: Mapping[str, Ints], refit_frailties: bool
+) -> pd.DataFrame:
+    """A test for each term, given by its positions among the covariates that are not aliased."""
+    if np.ptp(g) == 0:
+        raise DataError("All events have the same transformed time, so there is no trend to test.")
+    g = (g - g.mean()) / g.std()
+    at, columns = fitted.at, fitted.columns
+    score = schoenfeld(fitted) @ (g * at.likelihood.observed[fitted.sets.event_rows])
+    of_slots = np.zeros(len(fitted.sets.times))
+    of_slots[fitted.sets.event_slots] = g
+    by_g = at.reweighted(of_slots)
+    plain, cross, gross = (e.information(columns) for e in (at, by_g, at.reweighted(of_slots**2)))
+    information = gross
+    if refit_frailties and fitted.fit.theta:
+        model, point = fitted.frailty
+        beta_group, trend_group = model.curvature(point.evaluation), model.curvature(by_g)
+        solved = np.array([fitted.solve(row) for row in trend_group.beta_group])
+        plain = plain - fitted.response @ beta_group.beta_group.T
+        cross = cross - fitted.response @ trend_group.beta_group.T
+        information = information - solved @ trend_group.beta_group.T
+    information = information - cross.T @ invert(plain) @ cross
+
+    size = np.sqrt(np.maximum(np.diag(gross), 1e-300))
+    score, information = score / size, information / np.outer(size, size)
+    tests = [_test(score[own], information[np.ix_(own, own)]) for own in terms.values()]
+    table = chi2_table(dict(zip(terms, tests, strict=True))).rename_axis("term")
+    if len(short := table.index[table["df"] < [len(own) for own in terms.values()]]):
+        warn(
+            f"The events cannot show a trend in some coefficient of {first_rows(short, 'term')}, "
+            "as when they fall at one time. Those tests have fewer degrees of freedom."
+        )
+    return table
+
+
+def chi2_table(tests: Mapping[str, tuple[float, int]]) -> pd.DataFrame:
+    """Statistics and their degrees of freedom, with p-values."""
+    chi2 = np.array([statistic for statistic, _ in tests.values()], dtype=float)
+    df = np.array([df for _, df in tests.values()], dtype=int)
+    columns = {"chi2": chi2, "df": df, "pvalue": stats.chi2.sf(chi2, df)}
+    return pd.DataFrame(columns, index=list(tests))
+
+
+def _test(score: Floats, information: Floats) -> tuple[float, int]:
+    values, vectors = np.linalg.eigh(information)
+    informative = values > 1e-10
+    if not informative.any():
+        return np.nan, 0
+    parts = (score @ vectors)[informative] ** 2 / values[informative]
+    return float(parts.sum()), int(informative.sum())

@@ -1,0 +1,1 @@
+"""Hazards, survival and expected episodes from a Cox fit."""

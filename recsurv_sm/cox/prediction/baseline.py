@@ -1,0 +1,256 @@
+"""A fit's cumulative hazard, and its variance.
+
+A row with risk score r and covariates x has the cumulative hazard r H(t). Its variance is
+
+    r^2 (sum of w / S^2 over the events up to t  +  q' V q),    q = H(t) x - Q(t),
+
+where S is the risk set's total, V the covariance of beta, and Q the running sum of the risk set's
+mean of x times the step in H. The log frailties w are coefficients too, whose x are indicators. By
+the inverse of a partitioned matrix they add q_w' inv(I_ww) q_w, and x loses what they absorb.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import warn
+from recsurv_sm.cox.prediction.new_rows import NewRows
+from recsurv_sm.cox.solver.covariance import profile_frailties, solve_frailties
+from recsurv_sm.cox.solver.fitting import CoxFit, CoxProblem
+from recsurv_sm.cox.solver.gamma_em import FrailtyModel, Point
+from recsurv_sm.survival.risk.influence import cluster_variance, cumulate, slot_strata
+
+# The frailties' share of the variance takes a solve for each time, so that a whole curve would
+# take rows^2 steps. Past this many times in a stratum, that share alone is interpolated.
+MOST_SOLVES = 64
+_BLOCK = 2**16
+# Running sums of squared risks lose ten digits to a row this many times as risky as is usual.
+_OUTSIZE_RISK = 1e5
+_MOST_ROWS_SWEPT = 10**7
+
+
+class Fitted:
+    """The partial likelihood at a fit's estimates, over the covariates that are not aliased."""
+
+    def __init__(self, problem: CoxProblem, fit: CoxFit) -> None:
+        self.problem, self.fit, self.sets = problem, fit, problem.sets
+        self.kept = ~np.isnan(fit.params)
+        self.at = problem.at(fit.params, fit.log_frailty)
+        self.scale = problem.scale[self.kept]
+        self.columns = problem.columns if self.kept.all() else problem.columns[self.kept]
+
+    def standardised(self, cov: Floats) -> Floats:
+        """A covariance of the coefficients, as that of the coefficients of ``columns``."""
+        return cov[np.ix_(self.kept, self.kept)] * np.outer(self.scale, self.scale)
+
+    def log_risk(self, exog: Floats, offset: Floats) -> Floats:
+        """The log of the number by which rows' hazards exceed ``at.hazard``."""
+        centred = exog - self.problem.centre
+        return centred @ np.nan_to_num(self.fit.params) + offset - self.at.shift
+
+    @cached_property
+    def frailty(self) -> tuple[FrailtyModel, Point]:
+        """The marginal likelihood, and its maximum."""
+        profile = self.problem.theta_profile(self.fit)
+        return profile.model, profile.fitted
+
+    @cached_property
+    def response(self) -> Floats:
+        """I_bw inv(I_ww): how much of each covariate each frailty absorbs."""
+        return profile_frailties(*self.frailty).response
+
+    @cached_property
+    def theta_neighbours(self) -> tuple[list[Fitted], float]:
+        """The fits at a theta just below and just above, and var(theta) over their distance^2."""
+        profile, fits, slopes = self.problem.theta_profile(self.fit), [], []
+        theta = profile.fitted.theta
+        ends = max(0.999 * theta - 1e-5, 0.0), 1.001 * theta + 1e-5
+        for point in map(profile.at, ends):
+            params = self.fit.params.copy()
+            params[self.kept] = point.beta / self.scale
+            fit = replace(self.fit, params=params, log_frailty=point.log_frailty, theta=point.theta)
+            fits.append(Fitted(self.problem, fit))
+            slopes.append(profile.model.marginal.derivatives(point.theta, point.expected)[0])
+        return fits, 1 / abs((slopes[0] - slopes[1]) * (ends[1] - ends[0]))
+
+    def net_column(self, k: int) -> Floats:
+        """A covariate, less what the frailties absorb."""
+        if not self.fit.theta:
+            return self.columns[k]
+        return self.columns[k] - self.frailty[0].groups.spread(self.response[k])
+
+    def solve(self, values: Floats) -> Floats:
+        """inv(I_ww) times a value for each frailty group."""
+        solution = np.zeros_like(values)
+        if not solve_frailties(*self.frailty, solution, values.copy()):
+            warn("The variance that the frailties add did not converge, and is too small.")
+        return solution
+
+    def influence(self) -> Floats:
+        """Each row's influence on the coefficients of ``columns``, with theta fixed."""
+        scores = np.empty_like(self.columns)
+        for k in range(len(scores)):
+            scores[k] = self.at.score_contributions(self.net_column(k))
+        return self.standardised(self.fit.naive_cov) @ scores
+
+
+class Baseline:
+    """The hazard accumulated after the time ``start``, for a risk score of exp(``level``).
+
+    The level is 0 unless the fit is rescaled. Then it falls from slot to slot, to keep the sums in
+    range.
+    """
+
+    def __init__(self, fitted: Fitted, start: float = -np.inf) -> None:
+        self.fitted, self.sets = fitted, fitted.sets
+        self.counted = self.sets.times > start
+        self.rescaling = fitted.at.rescaling
+        if self.rescaling is None:
+            self.level = np.zeros(len(self.counted))
+        else:
+            self.level = self.rescaling.lowest_so_far(self.counted)
+        self.cumulative = self._cumulate(fitted.at.hazard * self.counted)
+        self.squares = [sums * self.counted for sums in fitted.at.squared_steps()]
+
+    def _cumulate(self, steps: Floats, power: int = 1) -> Floats:
+        """Running sums of something that is proportional to a power of the hazard."""
+        if self.rescaling is None:
+            return cumulate(self.sets, steps)
+        return self.rescaling.cumulate(steps, self.level, power)
+
+    def slots(self, strata: Ints, times: Floats) -> Ints:
+        """The last slot of each stratum at or before each time."""
+        first, found = self.sets.first_slot, np.empty(len(times), np.intp)
+        for s, own in positions_by_value(strata).items():
+            event_times = self.sets.times[first[s] + 1 : first[s + 1]]
+            found[own] = first[s] + np.searchsorted(event_times, times[own], side="right")
+        return found
+
+    def variance(
+        self, new: NewRows, rows: Ints, slots: Ints, cov: Floats, clusters: Ints | None
+    ) -> Floats:
+        """The variance, over r^2, for pairs of a new row and a slot, with theta fixed.
+
+        Given each fitted row's cluster, the events of a cluster need not be independent.
+        """
+        fitted, hazard = self.fitted, self.cumulative[slots]
+        x = (new.exog - fitted.problem.centre)[:, fitted.kept] / fitted.scale
+        means = np.zeros((len(self.cumulative), x.shape[1]))
+        for k in range(x.shape[1]):
+            means[:, k] = self._running_mean(fitted.net_column(k))
+        if clusters is None:
+            variance, cross = self._cumulate(self.squares[0], 2)[slots], None
+        else:
+            variance, cross = self._robust_parts(clusters[self.sets.rows], new.strata[rows], slots)
+        if fitted.fit.theta:
+            variance += self._slot_by_slot(
+                self._frailty_share, new.strata[rows], slots, MOST_SOLVES
+            )
+            if new.subjects is not None:
+                x -= fitted.response.T[new.subjects]
+                variance += self._from_own_frailty(new.subjects[rows], slots)
+        cov = fitted.standardised(cov)
+        for first in range(0, len(rows), _BLOCK):
+            part = slice(first, first + _BLOCK)
+            q = hazard[part, None] * x[rows[part]] - means[slots[part]]
+            other = q @ cov if cross is None else q @ cov + 2 * cross[slots[part]]
+            variance[part] += np.einsum("ik,ik->i", q, other)
+        return np.maximum(variance, 0)
+
+    def _running_mean(self, values: Floats) -> Floats:
+        """Q, for one covariate."""
+        at, sets = self.fitted.at, self.sets
+        steps = self.squares[0] * at.risk_set_sum(values)
+        if at.likelihood.efron:
+            steps -= self.squares[1] * sets.sum_over_events((at.risk * values)[sets.event_rows])
+        return self._cumulate(steps)
+
+    def _frailty_share(self, weights: Floats) -> float:
+        """Q_w' inv(I_ww) Q_w, for a weighted sum of the hazard's steps."""
+        by_group = self.fitted.frailty[0].groups.sums(self.fitted.at.hazard_response(weights))
+        return float(by_group @ self.fitted.solve(by_group))
+
+    def _slot_by_slot(
+        self, share: Callable[[Floats], float], strata: Ints, slots: Ints, most: int
+    ) -> Floats:
+        """A variance that takes a pass over the rows for each slot; past ``most``, interpolated.
+
+        ``share`` is given the weights on the hazard's steps that make H(t) equal to 1.
+        """
+        added, hazard = np.zeros(len(slots)), self.cumulative[slots]
+        position = self.cumulative
+        if self.rescaling is not None:
+            position = np.arange(len(position), dtype=float)  # H has no one unit.
+        for s, own in positions_by_value(np.where(hazard > 0, strata, -1)).items():
+            knots = np.unique(slots[own])
+            if len(knots) > most:
+                # The share changes fastest at the two ends, where few rows are at risk.
+                spread = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
+                knots = np.unique(knots[np.round(spread * (len(knots) - 1)).astype(int)])
+            shares = [share(self._unit_weights(s, knot)) for knot in knots]
+            added[own] = np.interp(position[slots[own]], position[knots], shares) * hazard[own] ** 2
+        return added
+
+    def _unit_weights(self, stratum: int, slot: int) -> Floats:
+        within = np.arange(self.sets.first_slot[stratum], slot + 1)
+        within = within[self.counted[within]]
+        weights = np.zeros(len(self.cumulative))
+        weights[within] = 1 / self.cumulative[slot]
+        if self.rescaling is not None:
+            weights[within] *= np.exp(self.level[slot] - self.rescaling.levels[within])
+        return weights
+
+    def _from_own_frailty(self, subjects: Ints, slots: Ints) -> Floats:
+        """The rest of q_w' inv(I_ww) q_w, where q_w = H e - Q_w and e marks the subject."""
+        model, added = self.fitted.frailty[0], np.zeros(len(slots))
+        for subject, own in positions_by_value(subjects).items():
+            column = self.fitted.solve((np.arange(model.n_groups) == subject).astype(float))
+            hazard = self.cumulative[slots[own]]
+            mean = self._running_mean(model.groups.spread(column))
+            added[own] = hazard * (hazard * column[subject] - 2 * mean[slots[own]])
+        return added
+
+    def _robust_parts(self, clusters: Ints, strata: Ints, slots: Ints) -> tuple[Floats, Floats]:
+        """Sums over clusters of their influence on H, times itself and times that on beta.
+
+        The first is for the given slots, and the second for all.
+        """
+        at, sets = self.fitted.at, self.sets
+        weight = at.likelihood.event_weight
+        per_event = np.divide(at.hazard, weight, out=np.zeros_like(weight), where=weight > 0)
+        of_events = jumps = at.likelihood.observed * (per_event * self.counted)[sets.exit]
+        if at.likelihood.efron:
+            jumps = of_events + sets.is_event * at.risk * self.squares[1][sets.exit]
+        cross = np.zeros((len(weight), len(self.fitted.columns)))
+        for k, by_row in enumerate(self.fitted.influence()):
+            on_beta = np.bincount(clusters, by_row).astype(float)[clusters]
+            gained = sets.sum_over_events((on_beta * jumps)[sets.event_rows])
+            lost = self.squares[0] * at.risk_set_sum(on_beta)
+            cross[:, k] = self._cumulate(gained - lost)
+        if not at.careful and at.risk.max() < _OUTSIZE_RISK * np.median(at.risk):
+            return cluster_variance(sets, clusters, at.risk, jumps, self.squares[0])[slots], cross
+
+        def share(weights: Floats) -> float:
+            by_row = of_events * weights[sets.exit] - at.hazard_response(weights)
+            by_cluster = np.bincount(clusters, by_row)
+            return float(by_cluster @ by_cluster)
+
+        most = max(MOST_SOLVES, _MOST_ROWS_SWEPT // len(clusters))
+        if np.bincount(slot_strata(sets)[np.unique(slots)]).max(initial=0) > most:
+            warn(
+                "Some rows' risk scores are so extreme that the robust band is exact at only "
+                f"{most:,} times, and interpolated between them. Pass fewer times=."
+            )
+        return self._slot_by_slot(share, strata, slots, most), cross
+
+
+def positions_by_value(codes: Ints) -> dict[int, Ints]:
+    """Where each code stands, leaving out -1."""
+    found = pd.Series(codes).groupby(codes).indices
+    return {int(code): positions for code, positions in found.items() if code >= 0}

@@ -1,0 +1,231 @@
+"""The Cox model with a shared gamma frailty, by an accelerated EM algorithm.
+
+Group g has frailty z = exp(w), d events, and A events expected without its frailty. One step is
+
+    theta  the maximum of the marginal likelihood, given A
+    z      (1 + theta d) / (1 + theta A), the posterior mean
+    beta   a Newton step that allows for how z will answer it
+
+The fixed point maximises the partial likelihood less the penalty sum(z - w) / theta, and the
+marginal likelihood over theta.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.compute import recycling
+from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.solver.newton import NewtonFit, invert
+from recsurv_sm.numerics.anderson import Anderson
+from recsurv_sm.survival.frailty.gamma import GammaMarginal
+from recsurv_sm.survival.frailty.grouping import Grouping
+
+MAXITER = 500
+_TOLERANCE = 1e-9
+_MEMORY = 10
+_PROBES = (0.5, 2.0, 8.0)
+# Valleys between two peaks were at most 3 deep in simulations: past this, no peak is looked for.
+_DEEP, _DEEP_PER_GROUP = 20.0, 0.03
+_MAX_HALVINGS = 30
+_SLOW = 10
+
+
+@dataclass(frozen=True)
+class Point:
+    """Coefficients and log frailties, with the theta and marginal likelihood that go with them."""
+
+    beta: Floats
+    log_frailty: Floats
+    theta: float
+    llf: float
+    evaluation: Evaluation
+    expected: Floats
+    """A, for each group."""
+
+
+@dataclass(frozen=True)
+class FrailtyFit:
+    """Where the EM algorithm ended."""
+
+    point: Point
+    converged: bool
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The blocks of the partial likelihood's information that involve beta."""
+
+    beta_beta: Floats
+    beta_group: Floats
+
+
+class FrailtyModel:
+    """The marginal likelihood of covariates (one to a row of ``columns``) and frailty groups."""
+
+    def __init__(
+        self,
+        likelihood: PartialLikelihood,
+        columns: Floats,
+        offset: Floats | None,
+        groups: Grouping,
+    ) -> None:
+        self.likelihood = likelihood
+        self.columns = columns
+        self.offset = offset
+        self.groups = groups
+        self.n_groups = groups.n_groups
+        self.events = self.groups.sums(likelihood.observed)
+        self.marginal = GammaMarginal(self.events)
+        self._event_sums = columns @ likelihood.observed
+
+    def at(self, beta: Floats, log_frailty: Floats, theta: float, fixed: bool) -> Point:
+        """Evaluate, with the frailties rescaled to mean 1 and theta at its best unless fixed."""
+        with np.errstate(all="ignore"):
+            frailty = np.exp(log_frailty)
+            mean = frailty.mean()
+            log_frailty = log_frailty - np.log(mean)
+            eta = np.matmul(beta, self.columns, out=recycling.empty(self.columns.shape[1]))
+            self.groups.add(log_frailty, eta)
+            if self.offset is not None:
+                eta += self.offset
+        evaluation = self.likelihood.at(eta)
+        if evaluation.llf == -np.inf or log_frailty.min() < -300:
+            return Point(beta, log_frailty, theta, -np.inf, evaluation, frailty)
+        expected = np.maximum(self.groups.sums(evaluation.expected), 0) * (mean / frailty)
+        if not fixed:
+            theta = self.marginal.best_theta(expected, theta)
+        # The frailties are integrated out; adding the events makes it the partial likelihood at 0.
+        llf = evaluation.llf - float(self.events @ log_frailty) + self.likelihood.total_events
+        llf += self.marginal.loglike(theta, expected)
+        return Point(beta, log_frailty, theta, llf, evaluation, expected)
+
+    def curvature(self, evaluation: Evaluation) -> Curvature:
+        """I_bb and I_bw."""
+        size = len(self.columns)
+        beta_group = np.empty((size, self.n_groups))
+
+        def keep(k: int, product: Floats) -> None:
+            beta_group[k] = self.groups.sums(product)
+
+        return Curvature(evaluation.information(self.columns, keep), beta_group)
+
+    def maximise(self, plain: NewtonFit, theta: float | None, maxiter: int) -> FrailtyFit:
+        """Climb from the fit without frailty, with ``theta`` fixed if it is given."""
+        fixed, directions = theta is not None, finite_directions(plain)
+        start = self.at(plain.beta, np.zeros(self.n_groups), theta or 0.0, fixed)
+        best = self.climb(start, fixed, directions, maxiter)
+        if fixed or not best.converged:
+            return best
+        # With strata for episodes, the strata and a large theta can each explain the same
+        # clustering, and the likelihood then has two peaks. Look for a second one.
+        probe = best.point
+        for larger in _PROBES:
+            if larger < 2 * best.point.theta:
+                continue
+            start = self.at(probe.beta, probe.log_frailty, larger, True)
+            probe = self.climb(start, True, directions, maxiter, rival=best.point.llf).point
+            rising = self.marginal.derivatives(larger, probe.expected)[0] > 0
+            if rising or probe.llf > best.point.llf:
+                start = self.at(probe.beta, probe.log_frailty, larger, False)
+                other = self.climb(start, False, directions, maxiter)
+                best = max(best, other, key=lambda found: found.point.llf)
+            elif best.point.llf - probe.llf > max(_DEEP, _DEEP_PER_GROUP * self.n_groups):
+                break
+        return best
+
+    def climb(
+        self,
+        start: Point,
+        fixed: bool,
+        directions: Floats,
+        maxiter: int,
+        rival: float | None = None,
+    ) -> FrailtyFit:
+        """Run EM steps, moving beta only along the columns of ``directions``.
+
+        Given a ``rival`` likelihood, stop once the gains are too small ever to reach it.
+        """
+        point, size, previous_llf = start, len(start.beta), -np.inf
+        noise = 1e-13 * (abs(start.llf) + self.likelihood.total_events)
+        anderson = Anderson(size + self.n_groups, _MEMORY)
+        # The curvature only steers, so it is renewed rarely.
+        curvature = self.curvature(point.evaluation)
+        renewals = (2 if rival is None else 8, 15, 63, 255)
+        for n_iter in range(maxiter):
+            gain = point.llf - previous_llf
+            if rival is not None and n_iter > 1 and 50 * gain < rival - point.llf:
+                return FrailtyFit(point, False, n_iter)
+            previous_llf = point.llf
+            if n_iter in renewals:
+                curvature = self.curvature(point.evaluation)
+                anderson.forget()
+            posterior, step, answer, length = self._step(point, curvature, directions)
+            image = np.concatenate([point.beta + step, posterior - answer])
+            image[size:] -= np.log(np.exp(np.minimum(image[size:], 100)).mean())
+            residual = image - np.concatenate([point.beta, point.log_frailty])
+            if max(length, np.abs(residual[size:]).max()) < _TOLERANCE:
+                return FrailtyFit(point, True, n_iter)
+
+            leap = anderson.extrapolate(image, residual)
+            if leap is not None:
+                trial = self.at(leap[:size], leap[size:], point.theta, fixed)
+                if trial.llf >= point.llf - noise:
+                    point = trial
+                    continue
+                anderson.forget()
+            # With beta held still this is a plain EM step, which cannot lower the likelihood.
+            for share in 0.5 ** np.arange(_MAX_HALVINGS):
+                beta, log_frailty = point.beta + share * step, posterior - share * answer
+                trial = self.at(beta, log_frailty, point.theta, fixed)
+                if trial.llf >= point.llf - noise:
+                    break
+            else:
+                return FrailtyFit(point, False, n_iter)
+            point = trial if leap is None or n_iter < _SLOW else self._stretch(point, trial, fixed)
+        return FrailtyFit(point, False, maxiter)
+
+    def _stretch(self, old: Point, new: Point, fixed: bool) -> Point:
+        """Lengthen a step while that pays. Where the likelihood is convex, leaps go backwards."""
+        best = new
+        for factor in 4.0 ** np.arange(1, 6):
+            beta = old.beta + factor * (new.beta - old.beta)
+            log_frailty = old.log_frailty + factor * (new.log_frailty - old.log_frailty)
+            trial = self.at(beta, log_frailty, best.theta, fixed)
+            if not trial.llf > best.llf + 1e-9:
+                break
+            best = trial
+        return best
+
+    def _step(
+        self, point: Point, curvature: Curvature, directions: Floats
+    ) -> tuple[Floats, Floats, Floats, float]:
+        """The posterior log frailties, beta's step, their answer to it, and the step's length."""
+        theta = point.theta
+        posterior = np.log((1 + theta * self.events) / (1 + theta * point.expected))
+        score = self._event_sums - self.columns @ point.evaluation.expected
+        score -= curvature.beta_group @ (posterior - point.log_frailty)
+        # At the posterior mean, the penalised information for w is close to diag(a + d).
+        response = curvature.beta_group * (theta / (1 + theta * self.events))
+        information = curvature.beta_beta - response @ curvature.beta_group.T
+        step = directions @ invert(directions.T @ information @ directions) @ (score @ directions)
+        length = np.sqrt(abs(score @ step) / self.likelihood.total_events)
+        return posterior, step, step @ response, float(length)
+
+
+def finite_directions(plain: NewtonFit) -> Floats:
+    """A basis for the changes in beta that leave alone any combination on its way to infinity."""
+    if not plain.infinite.any():
+        return np.eye(len(plain.beta))
+    return informative_directions(plain.information, plain.first_information)
+
+
+def informative_directions(information: Floats, first_information: Floats) -> Floats:
+    """The combinations that have not lost their information, as one does on its way to infinity."""
+    share_left, directions = eigh(information, first_information)
+    return directions[:, share_left > 1e-4]

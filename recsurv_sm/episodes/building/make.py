@@ -1,0 +1,285 @@
+"""`make_episodes`: the analysis table, from a table of subjects and a table of episodes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.episodes.building.changes import current_values
+from recsurv_sm.episodes.building.followup import complete_records, episode_ends, follow_up
+from recsurv_sm.episodes.building.intervals import Rows, Timeline, cut_rows, join_episodes
+from recsurv_sm.episodes.building.report import EpisodeReport, exceptions, outcomes
+from recsurv_sm.episodes.building.sources import Source, link, read_times, study_limit, subject_ids
+from recsurv_sm.io.threads import one_at_a_time
+
+_DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_BEGINNINGS = ("entry", "risk_start", "study_start", "complete_from")
+_ADVICE = {
+    **dict.fromkeys(["data", "data1"], "The tables are called subjects and episodes."),
+    **dict.fromkeys(["data2", "events"], "The table of events is called episodes."),
+    **dict.fromkeys(["event", "event_col"], "Name the column of the events' times with onset."),
+    **dict.fromkeys(
+        ["start", "tstart"], "Give entry for the start of follow-up, or onset for an episode's."
+    ),
+    **dict.fromkeys(
+        ["stop", "tstop"], "Give exit for the end of follow-up, or end for an episode's."
+    ),
+    **dict.fromkeys(["id_col", "by"], "Name the column that links the tables with id."),
+    "tdc": "Give covariates that change in the table of changes.",
+    "gap": "The result has gap_start and gap_stop. For time out of risk, give washout.",
+    **dict.fromkeys(
+        ["format", "date_format"], "Dates are read in any usual spelling; see dayfirst."
+    ),
+}
+
+
+@checks_options(advice=_ADVICE)
+@one_at_a_time()
+def make_episodes(
+    subjects: Any,
+    episodes: Any,
+    *,
+    id: str = "id",
+    onset: str = "onset",
+    end: str | None = None,
+    entry: str | None = None,
+    exit: str | None = None,
+    risk_start: str | None = None,
+    study_start: Any = None,
+    study_end: Any = None,
+    changes: Any = None,
+    change_date: str = "date",
+    complete_history: bool | str = False,
+    complete_from: Any = None,
+    washout: float = 0,
+    missing_end: str = "ongoing",
+    count_entry_day: bool = False,
+    unit: str = "days",
+    dayfirst: bool | None = None,
+    return_report: bool = False,
+) -> Any:
+    """Build (start, stop] rows from a table of subjects and a table of their episodes.
+
+    Times are all dates, in any usual spelling, or all numbers on one clock. A subject is followed
+    from the latest of `entry`, `risk_start` and `study_start` to the earlier of `exit` and
+    `study_end`, and is not at risk during an episode. Episodes that share an onset or overlap
+    are joined. Each row that is joined or left out is counted in a warning, or in the report.
+
+    Parameters
+    ----------
+    subjects : DataFrame, or a Polars or Arrow table
+        One row for each subject. All its columns are copied to the result.
+    episodes : DataFrame, or a Polars or Arrow table
+        One row for each episode.
+    id : str
+        The column that identifies the subject, in every table.
+    onset, end : str
+        The columns of `episodes` with each one's beginning and, optionally, its last day.
+    entry, exit : str, optional
+        The columns of `subjects` with the beginning and end of each one's observation. A blank
+        exit means `study_end`. Numeric times with no beginning of any kind run from 0.
+    risk_start : str, optional
+        The column of `subjects` that says when risk began; by default, `entry`.
+    study_start, study_end : date, str or number, optional
+        The limits of the study.
+    changes : DataFrame, or a Polars or Arrow table, optional
+        Covariates that change: the id, the date, and a column of new values for each covariate,
+        blank where it does not change. Earlier values come from the same column of `subjects`.
+    change_date : str
+        The column of `changes` with the time after which the new values hold.
+    complete_history : bool or str
+        Whether `episodes` holds every episode before entry; or a yes/no column of `subjects`.
+    complete_from : date, str or number, optional
+        When records began. The history is complete for subjects whose risk began then or later.
+    washout : float
+        How long after an episode's end the subject is still not at risk: days, for dates.
+    missing_end : {"ongoing", "onset"}
+        Whether an episode with a blank end lasts until exit, or takes no time.
+    count_entry_day : bool
+        Whether the day of entry is itself at risk, as day 1. By default it is time 0, as in R.
+    unit : {"days", "weeks", "months", "years"}
+        The unit of the result, for dates. A year is 365.25 days, and a month a twelfth of that.
+    dayfirst : bool, optional
+        Whether ``03/04/2020`` is 3 April. By default the other dates must settle it.
+    return_report : bool
+        Return the report too, and do not warn of what it says.
+
+    Returns
+    -------
+    table : DataFrame
+        The id; ``start`` and ``stop``, from the subject's entry; ``status``; ``episode``, the
+        observed episode that the subject is at risk of, from 1; ``calendar_start`` and
+        ``calendar_stop``, from the study's start; ``gap_start`` and ``gap_stop``, from the last
+        return to risk; ``risk_bef``, whether at risk before entry; ``prior_time``, for how long;
+        ``known_prior``, the episodes before entry, or NaN if unknown; and the covariates.
+    report : EpisodeReport
+        What became of each row given. Only with `return_report`.
+
+    Raises
+    ------
+    DataError
+        If the tables contradict themselves, as with an end before its onset or a repeated subject.
+
+    Examples
+    --------
+    >>> staff = {"id": [1], "hired": ["2019-12-01"]}
+    >>> leaves = {"id": [1], "onset": ["2020-01-11"], "end": ["2020-01-15"]}
+    >>> study = {"study_start": "2020-01-01", "study_end": "2020-02-01"}
+    >>> table = make_episodes(staff, leaves, end="end", entry="hired", **study)
+    >>> table[["start", "stop", "status", "episode", "prior_time"]]
+       start  stop  status  episode  prior_time
+    0    0.0  10.0       1        1        31.0
+    1   14.0  31.0       0        2        31.0
+    """
+    check_choice("unit", unit, _DAYS_IN)
+    check_choice("missing_end", missing_end, ("ongoing", "onset"))
+    check_choice("dayfirst", dayfirst, (True, False, None))
+    if not isinstance(washout, Real) or not 0 <= washout < np.inf:
+        raise DataError(f"washout must be a number, zero or more, not {washout!r}.")
+    if exit is None and study_end is None:
+        raise DataError("Say when follow-up ends: give exit, study_end or both.")
+    people, records = Source.of("subjects", subjects), Source.of("episodes", episodes)
+    updates = Source.of("changes", {id: [], change_date: []} if changes is None else changes)
+    if people.frame.empty:
+        raise DataError("The table of subjects has no rows.")
+    ids = subject_ids(people, id)
+    whose_episode, whose_change = link(records, id, ids), link(updates, id, ids)
+
+    named = [
+        (people, {"entry": entry, "exit": exit, "risk_start": risk_start}),
+        (records, {"onset": onset, "end": end}),
+        (updates, {"change_date": change_date}),
+    ]
+    limits = {"study_start": study_start, "study_end": study_end, "complete_from": complete_from}
+    times, dated = read_times(
+        {
+            k: s.column(name, k)
+            for s, names in named
+            for k, name in names.items()
+            if name is not None
+        },
+        {key: study_limit(key, value) for key, value in limits.items() if value is not None},
+        dayfirst,
+    )
+    if not dated and (count_entry_day or unit != "days"):
+        raise DataError("count_entry_day and unit apply to dates, and these times are numbers.")
+    updates.refuse(~np.isfinite(times["change_date"]), "the date is missing", "Fill it in.")
+    if count_entry_day:
+        times |= {key: times[key] - 1 for key in _BEGINNINGS if key in times}
+    window = follow_up(people, times, dated)
+    ends = episode_ends(records, whose_episode, times, missing_end)
+    complete = complete_records(people, complete_history)
+    if complete_from is not None:
+        complete |= window.risk_start >= times["complete_from"]
+
+    usable = (whose_episode >= 0) & ~np.isnan(times["onset"])
+    whose, onsets, returns = whose_episode[usable], times["onset"][usable], ends[usable] + washout
+    limits_of_risk = (window.risk_start, window.entry, window.exit)
+    timeline = Timeline(*limits_of_risk, onsets, returns, times["change_date"])
+    began, entered, left = (timeline.moment(np.arange(len(ids)), t) for t in limits_of_risk)
+    struck = timeline.moment(whose, onsets)
+    changed = timeline.moment(whose_change, times["change_date"])
+    spells = join_episodes(struck, timeline.moment(whose, returns))
+    rows = cut_rows(timeline, entered, left, spells, changed[whose_change >= 0])
+
+    outside = left <= entered
+    early = struck <= entered[whose]
+    # With count_entry_day, the beginnings have been moved to the day before.
+    before = np.less_equal if count_entry_day else np.less
+    episode_rules = {
+        "subject not followed": outside[whose],
+        "after exit": struck > left[whose],
+        "same day": spells.same_day,
+        "overlapping": spells.overlapping,
+        "before risk began": before(struck, began[whose]) & (risk_start is not None),
+        "known prior": early & complete[whose],
+        "at entry": early & ~before(struck, entered[whose]),
+        "before entry": early,
+        "event with no end": np.isinf(returns),
+    }
+    unusable = {"unknown id": whose_episode < 0, "no onset": ~usable}
+    change_rules = {
+        "unknown id": whose_change < 0,
+        "subject not followed": outside[whose_change],
+        "after exit": changed >= left[whose_change],
+        "in force at entry": changed <= entered[whose_change],
+    }
+    rowless = np.bincount(rows.subject, minlength=len(ids)) == 0
+    subject_rules = {"no time in the study": outside, "always in an episode": rowless}
+    report = EpisodeReport(
+        outcomes(people.frame.index, subject_rules, "followed"),
+        outcomes(records.frame.index, unusable | _among(usable, episode_rules), "event"),
+        outcomes(updates.frame.index, change_rules, "applied"),
+    )
+    if rowless.all():
+        raise DataError(f"No subject has any time at risk. {exceptions(report)}")
+
+    on_record = whose_episode[(report.episodes == "known prior").to_numpy()]
+    known_prior = np.bincount(on_record, minlength=len(ids))
+    risk_bef = (began < entered) | (known_prior > 0)
+    scale = _DAYS_IN[unit]
+    made = _clocks(timeline, rows, entered, window.origin, scale) | {
+        "risk_bef": risk_bef[rows.subject],
+        "prior_time": (timeline.time(entered) - timeline.time(began))[rows.subject] / scale,
+        "known_prior": np.where(complete | ~risk_bef, known_prior, np.nan)[rows.subject],
+    }
+    covariates = people.frame.iloc[rows.subject].reset_index(drop=True)
+    for name in updates.frame.columns.drop([id, change_date], errors="ignore"):
+        baseline = people.column(name, "a covariate") if name in people.frame else None
+        covariates[name] = current_values(updates, name, changed, timeline, rows, baseline)
+    table = _assemble(made, covariates, id, {entry, exit, risk_start})
+    if return_report:
+        return table, report
+    if said := exceptions(report):
+        warn(f"{said} For every row's outcome, give return_report=True.")
+    return table
+
+
+def _among(chosen: Bools, rules: Mapping[str, Bools]) -> dict[str, Bools]:
+    """Rules about the chosen rows, as rules about all rows."""
+    spread = np.zeros((len(rules), len(chosen)), dtype=bool)
+    spread[:, chosen] = list(rules.values())
+    return dict(zip(rules, spread, strict=True))
+
+
+def _clocks(
+    timeline: Timeline, rows: Rows, entered: Ints, origin: float, scale: float
+) -> dict[str, np.ndarray]:
+    """The rows' limits on each time scale, with their status and episode."""
+    limits = {"start": timeline.time(rows.start), "stop": timeline.time(rows.stop)}
+
+    def since(prefix: str, zero: Floats | float) -> dict[str, np.ndarray]:
+        return {prefix + name: (time - zero) / scale for name, time in limits.items()}
+
+    return {
+        **since("", timeline.time(entered)[rows.subject]),
+        "status": rows.status.astype(np.int64),
+        "episode": rows.earlier_events + 1,
+        **since("calendar_", origin),
+        **since("gap_", timeline.time(rows.gap_origin)),
+    }
+
+
+def _assemble(
+    made: Mapping[str, np.ndarray], covariates: pd.DataFrame, id: str, times: set[str | None]
+) -> pd.DataFrame:
+    """The id, the new columns and the covariates, none of which hides another."""
+    if id in made:
+        raise DataError(f"The id cannot be called {id!r}, as one of the new columns is. Rename it.")
+    for name in [name for name in made if name in covariates]:
+        spare = f"{name}_subject"
+        while spare in covariates:
+            spare += "_"
+        covariates = covariates.rename(columns={name: spare})
+        if name not in times:
+            warn(f"The covariate {name!r} is renamed {spare!r}, as a new column has its name.")
+    is_id = covariates.columns.astype(str) == str(id)
+    parts = [covariates.loc[:, is_id], pd.DataFrame(made), covariates.loc[:, ~is_id]]
+    return pd.concat(parts, axis=1)

@@ -1,0 +1,163 @@
+"""Putting each subject's rows in order, counting its episodes, and restarting its clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
+from recsurv_sm.episodes.subjects import Subjects
+from recsurv_sm.formula import Surv
+
+# Two times of one subject that differ by less than this share of their size are the same.
+SAME_TIME = 1e-10
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """Where each row of a frame stands in its subject's history. Dropped rows take part too."""
+
+    order: Ints
+    """The rows that have an id, by subject and then time."""
+    seen: Floats
+    """For each row, the episodes between entry and its start; NaN if that is unknown."""
+    origin: Floats
+    """For each row, when its episode's clock started."""
+    warnings: tuple[str, ...]
+
+
+def order_episodes(
+    response: Surv, subjects: Subjects, running: Floats | None, name: str | None, index: pd.Index
+) -> Episodes:
+    """``running`` is the caller's own count of episodes, from the column called ``name``."""
+    warnings: list[str] = []
+    event = response.status == 1
+    keys = [] if running is None else [event, running]
+    if response.start is not None:
+        keys.append(_middles(response, subjects, index, warnings))
+    order = np.lexsort([*keys, subjects.codes])[np.count_nonzero(subjects.codes < 0) :]
+    subject, event = subjects.codes[order], event[order]
+    first = np.append(True, subject[1:] != subject[:-1])[: len(order)]
+    unsure = np.isnan(response.status[order]) & ~np.roll(first, -1)
+    if running is not None:
+        # Where the status is missing, a rise in the running count shows that there was an event.
+        rise = np.roll(running[order], -1) - running[order]
+        event |= unsure & (rise > 0)
+        unsure &= np.isnan(rise)
+    begins = first | np.roll(event, 1)
+
+    before = np.cumsum(event) - event
+    seen, origin = np.full(len(index), np.nan), np.zeros(len(index))
+    seen[order] = before - before[_latest(first)]
+    if running is not None:
+        seen = _from_running(running, seen, order, first, name, index, warnings)
+    if unsure.any():
+        effect = (
+            "The subject's later episodes are counted as if there was no event there; prev_ep can "
+            "say otherwise."
+            if running is None
+            else f"{name} (prev_ep) is missing there or in the next row, so the gap clock runs on "
+            "as if there was no event."
+        )
+        warnings.append(f"The status is missing in {first_rows(index[order[unsure]])}. {effect}")
+
+    if response.start is not None:
+        start, stop = response.start[order], response.stop[order]
+        _check_overlap(start, stop, subject, subjects.ids, index[order])
+        previous_stop = np.where(first, np.nan, np.roll(stop, 1))
+        start = np.where(np.isnan(start), previous_stop, start)
+        # With its start unknown, an episode's clock runs from the first time that is known.
+        start = pd.Series(np.where(np.isnan(start), stop, start)).bfill().to_numpy()
+        origin[order] = start[_latest(begins)]
+    else:
+        # Among true gaps, a rise from each row to the next has a chance of a half or less.
+        rises = np.diff(response.stop[order])[~first[1:]] > 0
+        if len(rises) >= 20 and rises.all():
+            warnings.append(
+                "With Surv(time, status) each time is the length of a gap, yet every subject's "
+                "times rise from row to row. If they run from entry, give Surv() the start too."
+            )
+        resumed = ~begins & (np.roll(response.status[order], 1) == 0)
+        if resumed.any():
+            warnings.append(
+                "With Surv(time, status) each row is an episode, yet a censored row is followed "
+                f"by another of its subject ({first_rows(index[order[resumed]])}). If episodes are "
+                'split into rows, write Surv(start, stop, status) with time_scale="gap"; if the '
+                "rows are out of order, sort them or give prev_ep."
+            )
+    return Episodes(order, seen, origin, tuple(warnings))
+
+
+def _latest(marks: Bools) -> Ints:
+    """For each position, the last marked one at or before it."""
+    return np.maximum.accumulate(np.where(marks, np.arange(len(marks)), 0))
+
+
+def _middles(response: Surv, subjects: Subjects, index: pd.Index, warnings: list[str]) -> Floats:
+    """Midpoints order rows without regard to rounding, even those of no length."""
+    assert response.start is not None
+    middle = (np.fmin(response.start, response.stop) + np.fmax(response.start, response.stop)) / 2
+    if not np.isnan(middle).any():
+        return middle
+    undated = np.isnan(middle) & (response.status == 1) & (subjects.codes >= 0)
+    if undated.any():
+        warnings.append(
+            f"An event has neither a start nor a stop ({first_rows(index[undated])}). It is "
+            "counted as an episode that follows its subject's previous row in the data."
+        )
+    return pd.Series(middle).groupby(subjects.codes).ffill().fillna(-np.inf).to_numpy()
+
+
+def _from_running(
+    running: Floats,
+    counted: Floats,
+    order: Ints,
+    first: Bools,
+    name: str | None,
+    index: pd.Index,
+    warnings: list[str],
+) -> Floats:
+    """The caller's count, from 0."""
+    if np.isnan(running[order]).all():
+        raise DataError(f"{name} (prev_ep) is missing in every row.")
+    # Where the first rows' counts are missing, the later ones still show the base.
+    base = max(min(np.nanmin(running[order]), np.nanmin((running - counted)[order])), 0)
+    if np.nanmin(running[order]) == 1 and not np.isnan(running[order[first]]).any():
+        base = 1
+    if base > 1:
+        raise DataError(
+            f"{name} (prev_ep) must count the observed episodes from 0 or from 1, but it starts at "
+            f"{base:.0f}. Episodes known to precede entry go in known_prior."
+        )
+    falls = ~first & (running[order] < np.roll(running[order], 1))
+    advice = "It must be a running count of each subject's episodes."
+    refuse_rows(falls, index[order], f"{name} (prev_ep) falls as time goes on,", advice)
+    differs = np.abs(running - base - counted) > 0
+    if differs.any():
+        warnings.append(
+            f"{name} (prev_ep) differs from the count of the subject's earlier events in "
+            f"{first_rows(index[differs])}. It is used as given; leave it out to count the events."
+        )
+    return np.where(np.isnan(counted), np.nan, running - base)
+
+
+def _check_overlap(
+    start: Floats, stop: Floats, subject: Ints, ids: pd.Index, rows: pd.Index
+) -> None:
+    slack = SAME_TIME * np.maximum(np.abs(start), np.abs(stop))
+    timed = np.flatnonzero(stop - start > slack)
+    earlier, later = timed[:-1], timed[1:]
+    overlaps = (subject[later] == subject[earlier]) & (
+        start[later] < stop[earlier] - slack[earlier]
+    )
+    if overlaps.any():
+        both = np.union1d(earlier[overlaps], later[overlaps])
+        raise DataError(
+            f"Intervals overlap within {ids.name}, for "
+            f"{first_rows(ids[np.unique(subject[both])], 'subject')} ({first_rows(rows[both])}). "
+            "A subject's rows must follow one another on one clock; for gap time, keep that clock "
+            'and pass time_scale="gap".'
+        )

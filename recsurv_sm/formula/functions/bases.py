@@ -1,0 +1,255 @@
+"""Splines, polynomials and scalings, which remember their knots, coefficients and centres."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import warn
+from recsurv_sm.formula.functions.intervals import observed
+from recsurv_sm.formula.language.limits import MAX_BASIS_COLUMNS, MAX_DEGREE, check_memory
+from recsurv_sm.formula.language.values import (
+    Logical,
+    Memory,
+    Misuse,
+    Value,
+    column,
+    flag,
+    number,
+    string,
+    whole_number,
+)
+
+# A boundary that was fitted in single precision is this far from its double.
+_ROUNDING = 1e-6
+
+
+def quantiles(values: Floats, probabilities: Floats) -> Floats:
+    """R's default quantiles, rounded as R rounds them: a break decides where ties fall."""
+    ordered = np.sort(values)
+    position = 1 + (values.size - 1) * probabilities
+    below = ordered[np.floor(position).astype(int) - 1]
+    above = ordered[np.ceil(position).astype(int) - 1]
+    weight = position - np.floor(position)
+    return np.where(below == above, below, (1 - weight) * below + weight * above)
+
+
+def scale(memory: Memory, x: Value, center: Value = True, scale: Value = True) -> Floats:
+    """R's ``scale``. Each of ``center`` and ``scale`` is TRUE, FALSE or a number."""
+    values = column(x)
+    if not memory:
+        present = observed(values)
+        centre, spread = number(center, "center"), number(scale, "scale")
+        if isinstance(center, bool | Logical):
+            centre = present.mean() if centre else 0.0
+        if isinstance(scale, bool | Logical):
+            squares = np.sum((present - centre) ** 2)
+            spread = np.sqrt(squares / max(present.size - 1, 1)) if spread else 1.0
+        _remember_scaling(memory, centre, spread, present)
+    return (values - memory["centre"]) / memory["spread"]
+
+
+def center(memory: Memory, x: Value) -> Floats:
+    """patsy's ``center``."""
+    return scale(memory, x, scale=False)
+
+
+def standardize(
+    memory: Memory, x: Value, center: Value = True, rescale: Value = True, ddof: Value = 0
+) -> Floats:
+    """patsy's ``standardize``, which divides by n and not by n - 1."""
+    values = column(x)
+    if not memory:
+        present = observed(values)
+        lost = whole_number(ddof, "ddof", 0, present.size - 1)
+        spread = present.std(ddof=lost) if flag(rescale, "rescale") else 1.0
+        _remember_scaling(memory, present.mean() if flag(center, "center") else 0, spread, present)
+    return (values - memory["centre"]) / memory["spread"]
+
+
+def _remember_scaling(memory: Memory, centre: float, spread: float, present: Floats) -> None:
+    constant = np.ptp(present) == 0 and abs(spread) <= 1e-14 * abs(centre)
+    if spread == 0 or constant:
+        raise Misuse("the values do not vary, so they cannot be scaled")
+    memory.update(centre=float(centre), spread=float(spread))
+
+
+def poly(memory: Memory, x: Value, degree: Value = 1, *, raw: Value = False) -> Floats:
+    """R's ``poly``: p[k+1] = (x - a[k]) p[k] - b[k] p[k-1], each scaled to length 1 in the data."""
+    values, order = column(x), whole_number(degree, "degree", 1, MAX_DEGREE)
+    check_memory(values.size, order)
+    if flag(raw, "raw"):
+        return values[:, None] ** np.arange(1, order + 1)
+    if not memory:
+        memory.update(_recurrence(observed(values), order))
+    basis = np.empty((values.size, order))
+    lengths, centred = memory["lengths"], values - memory["centre"]
+    previous, current = np.zeros_like(values), np.full_like(values, 1 / lengths[0])
+    for k in range(order):
+        following = (centred - memory["shifts"][k]) * current - lengths[k] * previous
+        previous, current = current, following / lengths[k + 1]
+        basis[:, k] = current
+    return basis
+
+
+def _recurrence(values: Floats, order: int) -> Memory:
+    """The Stieltjes procedure, on polynomials of length 1."""
+    if np.unique(values).size <= order:
+        raise Misuse(f"degree {order} needs more than {order} distinct values")
+    centred = values - values.mean()
+    shifts, lengths = [], [float(np.sqrt(values.size))]
+    previous, current = np.zeros_like(values), np.full_like(values, 1 / lengths[0])
+    for _ in range(order):
+        shifts.append(float(centred @ current**2))
+        following = (centred - shifts[-1]) * current - lengths[-1] * previous
+        lengths.append(float(np.linalg.norm(following)))
+        previous, current = current, following / lengths[-1]
+    return {"centre": float(values.mean()), "shifts": shifts, "lengths": lengths}
+
+
+def bs(
+    memory: Memory,
+    x: Value,
+    df: Value = None,
+    knots: Value = None,
+    degree: Value = 3,
+    intercept: Value = False,
+    Boundary_knots: Value = None,
+    *,
+    include_intercept: Value = False,
+    lower_bound: Value = None,
+    upper_bound: Value = None,
+) -> Floats:
+    """B-splines, with R's arguments or patsy's. The end pieces continue past the boundary."""
+    values, order = column(x), whole_number(degree, "degree", 1, MAX_DEGREE)
+    whole = flag(intercept, "intercept") or flag(include_intercept, "include_intercept")
+    if not memory:
+        bounds = _bounds(values, Boundary_knots, lower_bound, upper_bound)
+        memory["knots"] = _knots(observed(values), bounds, knots, df, order + whole)
+    _warn_outside(values, memory["knots"][0], memory["knots"][-1])
+    count = len(memory["knots"]) + order - 1
+    return _evaluate(values, memory["knots"], order, np.eye(count)[:, 0 if whole else 1 :])
+
+
+def _warn_outside(values: Floats, low: float, high: float) -> None:
+    margin = _ROUNDING * (high - low)
+    outside = values[(values < low - margin) | (values > high + margin)]
+    if outside.size:
+        warn(
+            f"Values such as {outside[0]:g} lie beyond the boundary knots, {low:g} and {high:g} "
+            f"({outside.size:,} of {values.size:,} rows). There the spline is a polynomial that "
+            "is extrapolated, and cannot be trusted. Stay between the knots, or use ns(), which "
+            "continues as a straight line."
+        )
+
+
+def ns(
+    memory: Memory,
+    x: Value,
+    df: Value = None,
+    knots: Value = None,
+    intercept: Value = False,
+    Boundary_knots: Value = None,
+) -> Floats:
+    """R's natural cubic splines: the B-splines with no curvature at the boundary knots."""
+    values, whole = column(x), flag(intercept, "intercept")
+    if not memory:
+        bounds = _bounds(values, Boundary_knots, None, None)
+        memory["knots"] = _knots(observed(values), bounds, knots, df, 1 + whole)
+    points = memory["knots"]
+    splines = np.eye(len(points) + 2)[:, 0 if whole else 1 :]
+    curvature = _evaluate(np.array([points[0], points[-1]]), points, 3, splines, derivative=2)
+    null_space = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+    return _linear_outside(values, points, splines @ null_space)
+
+
+def cr(
+    memory: Memory,
+    x: Value,
+    df: Value = None,
+    knots: Value = None,
+    lower_bound: Value = None,
+    upper_bound: Value = None,
+    constraints: Value = None,
+) -> Floats:
+    """patsy's ``cr``: the natural cubic splines that are 1 at one knot and 0 at the others."""
+    values, centred = column(x), constraints is not None
+    if centred and string(constraints, "constraints") != "center":
+        raise Misuse('constraints must be "center"')
+    if not memory:
+        if df is None and knots is None:
+            raise Misuse("give df or knots")
+        bounds = _bounds(values, None, lower_bound, upper_bound)
+        memory["knots"] = _knots(np.unique(observed(values)), bounds, knots, df, 2 - centred)
+    points = np.array(memory["knots"])
+    if np.unique(points).size < points.size:
+        raise Misuse("the knots must all differ")
+    splines = np.eye(points.size + 2)
+    at_knots = _evaluate(points, memory["knots"], 3, splines)
+    curvature = _evaluate(points[[0, -1]], memory["knots"], 3, splines, derivative=2)
+    cardinal = np.linalg.solve(np.vstack([at_knots, curvature]), splines[:, : points.size])
+    basis = _linear_outside(values, memory["knots"], cardinal.astype(float))
+    if not centred:
+        return basis
+    if "means" not in memory:
+        memory["means"] = np.nanmean(basis, axis=0).tolist()
+    return basis @ np.linalg.qr(np.array(memory["means"])[:, None], mode="complete")[0][:, 1:]
+
+
+def _bounds(values: Floats, both: Value, lower: Value, upper: Value) -> tuple[float, float]:
+    if both is not None:
+        if column(both).size != 2:
+            raise Misuse("Boundary.knots must be two numbers")
+        low, high = np.sort(column(both))
+    else:
+        present = observed(values)
+        low = present.min() if lower is None else number(lower, "lower_bound")
+        high = present.max() if upper is None else number(upper, "upper_bound")
+    if not (low < high and np.isfinite(high - low)):
+        raise Misuse("a spline needs values that vary, between finite boundary knots")
+    return float(low), float(high)
+
+
+def _knots(
+    values: Floats, bounds: tuple[float, float], knots: Value, df: Value, least_df: int
+) -> list[float]:
+    """Boundary and inner knots. Each degree of freedom beyond the least adds one at a quantile."""
+    low, high = bounds
+    inside = values[(values >= low) & (values <= high)]
+    inner = np.empty(0)
+    if knots is not None:
+        inner = np.sort(column(knots))
+        if inner.size > MAX_BASIS_COLUMNS:
+            raise Misuse(f"a spline can have at most {MAX_BASIS_COLUMNS} knots")
+    elif df is not None:
+        count = whole_number(df, "df", least_df, MAX_BASIS_COLUMNS) - least_df
+        if not inside.size:
+            raise Misuse("no value lies between the boundary knots")
+        inner = quantiles(inside, np.linspace(0, 1, count + 2)[1:-1])
+    if not ((inner > low) & (inner < high)).all():
+        cause = "" if knots is not None else " Many values are tied: lower df, or give knots"
+        raise Misuse(
+            f"the knots {', '.join(f'{knot:g}' for knot in inner[:8])} must lie strictly between "
+            f"{low:g} and {high:g}.{cause}".rstrip(".")
+        )
+    return [low, *inner.tolist(), high]
+
+
+def _evaluate(
+    values: Floats, knots: list[float], degree: int, coefficients: Floats, derivative: int = 0
+) -> Floats:
+    """Splines whose B-spline coefficients are the columns of a matrix."""
+    from scipy.interpolate import BSpline  # slow to import, and most formulas have no spline
+
+    check_memory(values.size, coefficients.shape[1])
+    padded = np.pad(np.array(knots, dtype=float), degree, mode="edge")
+    return BSpline(padded, coefficients, degree)(values, nu=derivative)
+
+
+def _linear_outside(values: Floats, knots: list[float], coefficients: Floats) -> Floats:
+    nearest = np.clip(values, knots[0], knots[-1])
+    basis = _evaluate(nearest, knots, 3, coefficients)
+    outside = np.abs(values - nearest) > 0
+    slopes = _evaluate(nearest[outside], knots, 3, coefficients, derivative=1)
+    basis[outside] += (values - nearest)[outside, None] * slopes
+    return basis

@@ -1,0 +1,1 @@
+"""The caller's tables and columns, as values that a formula works on."""

@@ -1,0 +1,1 @@
+"""The grammar of a formula, and its evaluation."""

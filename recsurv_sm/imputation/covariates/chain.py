@@ -1,0 +1,126 @@
+"""Imputing missing covariates by chained equations, and then the episodes before entry."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.cox.solver.fitting import CoxProblem
+from recsurv_sm.imputation.cohort import Cohort, with_columns
+from recsurv_sm.imputation.covariates.conditional import draw_levels, match_means, with_intercept
+from recsurv_sm.imputation.covariates.missing import MAX_LEVELS, Incomplete, as_amounts
+from recsurv_sm.imputation.imputers.protocol import Histories, Imputer
+from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler
+from recsurv_sm.survival.risk.risk_sets import Timeline
+
+_CYCLES = 10
+_EPISODE_LIMIT = 3
+
+
+class Chain:
+    """Each imputation is a chain of its own, so that imputations can run side by side.
+
+    A covariate is drawn given the others and the subject's follow-up. The unknown count is not
+    among its predictors: that is drawn last, from an imputer fitted to the completed covariates.
+    """
+
+    def __init__(
+        self,
+        imputer: Imputer,
+        histories: Histories,
+        incomplete: Sequence[Incomplete],
+        filled: pd.DataFrame,
+        cohort: Cohort,
+        count_name: str,
+        seed: np.random.SeedSequence,
+    ) -> None:
+        self.imputer, self.histories, self.seed = imputer, histories, seed
+        self.spec = spec = cohort.design.spec
+        self.incomplete = [replace(c, codes=c.codes[cohort.used]) for c in incomplete]
+        read = sorted((name for name in filled.columns if str(name) in spec.variables), key=str)
+        rows = filled[read].iloc[cohort.design.rows[cohort.spells[0]]]
+        known = np.nan_to_num(histories.known_prior)[histories.subject]
+        self.rows = with_columns(rows, {count_name: histories.seen + known.astype(np.int64)})
+
+        at_entry = rows.iloc[np.searchsorted(histories.subject, np.arange(len(histories.ids)))]
+        others = {histories.ids.name, *(column.name for column in incomplete)}
+        complete = [
+            _coded(at_entry[name], as_amounts(at_entry[name], name, spec.formula))
+            for name in read
+            if name not in others
+        ]
+        self.complete = np.column_stack([np.zeros((len(at_entry), 0)), *complete])
+        self.outcomes, self.hazard = _outcomes(histories)
+        self.fitted = self._refit(self._covariates(np.random.default_rng(seed))).fitted
+
+    def draw(self, rng: np.random.Generator) -> Imputation:
+        """One imputation of the covariates and the counts."""
+        covariates = self._covariates(rng)
+        return replace(self._refit(covariates).draw(rng), covariates=covariates)
+
+    def _covariates(self, rng: np.random.Generator) -> dict[str, Any]:
+        columns = self.incomplete
+        codes = [_random_start(rng, column.codes) for column in columns]
+        lacking = [j for j, column in enumerate(columns) if (column.codes < 0).any()]
+        for j in lacking * (_CYCLES if len(lacking) > 1 else 1):
+            column, missing = columns[j], columns[j].codes < 0
+            rest = [_coded(c.values, c.amounts)[codes[k]] for k, c in enumerate(columns) if k != j]
+            others = with_intercept(np.column_stack([self.complete, *rest]))[:, 1:]
+            # The other covariates multiply the hazard, so its effect depends on them. Products
+            # are left out where there are too few subjects to estimate them.
+            products = others * self.hazard[:, None]
+            if 20 * (2 * others.shape[1] + self.outcomes.shape[1]) > (~missing).sum():
+                products = products[:, :0]
+            exog = with_intercept(np.column_stack([others, self.outcomes, products]))
+            if column.amounts is not None and len(column.values) > 2:
+                values = column.amounts[codes[j]]
+                codes[j][missing] = codes[j][match_means(rng, exog, values, missing)]
+            else:
+                codes[j][missing] = draw_levels(rng, exog, codes[j], missing)
+        return {c.name: c.values.take(own) for c, own in zip(columns, codes, strict=True)}
+
+    def _refit(self, covariates: dict[str, Any]) -> Sampler:
+        histories = self.histories
+        by_row = {name: values.take(histories.subject) for name, values in covariates.items()}
+        exog, offset, _ = self.spec.encode(with_columns(self.rows, by_row), strata=False)
+        histories = replace(
+            histories, exog=exog, offset=histories.offset if offset is None else offset
+        )
+        return Sampler.fit(self.imputer, histories, np.random.default_rng(self.seed))
+
+
+def _random_start(rng: np.random.Generator, codes: Ints) -> Ints:
+    return np.where(codes < 0, rng.choice(codes[codes >= 0], len(codes)), codes)
+
+
+def _coded(values: Any, amounts: Floats | None) -> Floats:
+    """A column as predictors: its amounts, or an indicator of each level but the first."""
+    if amounts is not None:
+        numbers = amounts[:, None]
+        return numbers if np.isfinite(numbers).all() else numbers[:, :0]
+    codes, levels = pd.factorize(values, sort=True)
+    return (codes[:, None] == np.arange(1, len(levels) if len(levels) <= MAX_LEVELS else 1)) * 1.0
+
+
+def _outcomes(histories: Histories) -> tuple[Floats, Floats]:
+    """What each subject's follow-up says of its covariates; and its cumulative hazard alone.
+
+    Under a Cox model the events and the baseline cumulative hazard are sufficient. The baseline is
+    unknown, so two Nelson-Aalen estimates stand in: one for all episodes, and one by episode.
+    """
+    known = np.nan_to_num(histories.known_prior)
+    level = np.minimum(histories.seen + known[histories.subject], _EPISODE_LIMIT).astype(int)
+    before = histories.at_risk_before[histories.subject].astype(int)
+    timeline = Timeline.build(histories.start, histories.stop, histories.status)
+    events, columns = histories.n_events, []
+    for strata in (before + 2 * level, before):
+        problem = CoxProblem(timeline, histories.status, histories.exog[:, :0], strata=strata)
+        hazard = histories.total(problem.sets.unsort(problem.at(np.zeros(0)).expected, len(level)))
+        columns += [hazard, np.log((events + 0.5) / (hazard + 0.5))]
+    columns += [events, histories.at_risk_before, histories.prior_time]
+    return np.column_stack([*columns, histories.unknown, np.log1p(known)]), columns[0]

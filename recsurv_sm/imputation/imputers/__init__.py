@@ -1,0 +1,1 @@
+"""The imputers of earlier episodes."""

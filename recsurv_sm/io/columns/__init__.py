@@ -1,0 +1,1 @@
+"""Finding the table among cells, and deciding what each column holds."""

@@ -1,0 +1,1 @@
+"""The registry's own cases: their dates, groups and vital status."""

@@ -1,0 +1,1 @@
+"""What every result shares: labelled estimates, Wald tests, Rubin's rules and tables."""

@@ -1,0 +1,1 @@
+"""Frailty distributions and penalties."""

@@ -1,0 +1,64 @@
+"""Moving values between rows and the frailty groups that they belong to."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.compute import recycling
+from recsurv_sm.base.compute.jit import kernel
+
+
+class Grouping:
+    """Each row's group, as a code from 0 below ``n_groups``.
+
+    Rows in order of time visit their groups at random, which is slow once the groups outgrow the
+    processor's cache. So inside this class they are numbered in order of their last rows: those
+    that reach the same stratum then lie together. Callers see only their own codes.
+    """
+
+    def __init__(self, codes: Ints, n_groups: int) -> None:
+        self.n_groups = n_groups
+        last_row = np.full(n_groups, -1)
+        last_row[codes] = np.arange(len(codes))
+        self._codes = np.argsort(last_row).astype(np.uint32)
+        self._numbers = np.empty(n_groups, np.uint32)
+        self._numbers[self._codes] = np.arange(n_groups)
+        self._of_rows = self._numbers[codes]
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up a value for each row, group by group."""
+        return _take(group_sums(self._of_rows, values, self.n_groups), self._numbers)
+
+    def spread(self, of_groups: Floats) -> Floats:
+        """From a value for each group, the same for each of its rows."""
+        return _take(_take(of_groups, self._codes), self._of_rows)
+
+    def add(self, of_groups: Floats, values: Floats) -> None:
+        """``values += spread(of_groups)``, without a temporary for each row."""
+        _look_up(_take(of_groups, self._codes), self._of_rows, values, True)
+
+
+def group_sums(groups: Ints, values: Floats, n_groups: int) -> Floats:
+    """As ``np.bincount``, which would copy narrow codes and hold the GIL."""
+    sums = np.zeros(n_groups)
+    _add_to_groups(groups, values, sums)
+    return sums
+
+
+def _take(table: Floats, positions: Ints) -> Floats:
+    values = recycling.empty(len(positions))
+    _look_up(table, positions, values, False)
+    return values
+
+
+@kernel
+def _add_to_groups(groups: Ints, values: Floats, sums: Floats) -> None:
+    for i in range(len(values)):
+        sums[groups[i]] += values[i]
+
+
+@kernel
+def _look_up(table: Floats, positions: Ints, values: Floats, add: bool) -> None:
+    for i in range(len(values)):
+        values[i] = values[i] + table[positions[i]] if add else table[positions[i]]

@@ -1,0 +1,1 @@
+"""Risk sets, and sums over them."""

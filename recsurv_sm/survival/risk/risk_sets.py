@@ -1,0 +1,165 @@
+"""Who is at risk when: times are ranked once, and each row gets a range of event times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.numerics.times import rounding_tolerance, sort_times
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Every end of every interval, in order of time. Fits that differ only in strata share one.
+
+    With n rows, end i is the stop of row i, and end n + i is its start.
+    """
+
+    ends: Ints
+    bounds: Ints
+    """``ends[bounds[t]:bounds[t + 1]]`` fall at ``times[t]``."""
+    times: Floats
+    is_event: Bools
+    """For each of ``ends``, whether it is the stop of a row with an event."""
+
+    @classmethod
+    def build(
+        cls, start: Floats | None, stop: Floats, status: Floats, tolerance: float | None = None
+    ) -> Timeline:
+        """Sort the times, and merge those within ``tolerance`` (by default, rounding)."""
+        ends, times = sort_times(stop if start is None else np.concatenate([stop, start]))
+        if tolerance is None:
+            tolerance = rounding_tolerance(times)
+        bounds = np.flatnonzero(np.concatenate([[True], np.diff(times) > tolerance, [True]]))
+        is_event = np.zeros(len(ends), dtype=bool)
+        is_event[: len(stop)] = status
+        return cls(ends, bounds.astype(np.uint32), times[bounds[:-1]], is_event[ends])
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """The event times of each stratum, and the range of them at which each row is at risk.
+
+    Each stratum has a run of slots: an empty one, then one for each event time. Row i is at risk
+    at the slots j with ``entry[i] < j <= exit[i]``, and its event, if any, is at ``exit[i]``.
+    Rows are sorted by ``exit``, and those at risk at no event time are left out.
+    """
+
+    rows: Ints
+    """Where each sorted row stood in the data."""
+    entry: Ints
+    exit: Ints
+    is_event: Bools
+    first_slot: Ints
+    """Stratum s has the slots from ``first_slot[s]`` up to ``first_slot[s + 1]``."""
+    times: Floats
+    """Each slot's time; NaN for the empty ones."""
+    n_tied: Ints
+    """Each slot's number of events."""
+
+    @classmethod
+    def build(cls, timeline: Timeline, status: Floats, strata: Ints | None) -> RiskSets:
+        """Rank the event times within strata, given as codes from 0."""
+        codes = np.zeros(len(status), np.uint32) if strata is None else strata.astype(np.uint32)
+        n_strata = int(codes.max()) + 1
+        of_ends = np.take(codes, timeline.ends, mode="wrap")
+        first_slot = np.zeros(n_strata + 1, np.int64)
+        slots = np.empty(len(of_ends), np.uint32)
+        times = np.full(int(np.count_nonzero(status)) + n_strata, np.nan)
+        _rank(timeline.bounds, timeline.times, timeline.is_event, of_ends, first_slot, slots, times)
+        times = times[: first_slot[-1]]
+
+        by_row = np.empty(2 * len(status), np.uint32)
+        exit_, entry = by_row[: len(status)], by_row[len(status) :]
+        if len(slots) == len(status):
+            entry[:] = first_slot[codes]
+        by_row[timeline.ends] = slots
+        is_event = status > 0
+        # An interval shorter than the rounding tolerance is still at risk for its own event.
+        entry[is_event & (entry == exit_)] -= 1
+
+        rows = _sort_by_exit(entry, exit_, np.zeros(len(times) + 1, np.uint32))
+        n_tied = np.bincount(exit_[is_event], minlength=len(times))
+        return cls(rows, entry[rows], exit_[rows], is_event[rows], first_slot, times, n_tied)
+
+    @cached_property
+    def event_rows(self) -> Ints:
+        """The sorted rows that end in an event, in order of stratum and time."""
+        return np.flatnonzero(self.is_event)
+
+    @cached_property
+    def event_slots(self) -> Ints:
+        """The slot of each of ``event_rows``."""
+        return self.exit[self.event_rows].astype(np.intp)
+
+    @cached_property
+    def n_at_risk(self) -> Ints:
+        """The number of rows at risk at each slot."""
+        size = len(self.times)
+        change = np.bincount(self.entry, minlength=size) - np.bincount(self.exit, minlength=size)
+        return np.cumsum(change) - change
+
+    def sum_over_events(self, values: Floats) -> Floats:
+        """Add up, slot by slot, a value for each of ``event_rows``."""
+        return np.bincount(self.event_slots, values, len(self.times)).astype(float, copy=False)
+
+    def unsort(self, values: Floats, n_rows: int) -> Floats:
+        """Put values of the sorted rows in the data's order, with 0 for the rows left out."""
+        placed = np.zeros((n_rows, *values.shape[1:]))
+        placed[self.rows] = values
+        return placed
+
+
+@kernel
+def _rank(
+    bounds: Ints,
+    distinct_times: Floats,
+    is_event: Bools,
+    stratum: Ints,
+    first_slot: Ints,
+    slots: Ints,
+    slot_times: Floats,
+) -> None:
+    """Give each end the slot of its stratum's last event time at or before it."""
+    n_strata = len(first_slot) - 1
+    last_time = np.empty(n_strata, np.int64)
+    current = np.empty(n_strata, np.int64)
+    # The first pass counts each stratum's slots, and the second numbers them.
+    for numbering in range(2):
+        for s in range(n_strata):
+            last_time[s] = -1
+            current[s] = first_slot[s]
+        for t in range(len(distinct_times)):
+            for k in range(bounds[t], bounds[t + 1]):
+                s = stratum[k]
+                if is_event[k] and last_time[s] != t:
+                    last_time[s] = t
+                    current[s] += 1
+                    if numbering:
+                        slot_times[current[s]] = distinct_times[t]
+            if numbering:
+                for k in range(bounds[t], bounds[t + 1]):
+                    slots[k] = current[stratum[k]]
+        if not numbering:
+            for s in range(n_strata):
+                first_slot[s + 1] = first_slot[s] + current[s] + 1
+
+
+@kernel
+def _sort_by_exit(entry: Ints, exit_: Ints, place: Ints) -> Ints:
+    """A counting sort of the rows that are ever at risk. ``place`` is zeroed scratch space."""
+    for i in range(len(entry)):
+        if entry[i] < exit_[i]:
+            place[exit_[i] + 1] += 1
+    for j in range(1, len(place)):
+        place[j] += place[j - 1]
+    rows = np.empty(place[-1], np.int64)
+    for i in range(len(entry)):
+        if entry[i] < exit_[i]:
+            rows[place[exit_[i]]] = i
+            place[exit_[i]] += 1
+    return rows
