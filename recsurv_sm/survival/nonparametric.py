@@ -14,9 +14,6 @@ from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.cox.inputs import check_weights
-from recsurv_sm.cox.prediction.curves import stratum_column
-from recsurv_sm.cox.prediction.episodes import overlapping
 from recsurv_sm.episodes import same_time
 from recsurv_sm.formula import Design, Surv, as_frame, build_design, in_backticks, require_column
 from recsurv_sm.formula.language.terms import make_plan, parse
@@ -24,6 +21,7 @@ from recsurv_sm.formula.response import response_rows
 from recsurv_sm.numerics.times import rounding_tolerance
 from recsurv_sm.results.doubts import FEWEST_CLUSTERS, cluster_warning
 from recsurv_sm.survival import bands
+from recsurv_sm.survival.inputs import check_weights, overlapping, stratum_column
 from recsurv_sm.survival.risk.influence import cluster_variance, cumulate, slot_strata
 from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
 from recsurv_sm.survival.risk.sweeps import sum_at_risk
