@@ -124,7 +124,7 @@ class CoxProblem:
         """
         start = np.zeros_like(self.scale) if start_params is None else start_params * self.scale
         plain = newton.maximise(self.likelihood, self.columns, self.offset, start, maxiter)
-        kept, scores, added = plain.kept, None, np.zeros(())
+        kept, scores, added = plain.is_estimable, None, np.zeros(())
         n_clusters = 0 if clusters is None else int(clusters.max()) + 1
         if self.frailty is None:
             beta, llf, information = plain.beta, plain.evaluation.llf, plain.information

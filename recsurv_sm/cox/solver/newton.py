@@ -9,10 +9,11 @@ import numpy as np
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.numerics import newton
+from recsurv_sm.numerics.aliasing import estimable_from_information
+from recsurv_sm.numerics.newton import invert
 
-_ALIAS_TOLERANCE = 1e-11
-_GAIN_PER_EVENT = 1e-10
-_MAX_HALVINGS = 40
+GAIN_PER_EVENT = 1e-10
 _FAR = 30.0  # A log hazard ratio for each standard deviation of a covariate.
 _LOST_IN_ROUNDING = 1e-13
 _WIDEST_OFFSET = 640.0
@@ -20,9 +21,9 @@ _WIDEST_OFFSET = 640.0
 
 @dataclass(frozen=True)
 class NewtonFit:
-    """A maximum over the covariates that are not aliased, which ``kept`` marks."""
+    """A maximum over the covariates that ``is_estimable`` marks."""
 
-    kept: Bools
+    is_estimable: Bools
     beta: Floats
     evaluation: Evaluation
     information: Floats
@@ -32,6 +33,14 @@ class NewtonFit:
     n_iter: int
 
 
+@dataclass(frozen=True)
+class _Iterate:
+    beta: Floats
+    evaluation: Evaluation
+    information: Floats
+    llf: float
+
+
 def maximise(
     likelihood: PartialLikelihood,
     columns: Floats,
@@ -39,104 +48,104 @@ def maximise(
     start: Floats,
     maxiter: int,
 ) -> NewtonFit:
-    """Newton's method with step halving. ``columns`` has one standardised covariate to a row."""
-
-    def evaluate(beta: Floats) -> Evaluation:
-        return likelihood.at(beta @ columns if offset is None else beta @ columns + offset)
-
-    current = evaluate(start)
-    if current.llf == -np.inf or (offset is not None and np.ptp(offset) > _WIDEST_OFFSET):
+    """Fit by Newton's method. ``columns`` has one standardised covariate to a row."""
+    first = _evaluate(likelihood, columns, offset, start)
+    if first.llf == -np.inf or (offset is not None and np.ptp(offset) > _WIDEST_OFFSET):
         raise DataError(
             "The risk scores overflow at the starting values. An offset is on the log scale: "
             "check its size, and that of start_params."
         )
-    information = current.information(columns)
-    kept = _independent(information, columns, current)
-    first_information = information
-    if not kept.all() and (start.any() or offset is not None):
+    is_estimable = _estimable(first, columns)
+    first_information = first.information
+    if not is_estimable.all() and (start.any() or offset is not None):
         # Vast risk scores leave each risk set to one row, which hides what the others could tell.
-        level = likelihood.at(np.zeros(columns.shape[1]))
-        first_information = level.information(columns)
-        kept_at_start, kept = kept, _independent(first_information, columns, level)
-        if start.any() and maxiter and (kept != kept_at_start).any():
-            return maximise(likelihood, columns, offset, np.zeros_like(start), maxiter)
-    beta = start[kept]
-    if not kept.all():
-        block = np.ix_(kept, kept)
+        zero = np.zeros_like(start)
+        level = _evaluate(likelihood, columns, None, zero)
+        estimable_at_start = is_estimable
+        is_estimable = _estimable(level, columns)
+        first_information = level.information
+        if start.any() and maxiter and (is_estimable != estimable_at_start).any():
+            return maximise(likelihood, columns, offset, zero, maxiter)
+    if not is_estimable.all():
+        block = np.ix_(is_estimable, is_estimable)
         # An aliased covariate is a combination of the others, so they take over its part of eta.
-        of_aliased = first_information[np.ix_(kept, ~kept)] @ start[~kept]
-        beta += invert(first_information[block]) @ of_aliased
-        columns = columns[kept]
-        information, first_information = information[block], first_information[block]
+        of_aliased = first_information[np.ix_(is_estimable, ~is_estimable)] @ start[~is_estimable]
+        first_information = first_information[block]
+        beta = start[is_estimable] + invert(first_information) @ of_aliased
+        first = _Iterate(beta, first.evaluation, first.information[block], first.llf)
+        columns = columns[is_estimable]
 
-    small_gain = _GAIN_PER_EVENT * likelihood.total_events
-    previous_gain, n_iter = np.inf, 0
-    while True:
-        score = columns @ (likelihood.observed - current.expected)
-        size = np.abs(beta).max(initial=0.0)
-        if size > _FAR:
-            step, lost = _step_far_out(information, score, _gross(columns, current))
-        else:
-            step, lost = invert(information) @ score, np.zeros(len(beta), dtype=bool)
-        gain = float(score @ step)
-        converged = previous_gain < small_gain or len(beta) == 0
-        if converged or n_iter >= maxiter:
-            break
+    def propose(point: _Iterate) -> tuple[Floats, float]:
+        step, gain, _ = _step(point, columns)
         # An outlier inflates the standard deviation, so a maximum can lie far out in those units.
-        reach = max(_FAR, size)
-        step *= reach / max(np.abs(step).max(), reach)
-        for share in 0.5 ** np.arange(_MAX_HALVINGS):
-            trial = evaluate(beta + share * step)
-            if trial.llf >= current.llf - small_gain:
-                break
-        else:
-            break
-        beta, current, previous_gain, n_iter = beta + share * step, trial, gain, n_iter + 1
-        information = current.information(columns)
+        reach = max(_FAR, np.abs(point.beta).max())
+        return step * (reach / max(np.abs(step).max(), reach)), gain
 
-    # Near a finite maximum each gain is about the square of the last. On the way to infinity the
-    # steps stay long, and the gains shrink by a constant factor.
-    drifting = gain > 0.01 * previous_gain and (converged or size > 10)
-    longest = np.abs(step).max(initial=0.0)
-    moving = np.abs(step) > np.maximum(max(1e-3 * longest, 1e-4), 1e-6 * np.abs(beta))
-    infinite = (drifting & moving) | (lost & (n_iter > 0))
+    small_gain = GAIN_PER_EVENT * likelihood.total_events
+    found = newton.maximise(
+        first,
+        propose,
+        lambda point, step: _evaluate(likelihood, columns, offset, point.beta + step),
+        tolerance=small_gain,
+        maxiter=maxiter if len(columns) else 0,
+        slack=small_gain,
+    )
     return NewtonFit(
-        kept, beta, current, information, first_information, infinite, converged, n_iter
+        is_estimable=is_estimable,
+        beta=found.point.beta,
+        evaluation=found.point.evaluation,
+        information=found.point.information,
+        first_information=first_information,
+        infinite=_infinite(found, columns),
+        converged=found.converged or len(columns) == 0,
+        n_iter=found.n_iter,
     )
 
 
-def _step_far_out(information: Floats, score: Floats, gross: Floats) -> tuple[Floats, Bools]:
-    """Newton's step where information is left, and the coefficients that have lost theirs."""
-    scale = np.sqrt(np.maximum(gross, 1e-300))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+def _evaluate(
+    likelihood: PartialLikelihood, columns: Floats, offset: Floats | None, beta: Floats
+) -> _Iterate:
+    eta = beta @ columns
+    if offset is not None:
+        eta += offset
+    evaluation = likelihood.at(eta)
+    if evaluation.llf == -np.inf:
+        return _Iterate(beta, evaluation, np.zeros((len(beta), len(beta))), -np.inf)
+    return _Iterate(beta, evaluation, evaluation.information(columns), evaluation.llf)
+
+
+def _step(point: _Iterate, columns: Floats) -> tuple[Floats, float, Bools]:
+    """Newton's step, its gain, and the coefficients whose information is lost in rounding."""
+    evaluation = point.evaluation
+    score = columns @ (evaluation.likelihood.observed - evaluation.expected)
+    if np.abs(point.beta).max(initial=0.0) <= _FAR:
+        return *newton.newton_step(score, point.information), np.zeros(len(score), dtype=bool)
+    scale = np.sqrt(np.maximum(_gross(columns, evaluation), 1e-300))
+    values, vectors = np.linalg.eigh(point.information / np.outer(scale, scale))
     informative = values > _LOST_IN_ROUNDING
     directions = vectors[:, informative] / scale[:, None]
     step = directions @ (score @ directions / values[informative])
-    return step, (np.abs(vectors[:, ~informative]) > 1e-3).any(axis=1)
+    return step, float(score @ step), (np.abs(vectors[:, ~informative]) > 1e-3).any(axis=1)
 
 
-def _gross(columns: Floats, at: Evaluation) -> Floats:
+def _infinite(found: newton.Maximum[_Iterate], columns: Floats) -> Bools:
+    """The coefficients that are on their way to infinity.
+
+    Near a finite maximum each gain is about the square of the last. On the way to infinity the
+    steps stay long, and the gains shrink by a constant factor.
+    """
+    size = np.abs(found.point.beta)
+    step, gain, lost = _step(found.point, columns)
+    drifting = gain > 0.01 * found.gain and (found.converged or size.max(initial=0.0) > 10)
+    longest = np.abs(step).max(initial=0.0)
+    moving = np.abs(step) > np.maximum(max(1e-3 * longest, 1e-4), 1e-6 * size)
+    return (drifting & moving) | (lost & (found.n_iter > 0))
+
+
+def _estimable(point: _Iterate, columns: Floats) -> Bools:
+    return estimable_from_information(point.information, _gross(columns, point.evaluation))
+
+
+def _gross(columns: Floats, evaluation: Evaluation) -> Floats:
     """The information's diagonal before the risk sets' means are taken out: rounding's scale."""
-    return np.array([(column * column) @ at.expected for column in columns])
-
-
-def invert(information: Floats) -> Floats:
-    """Invert an information matrix. A direction whose information is lost gets a vast variance."""
-    if len(information) == 0:
-        return information
-    values, vectors = np.linalg.eigh(information)
-    floor = max(values[-1] * 1e-17, 1e-100)
-    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
-
-
-def _independent(information: Floats, columns: Floats, at: Evaluation) -> Bools:
-    """Mark the columns that hold information beyond that of the columns before them."""
-    gross = _gross(columns, at)
-    left = information.copy()
-    kept = np.zeros(len(left), dtype=bool)
-    for j in range(len(left)):
-        kept[j] = left[j, j] > _ALIAS_TOLERANCE * gross[j]
-        if kept[j]:
-            below = left[j + 1 :, j]
-            left[j + 1 :, j + 1 :] -= np.outer(below, below / left[j, j])
-    return kept
+    return np.array([(column * column) @ evaluation.expected for column in columns])
