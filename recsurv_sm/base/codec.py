@@ -161,8 +161,10 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
         return "dict", [[key, item] for key, item in value.items()]
     if isinstance(value, tuple):
         return "tuple", list(value)
-    if isinstance(value, slice):
-        return "slice", [value.start, value.stop, value.step]
+    if isinstance(value, slice | range):
+        return type(value).__name__, [value.start, value.stop, value.step]
+    if isinstance(value, np.random.SeedSequence):
+        return "seed", [value.entropy, value.spawn_key, value.pool_size, value.n_children_spawned]
     if isinstance(value, np.datetime64 | np.timedelta64):
         return "numpy_time", [int(value.astype(np.int64)), value.dtype.str]
     for kind in (float, complex, Decimal, uuid.UUID):
@@ -184,6 +186,10 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda *pairs: dict(pairs),
     "tuple": lambda *items: items,
     "slice": slice,
+    "range": range,
+    "seed": lambda entropy, key, size, spawned: np.random.SeedSequence(
+        entropy, spawn_key=key, pool_size=size, n_children_spawned=spawned
+    ),
     "float": float,
     "complex": complex,
     "decimal": Decimal,
@@ -256,6 +262,8 @@ class _Encoder:
         try:
             tag, parts = _take_apart(value)
         except _NoTagError:
+            if self._place is None and self._pickling:  # Such as a user's own model.
+                return {"object": value}
             if self._place is None:  # It is part of a result itself, and not of the user's data.
                 raise
             return self._users_object(value, self._place)

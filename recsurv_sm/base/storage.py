@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, SupportsIndex, TypeVar
 
 import numpy as np
 
@@ -18,19 +18,13 @@ from recsurv_sm import __version__
 from recsurv_sm.base.codec import decode, encode
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.files import whole_file
+from recsurv_sm.base.kinds import HOMES
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import SCHEMAS, Schema, State, schema_of
 
 FORMAT_VERSION = 1
 _FORMAT = "recsurv-sm"
 _MANIFEST = "result.json"
-# A file names a kind, never a module: loading imports nothing but these.
-_KINDS = {
-    "cox": "recsurv_sm.cox.results:RecurrentPHRegResults",
-    "compoisson": "recsurv_sm.counts.results:COMPoissonResults",
-    "pooled": "recsurv_sm.imputation.pooled.pooling:PooledResults",
-    "episode_mice": "recsurv_sm.imputation.results:EpisodeMICEResults",
-    "episode_spec": "recsurv_sm.imputation.spec:EpisodeSpec",
-}
 # What zipfile, json and NumPy raise on bytes that are not as they were written.
 _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,
@@ -50,46 +44,84 @@ class _FileError(DataError):
 
 
 class Storable:
-    """Gives `save`, `load` and pickling to a class that defines `to_state` and `from_state`."""
+    """Gives `save`, `load` and pickling to a result that is declared with `schema.stored`."""
 
+    @checks_options()
     def to_state(self) -> dict[str, Any]:
-        """All that `from_state` needs, as plain data, arrays, pandas objects and other results."""
-        raise NotImplementedError
+        """The stored fields by name, from which `from_state` makes the result again."""
+        return _required_schema(type(self)).read_attributes(self)
 
     @classmethod
+    @checks_options()
     def from_state(cls, state: dict[str, Any]) -> Any:
-        """The result that `to_state` described."""
-        raise NotImplementedError
+        """The result that `to_state` described.
+
+        Parameters
+        ----------
+        state : dict
+            The stored fields by name.
+        """
+        return _required_schema(cls).construct(cls, state)
 
     @checks_options()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `recsurv_sm.load` reads.
 
         The file may hold rows of the data that were fitted: share it with the same care.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, by custom with the ending ``.zip``.
         """
+        _required_schema(type(self))
         save(self, path)
 
     @classmethod
     @checks_options()
     def load(cls: type[Result], path: str | os.PathLike[str]) -> Result:
-        """Read a saved result of this class."""
+        """Read a saved result of this class.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` wrote.
+        """
         return load_as(cls, path)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Pickle can name any class, so a user's subclass comes back as itself.
-        encoded = encode(
-            self,
-            lambda v: (type(v), v.to_state()) if isinstance(v, Storable) else None,
-            pickling=True,
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        if _schema(type(self)) is None:
+            return super().__reduce_ex__(protocol)
+        return _unpickle, (FORMAT_VERSION, *encode(self, _describe_for_pickle, pickling=True))
+
+
+def _schema(cls: type) -> Schema | None:
+    for parent in cls.__mro__:
+        if (kind := _UNDECLARED.get(parent.__name__)) and kind not in SCHEMAS:
+            SCHEMAS[kind] = Schema(kind, parent, {})
+    return schema_of(cls)
+
+
+_UNDECLARED = {
+    "RecurrentPHRegResults": "cox",
+    "PooledResults": "pooled",
+    "EpisodeMICEResults": "episode_mice",
+    "EpisodeSpec": "episode_spec",
+}
+
+
+def _required_schema(cls: type) -> Schema:
+    if (schema := _schema(cls)) is None:
+        raise DataError(
+            f"{cls.__name__} has no file format of its own. Keep it with pickle, or write out its "
+            "summary_frame()."
         )
-        return _unpickle, (FORMAT_VERSION, *encoded)
+    return schema
 
 
 def _unpickle(version: int, entries: list[Any], arrays: dict[str, np.ndarray]) -> Any:
     _check_version(version, "This pickle")
-    return decode(
-        entries, lambda name: arrays[name].copy("K"), lambda c, state: c.from_state(state)
-    )
+    return decode(entries, lambda name: arrays[name].copy("K"), _restore_from_pickle)
 
 
 def _check_version(version: int, source: str) -> None:
@@ -100,23 +132,45 @@ def _check_version(version: int, source: str) -> None:
         )
 
 
-def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
-    if isinstance(value, Storable):
-        kinds = {home: kind for kind, home in _KINDS.items()}
-        for cls in type(value).__mro__:
-            if kind := kinds.get(f"{cls.__module__}:{cls.__qualname__}"):
-                return kind, value.to_state()
-    return None
+def _describe(value: Any) -> tuple[str, State] | None:
+    """A stored object's label and fields. A later version is a kind unknown to older releases."""
+    if (schema := _schema(type(value))) is None:
+        return None
+    label = schema.kind if schema.version == 1 else f"{schema.kind}/{schema.version}"
+    return label, schema.take_apart(value)
 
 
-def _restore(kind: str, state: dict[str, Any]) -> Any:
-    if kind not in _KINDS:
+def _describe_for_pickle(value: Any) -> tuple[Any, State] | None:
+    """Pickle can name any class, so a user's subclass comes back as itself."""
+    if (described := _describe(value)) is None:
+        return None
+    label, state = described
+    if type(value) is _required_schema(type(value)).cls:
+        return label, state
+    return (label, type(value)), state
+
+
+def _restore(label: str, state: State, cls: type | None = None) -> Any:
+    kind, _, number = label.partition("/")
+    version = int(number or 1)
+    if kind in HOMES and kind not in SCHEMAS:
+        module = import_module(f"recsurv_sm.{HOMES[kind]}")
+        for name in _UNDECLARED.keys() & vars(module).keys():
+            _schema(getattr(module, name))
+    if kind not in SCHEMAS or version > SCHEMAS[kind].version:
         raise _FileError(
-            f"The file holds a result of kind {kind!r}, which this release of recsurv-sm "
+            f"The file holds a result of kind {label!r}, which this release of recsurv-sm "
             f"({__version__}) does not know: upgrade it."
         )
-    module, name = _KINDS[kind].split(":")
-    return getattr(import_module(module), name).from_state(state)
+    return SCHEMAS[kind].restore(state, version, cls)
+
+
+def _restore_from_pickle(label: str | tuple[str, type] | type, state: State) -> Any:
+    if isinstance(label, type):  # As release 0.1 wrote it.
+        return _required_schema(label).restore(state, 1, label)
+    if isinstance(label, tuple):
+        return _restore(label[0], state, label[1])
+    return _restore(label, state)
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -190,7 +244,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Returns
     -------
     results
-        A Cox, COM-Poisson or pooled result, as was saved.
+        The result, of the class that was saved.
 
     Raises
     ------

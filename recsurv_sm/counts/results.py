@@ -13,12 +13,15 @@ from recsurv_sm.base import advice
 from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import rebuild, stored
 from recsurv_sm.base.storage import Storable
-from recsurv_sm.counts import prediction, state
+from recsurv_sm.counts import prediction
 from recsurv_sm.counts.distribution import series
 from recsurv_sm.counts.distribution.scipy_class import compoisson
+from recsurv_sm.counts.formulas import Specs
 from recsurv_sm.counts.intervals import MeanPrediction
 from recsurv_sm.counts.notes import fit_notes
+from recsurv_sm.counts.sample import Sample
 from recsurv_sm.counts.solver.covariance import Covariance
 from recsurv_sm.counts.solver.fit import CountFit, fit_compoisson
 from recsurv_sm.results.base import LabelledResults, LikelihoodRatio
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from recsurv_sm.counts.model import COMPoisson
 
 
+@stored("compoisson", "parametrization specs sample fit covariance")
 class COMPoissonResults(Storable, LabelledResults):
     """A fitted COM-Poisson regression.
 
@@ -224,8 +228,15 @@ class COMPoissonResults(Storable, LabelledResults):
 
     @checks_options()
     def to_state(self) -> dict[str, Any]:
-        """The result as plain data: dicts, lists, scalars and arrays. It includes the rows used."""
-        return state.to_state(self.model, self._fit, self._covariance)
+        """The stored fields by name. They include the rows used."""
+        model = self.model
+        return {
+            "parametrization": model.parametrization,
+            "specs": None if model._specs is None else model._specs.to_dict(),
+            "sample": model._sample,
+            "fit": self._fit,
+            "covariance": self._covariance,
+        }
 
     @classmethod
     @checks_options()
@@ -233,8 +244,10 @@ class COMPoissonResults(Storable, LabelledResults):
         """The result that `to_state` described."""
         from recsurv_sm.counts.model import COMPoisson  # It imports this module.
 
-        model = COMPoisson._from_sample(*state.model_parts(saved))
-        return cls(model, *state.fit_parts(saved))
+        specs = None if saved["specs"] is None else Specs.from_dict(saved["specs"])
+        sample = rebuild(Sample, saved["sample"])
+        model = COMPoisson._from_sample(sample, specs, saved["parametrization"])
+        return cls(model, rebuild(CountFit, saved["fit"]), rebuild(Covariance, saved["covariance"]))
 
     def _facts(self) -> list[tuple[str, str]]:
         nu, clusters = self.nu, self._covariance.n_clusters

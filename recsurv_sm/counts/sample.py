@@ -11,10 +11,16 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints, unmasked
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows, warn
+from recsurv_sm.base.schema import stored
 
 _CONSTANT: tuple[str, ...] = ("Intercept",)
 
 
+@stored(
+    "count_sample",
+    "counts exog dispersion extras response_name exog_names dispersion_names rows index "
+    "formula_offset clusters columns notes",
+)
 @dataclass(frozen=True)
 class Sample:
     """The rows that a model uses. ``rows`` are their positions in ``index``, the caller's own."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice
+from recsurv_sm.base.schema import stored
 from recsurv_sm.counts.solver.fit import CountFit
 from recsurv_sm.formula.inputs.clusters import read_clusters
 from recsurv_sm.results.doubts import cluster_warning
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _COV_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
 
 
+@stored("count_covariance", "matrix cov_type n_clusters problems")
 @dataclass(frozen=True)
 class Covariance:
     """A covariance matrix, how it was estimated, and any reason to doubt it."""

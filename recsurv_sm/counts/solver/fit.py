@@ -9,6 +9,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, check_choice
+from recsurv_sm.base.schema import stored
 from recsurv_sm.counts.solver.likelihood import PARAMETRIZATIONS
 from recsurv_sm.counts.solver.newton import Point, Problem, starting_point
 from recsurv_sm.counts.solver.solution import Boundary, Solution, search_again, side_by_side, solve
@@ -17,6 +18,7 @@ _ALIASED = 1e-9  # The share of a column's length that the earlier ones must lea
 _LOG_NU_NEAR_ZERO = -8.0
 
 
+@stored("count_fit", "params n_coef cov_root aliased infinite boundary llf converged n_iter")
 @dataclass(frozen=True)
 class CountFit:
     """A fitted COM-Poisson regression.
