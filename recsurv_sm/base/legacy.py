@@ -29,6 +29,7 @@ MOVED_MODULES = {
     "formula.values": "formula.language.values",
     "imputation.chain": "imputation.covariates.chain",
     "imputation.cmp": "imputation.imputers.cmp",
+    "imputation.cohort": "episodes.cohort",
     "imputation.episodes": "episodes.ordering",
     "imputation.outline": "imputation.pooled.stored_fit",
     "imputation.pooled_cox": "imputation.pooled.cox",

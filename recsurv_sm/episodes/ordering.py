@@ -1,4 +1,4 @@
-"""Putting each subject's rows in order, counting its episodes, and restarting its clock."""
+"""Counting each subject's episodes, and restarting its clock at each."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
+from recsurv_sm.episodes.rows import latest_marked, neighbours, order_rows, overlapping_rows
 from recsurv_sm.episodes.subjects import Subjects
 from recsurv_sm.formula import Surv
-
-# Two times of one subject that differ by less than this share of their size are the same.
-SAME_TIME = 1e-10
 
 
 @dataclass(frozen=True)
@@ -33,12 +31,9 @@ def order_episodes(
     response: Surv, subjects: Subjects, running: Floats | None, name: str | None, index: pd.Index
 ) -> Episodes:
     """``running`` is the caller's own count of episodes, from the column called ``name``."""
-    warnings: list[str] = []
+    warnings = _undated_warnings(response, subjects, index)
     event = response.status == 1
-    keys = [] if running is None else [event, running]
-    if response.start is not None:
-        keys.append(_middles(response, subjects, index, warnings))
-    order = np.lexsort([*keys, subjects.codes])[np.count_nonzero(subjects.codes < 0) :]
+    order = order_rows(response, subjects.codes, [] if running is None else [running, event])
     subject, event = subjects.codes[order], event[order]
     first = np.append(True, subject[1:] != subject[:-1])[: len(order)]
     unsure = np.isnan(response.status[order]) & ~np.roll(first, -1)
@@ -51,7 +46,7 @@ def order_episodes(
 
     before = np.cumsum(event) - event
     seen, origin = np.full(len(index), np.nan), np.zeros(len(index))
-    seen[order] = before - before[_latest(first)]
+    seen[order] = before - before[latest_marked(first)]
     if running is not None:
         seen = _from_running(running, seen, order, first, name, index, warnings)
     if unsure.any():
@@ -66,12 +61,12 @@ def order_episodes(
 
     if response.start is not None:
         start, stop = response.start[order], response.stop[order]
-        _check_overlap(start, stop, subject, subjects.ids, index[order])
+        _check_overlap(response, subjects, index)
         previous_stop = np.where(first, np.nan, np.roll(stop, 1))
         start = np.where(np.isnan(start), previous_stop, start)
         # With its start unknown, an episode's clock runs from the first time that is known.
         start = pd.Series(np.where(np.isnan(start), stop, start)).bfill().to_numpy()
-        origin[order] = start[_latest(begins)]
+        origin[order] = start[latest_marked(begins)]
     else:
         # Among true gaps, a rise from each row to the next has a chance of a half or less.
         rises = np.diff(response.stop[order])[~first[1:]] > 0
@@ -91,24 +86,17 @@ def order_episodes(
     return Episodes(order, seen, origin, tuple(warnings))
 
 
-def _latest(marks: Bools) -> Ints:
-    """For each position, the last marked one at or before it."""
-    return np.maximum.accumulate(np.where(marks, np.arange(len(marks)), 0))
-
-
-def _middles(response: Surv, subjects: Subjects, index: pd.Index, warnings: list[str]) -> Floats:
-    """Midpoints order rows without regard to rounding, even those of no length."""
-    assert response.start is not None
-    middle = (np.fmin(response.start, response.stop) + np.fmax(response.start, response.stop)) / 2
-    if not np.isnan(middle).any():
-        return middle
-    undated = np.isnan(middle) & (response.status == 1) & (subjects.codes >= 0)
-    if undated.any():
-        warnings.append(
-            f"An event has neither a start nor a stop ({first_rows(index[undated])}). It is "
-            "counted as an episode that follows its subject's previous row in the data."
-        )
-    return pd.Series(middle).groupby(subjects.codes).ffill().fillna(-np.inf).to_numpy()
+def _undated_warnings(response: Surv, subjects: Subjects, index: pd.Index) -> list[str]:
+    if response.start is None:
+        return []
+    undated = np.isnan(response.start) & np.isnan(response.stop)
+    undated &= (response.status == 1) & (subjects.codes >= 0)
+    if not undated.any():
+        return []
+    return [
+        f"An event has neither a start nor a stop ({first_rows(index[undated])}). It is "
+        "counted as an episode that follows its subject's previous row in the data."
+    ]
 
 
 def _from_running(
@@ -144,20 +132,14 @@ def _from_running(
     return np.where(np.isnan(counted), np.nan, running - base)
 
 
-def _check_overlap(
-    start: Floats, stop: Floats, subject: Ints, ids: pd.Index, rows: pd.Index
-) -> None:
-    slack = SAME_TIME * np.maximum(np.abs(start), np.abs(stop))
-    timed = np.flatnonzero(stop - start > slack)
-    earlier, later = timed[:-1], timed[1:]
-    overlaps = (subject[later] == subject[earlier]) & (
-        start[later] < stop[earlier] - slack[earlier]
-    )
-    if overlaps.any():
-        both = np.union1d(earlier[overlaps], later[overlaps])
+def _check_overlap(response: Surv, subjects: Subjects, index: pd.Index) -> None:
+    later = overlapping_rows(response, subjects.codes)
+    if later.size:
+        previous, following = neighbours(response, subjects.codes)
+        both = np.union1d(previous[np.isin(following, later)], later)
+        who = first_rows(subjects.ids[np.unique(subjects.codes[both])], "subject")
         raise DataError(
-            f"Intervals overlap within {ids.name}, for "
-            f"{first_rows(ids[np.unique(subject[both])], 'subject')} ({first_rows(rows[both])}). "
+            f"Intervals overlap within {subjects.ids.name}, for {who} ({first_rows(index[both])}). "
             "A subject's rows must follow one another on one clock; for gap time, keep that clock "
             'and pass time_scale="gap".'
         )

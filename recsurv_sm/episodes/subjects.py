@@ -21,10 +21,11 @@ class Columns:
     """The caller's names for the columns that describe subjects and their episodes."""
 
     id: str
-    old_ind: str
+    old_ind: str | None = None
     risk_bef: str | None = None
     prev_ep: str | None = None
     known_prior: str | None = None
+    min_prior: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,24 @@ class Subjects:
     """The subjects whose prior time is missing, if that may not be the data's way to write none."""
     arithmetic: dict[str, DesignSpec]
     """Under its text, how to work out ``old_ind`` or ``risk_bef`` for new rows, as an offset."""
+    min_prior: Floats | None = None
+    """The least number of episodes before entry, if a column gives it."""
 
 
 def read_prior_risk(
     frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any]
 ) -> tuple[Floats, Floats]:
     """Each row's signed prior time, and 1 if it was at risk before; NaN where either is unknown."""
-    return _with_risk(numeric_column(frame, columns.old_ind, "old_ind", env), frame, columns, env)
+    return _with_risk(_prior_time(frame, columns, env), frame, columns, env)
+
+
+def _prior_time(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any]) -> Floats:
+    if columns.old_ind is not None:
+        return numeric_column(frame, columns.old_ind, "old_ind", env)
+    for role in ("risk_bef", "min_prior"):
+        if getattr(columns, role) is not None:
+            raise DataError(f"{role} needs old_ind, the column of time at risk before entry.")
+    return np.zeros(len(frame))
 
 
 def _with_risk(
@@ -107,7 +119,7 @@ def read_subjects(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any])
             )
         return np.where(np.isinf(most), np.nan, most)
 
-    given = numeric_column(frame, columns.old_ind, "old_ind", env)
+    given = _prior_time(frame, columns, env)
     prior, at_risk = _with_risk(given, frame, columns, env)
     prior_time = per_subject(np.abs(prior), columns.old_ind, "the time at risk before entry")
     before = per_subject(at_risk, columns.risk_bef, "whether the subject was at risk before entry")
@@ -115,6 +127,16 @@ def read_subjects(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any])
     if columns.known_prior is not None:
         counts = read_counts(frame, columns.known_prior, "known_prior", env)
         known = per_subject(counts, columns.known_prior, "the number of episodes before entry")
+    least = np.zeros(len(groups.labels))
+    if columns.min_prior is not None:
+        counts = read_counts(frame, columns.min_prior, "min_prior", env)
+        what = "the least number of episodes before entry"
+        least = np.nan_to_num(per_subject(counts, columns.min_prior, what))
+    if (known < least).any():
+        raise DataError(
+            f"{columns.known_prior} (known_prior) is below {columns.min_prior} (min_prior) for "
+            f"{first_rows(groups.labels[known < least], 'subject')}. Correct one of them."
+        )
     unusable = {f"missing values in {columns.id}": ~has_id}
     if columns.risk_bef is not None:
         unusable[f"missing values in {columns.risk_bef}"] = np.isnan(at_risk)
@@ -133,11 +155,12 @@ def read_subjects(frame: pd.DataFrame, columns: Columns, env: Mapping[str, Any])
         codes=codes,
         prior_time=prior_time,
         at_risk_before=before == 1,
-        known_prior=np.where(np.isnan(known) & (prior_time == 0), 0.0, known),
+        known_prior=np.where(np.isnan(known) & (prior_time == 0), least, known),
         unusable=unusable,
         mixed_signs=bool((prior < 0).any() and (prior > 0).any()),
         taken_as_new=taken_as_new,
         arithmetic=arithmetic,
+        min_prior=None if columns.min_prior is None else least,
     )
 
 

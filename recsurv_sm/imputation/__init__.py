@@ -1,8 +1,9 @@
 """Imputing the episodes before entry, and pooling the fits."""
 
+from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.imputation.compare import Comparison, compare_imputers, compare_models
 from recsurv_sm.imputation.data import EpisodeMICEData
-from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Histories, Imputer
+from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Imputer
 from recsurv_sm.imputation.mice import EpisodeMICE
 from recsurv_sm.imputation.pooled.pooling import PooledResults, pool
 from recsurv_sm.imputation.rec_ev import rec_ev_fit

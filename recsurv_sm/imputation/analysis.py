@@ -12,8 +12,8 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.cox import RecurrentPHReg
 from recsurv_sm.cox.solver.fitting import CoxFit
+from recsurv_sm.episodes.cohort import with_columns
 from recsurv_sm.formula import Design, DesignSpec, Encoded, Groups
-from recsurv_sm.imputation.cohort import with_columns
 from recsurv_sm.imputation.imputers.sampler import Imputation
 from recsurv_sm.imputation.spec import EpisodeSpec
 from recsurv_sm.survival.risk.risk_sets import Timeline

@@ -16,11 +16,12 @@ from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
 from recsurv_sm.cox.prediction.new_rows import aligned
 from recsurv_sm.cox.solver.gamma_em import MAXITER
+from recsurv_sm.episodes.cohort import free_name, with_columns
+from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.formula import Surv, build_design, in_backticks
 from recsurv_sm.formula.language.terms import parse
-from recsurv_sm.imputation.cohort import free_name, with_columns
 from recsurv_sm.imputation.data import EpisodeMICEData
-from recsurv_sm.imputation.imputers.protocol import Draw, Histories, Imputer
+from recsurv_sm.imputation.imputers.protocol import Draw, Imputer
 from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, find_imputer, imputer_name
 from recsurv_sm.imputation.mice import EpisodeMICE
 from recsurv_sm.imputation.rec_ev import rec_ev_fit

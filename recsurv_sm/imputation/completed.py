@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.imputation.cohort import free_name, whole_numbers, with_columns
+from recsurv_sm.episodes.cohort import free_name, whole_numbers, with_columns
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,15 @@ from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.compute.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.base.errors import DataError, unavailable, warn
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.episodes.cohort import Cohort, free_name, with_columns
+from recsurv_sm.episodes.histories import Histories
+from recsurv_sm.episodes.notes import unnamed_columns
 from recsurv_sm.episodes.subjects import Columns, read_subjects
 from recsurv_sm.formula import as_frame, caller_env
-from recsurv_sm.imputation.cohort import Cohort, free_name, with_columns
 from recsurv_sm.imputation.completed import Imputations
 from recsurv_sm.imputation.covariates.chain import Chain
 from recsurv_sm.imputation.covariates.missing import find_incomplete, without_unknown_prior
-from recsurv_sm.imputation.imputers.protocol import Histories, Imputer
+from recsurv_sm.imputation.imputers.protocol import Imputer
 from recsurv_sm.imputation.imputers.sampler import (
     IMPUTER_NAMES,
     Imputation,
@@ -32,7 +34,7 @@ from recsurv_sm.imputation.imputers.sampler import (
     find_imputer,
     imputer_name,
 )
-from recsurv_sm.imputation.notes import cohort_notes, tally, unnamed_columns
+from recsurv_sm.imputation.notes import cohort_notes, tally
 
 _NO_MATCHING = "It matches no predictive means. See next_sample, histories and imputation_model."
 _PLOTS = "Use recsurv_sm.plots.imputed_counts on the pooled result."

@@ -16,14 +16,15 @@ from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.solver.fitting import CoxFit
 from recsurv_sm.cox.solver.gamma_em import MAXITER
+from recsurv_sm.episodes.cohort import Cohort
+from recsurv_sm.episodes.notes import unit_warnings
 from recsurv_sm.formula import Groups
 from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.imputation.analysis import Analysis, Completion
-from recsurv_sm.imputation.cohort import Cohort
 from recsurv_sm.imputation.covariates.chain import Chain
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, imputer_name
-from recsurv_sm.imputation.notes import tally, unit_warnings
+from recsurv_sm.imputation.notes import tally
 from recsurv_sm.imputation.results import EpisodeMICEResults
 from recsurv_sm.imputation.spec import EpisodeSpec
 

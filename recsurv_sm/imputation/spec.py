@@ -13,9 +13,9 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox.prediction.new_rows import UnseenStratumError
+from recsurv_sm.episodes.cohort import with_columns
 from recsurv_sm.episodes.subjects import Columns, read_counts, read_prior_risk
 from recsurv_sm.formula import DesignSpec, Encoded, Surv, as_frame, require_column
-from recsurv_sm.imputation.cohort import with_columns
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Pooled:
     @property
     def total(self) -> Floats:
         """T, the covariance of the pooled estimate."""
-        return self.within + (1 + 1 / self.m) * self.between
+        return _total(self.within, self.between, self.m)
 
     @property
     def relative_increase(self) -> Floats:
@@ -99,6 +99,25 @@ def rubins_rules(estimates: Floats, covariances: Floats, df_complete: float = ma
         m=m,
         df_complete=df_complete,
     )
+
+
+def pool_pointwise(values: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
+    """Pool each of many estimates on its own, such as the points of a curve.
+
+    The first axis is the imputations'. It gives the mean, its variance T, and the large-sample
+    degrees of freedom.
+    """
+    m = len(values)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = values.var(axis=0, ddof=1)
+        total = _total(variances.mean(axis=0), between, m)
+        share = (1 + 1 / m) * between / total
+        df = np.where(between > 0, (m - 1) / share**2, np.inf)
+    return values.mean(axis=0), total, np.minimum(df, 1e10)
+
+
+def _total(within: Floats, between: Floats, m: int) -> Floats:
+    return within + (1 + 1 / m) * between
 
 
 def barnard_rubin_df(share_between: Floats, m: int, df_complete: float) -> Floats:

@@ -11,10 +11,11 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.cox.solver.fitting import CoxProblem
-from recsurv_sm.imputation.cohort import Cohort, with_columns
+from recsurv_sm.episodes.cohort import Cohort, with_columns
+from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.imputation.covariates.conditional import draw_levels, match_means, with_intercept
 from recsurv_sm.imputation.covariates.missing import MAX_LEVELS, Incomplete, as_amounts
-from recsurv_sm.imputation.imputers.protocol import Histories, Imputer
+from recsurv_sm.imputation.imputers.protocol import Imputer
 from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler
 from recsurv_sm.survival.risk.risk_sets import Timeline
 

@@ -14,7 +14,8 @@ from recsurv_sm.counts.model import COMPoisson
 from recsurv_sm.counts.results import COMPoissonResults
 from recsurv_sm.counts.solver.covariance import estimate_covariance
 from recsurv_sm.counts.solver.fit import CountFit, fit_compoisson
-from recsurv_sm.imputation.imputers.protocol import Draw, Histories
+from recsurv_sm.episodes.histories import Histories
+from recsurv_sm.imputation.imputers.protocol import Draw
 
 MAX_EXPECTED = 5_000
 _WORTH_A_NOTE = 0.25

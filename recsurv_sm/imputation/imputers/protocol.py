@@ -3,95 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
-import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.options import checks_options
-
-
-@dataclass(frozen=True)
-class Histories:
-    """A cohort's follow-up, with subjects in sorted order of id and their rows in order of time.
-
-    Neighbouring rows that nothing separates are joined, so that the same cohort has the same
-    histories however its rows were ordered or split.
-
-    Attributes
-    ----------
-    ids : pandas.Index
-        One id for each subject.
-    prior_time : ndarray
-        Each subject's time at risk before entry, from 0 up.
-    at_risk_before : ndarray of bool
-        Whether each subject was at risk before entry.
-    known_prior : ndarray
-        Each subject's episodes before entry, or NaN where they are to be imputed.
-    subject : ndarray of int
-        For each row, its subject's position in ``ids``.
-    start, stop : ndarray
-        For each row, its interval on the clock of the analysis.
-    gap_start : ndarray
-        For each row, the time at risk from the last event, or from entry, to the row's start.
-    status : ndarray
-        For each row, 1 if it ends in an event and otherwise 0.
-    seen : ndarray of int
-        For each row, the episodes between entry and its start.
-    exog : ndarray
-        For each row, the formula's covariates, without an intercept or prior time. They can be
-        collinear.
-    exog_names : tuple of str
-        The names of those columns.
-    offset, weights : ndarray
-        For each row, the formula's offset (or 0) and the case weight (or 1).
-    time_scale : {"counting", "gap"}
-        The clock of the analysis.
-    max_episode : int or None
-        Rows with this many earlier episodes or more share a baseline hazard.
-    dropped_events, dropped_time : ndarray or 0
-        Each subject's events and time at risk in rows that the analysis drops.
-    """
-
-    ids: pd.Index
-    prior_time: Floats
-    at_risk_before: Bools
-    known_prior: Floats
-    subject: Ints
-    start: Floats
-    stop: Floats
-    gap_start: Floats
-    status: Floats
-    seen: Ints
-    exog: Floats
-    exog_names: tuple[str, ...]
-    offset: Floats
-    weights: Floats
-    time_scale: Literal["counting", "gap"]
-    max_episode: int | None
-    dropped_events: Floats | float = 0.0
-    dropped_time: Floats | float = 0.0
-
-    @property
-    def unknown(self) -> Bools:
-        """The subjects whose count is to be imputed."""
-        return np.isnan(self.known_prior)
-
-    @property
-    def follow_up(self) -> Floats:
-        """Each subject's observed time at risk."""
-        return self.total(self.stop - self.start)
-
-    @property
-    def n_events(self) -> Floats:
-        """Each subject's observed events."""
-        return self.total(self.status)
-
-    @checks_options()
-    def total(self, values: Floats) -> Floats:
-        """Sum a value for each row over each subject's rows."""
-        return np.bincount(self.subject, values, minlength=len(self.ids)).astype(float)
+from recsurv_sm.episodes.histories import Histories
 
 
 @dataclass(frozen=True)
@@ -115,7 +33,6 @@ class Draw:
 
 
 # A dataclass writes its own constructor, so that is wrapped afterwards.
-Histories.__init__ = checks_options()(Histories.__init__)  # type: ignore[method-assign]
 Draw.__init__ = checks_options()(Draw.__init__)  # type: ignore[method-assign]
 
 

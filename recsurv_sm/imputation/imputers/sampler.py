@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from recsurv_sm.base.errors import DataError, check_choice
-from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Histories, Imputer
+from recsurv_sm.episodes.histories import Histories
+from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Imputer
 
 _IMPUTERS = {
     "cmp": "imputers.cmp:CMPImputer",

@@ -19,7 +19,7 @@ from recsurv_sm.cox.diagnostics.tests import theta_grid
 from recsurv_sm.cox.prediction import curves
 from recsurv_sm.cox.prediction.methods import Combined, Estimate, Predictions
 from recsurv_sm.results.base import LikelihoodRatio
-from recsurv_sm.results.rubin import barnard_rubin_df
+from recsurv_sm.results.rubin import barnard_rubin_df, pool_pointwise
 
 
 def _mean_of(name: str) -> property:
@@ -55,7 +55,7 @@ class PooledCoxMethods(Predictions):
         return self.fits
 
     def _combine(self, estimates: Sequence[Estimate]) -> Combined:
-        return _pool_pointwise(*np.swapaxes(np.array(estimates), 0, 1))
+        return pool_pointwise(*np.swapaxes(np.array(estimates), 0, 1))
 
     def _ratio_df(self, estimates: Sequence[Estimate]) -> Floats:
         _, total, _ = self._combine(estimates)
@@ -124,7 +124,7 @@ class PooledCoxMethods(Predictions):
     def concordance_se(self) -> float:
         """The standard error of `concordance`, by Rubin's rules."""
         each = np.array([(fit.concordance, fit.concordance_se**2) for fit in self.fits])
-        return float(np.sqrt(_pool_pointwise(*each.T)[1]))
+        return float(np.sqrt(pool_pointwise(*each.T)[1]))
 
     @checks_options()
     def schoenfeld_table(self, transform: Transform = "km") -> pd.DataFrame:
@@ -171,7 +171,7 @@ class PooledCoxMethods(Predictions):
     def test_theta(self) -> LikelihoodRatio:
         """The test of theta = 0: Rubin's rules on the roots of the fits' statistics, one-sided."""
         roots = np.sqrt([fit.test_theta().statistic for fit in self._profiled_fits()])
-        mean, variance, df = _pool_pointwise(roots, np.ones_like(roots))
+        mean, variance, df = pool_pointwise(roots, np.ones_like(roots))
         z = float(mean / np.sqrt(variance))
         return LikelihoodRatio(z**2, float(stats.t.sf(z, df)) if z else 1.0, 1)
 
@@ -215,16 +215,6 @@ class PooledCoxMethods(Predictions):
 def _crossing(excess: Callable[[float], float], outer: float, inner: float) -> float:
     """Where ``excess`` falls to 0 on the way in; ``outer`` itself if it has already."""
     return outer if excess(outer) <= 0 else float(brentq(excess, outer, inner, rtol=1e-6))
-
-
-def _pool_pointwise(values: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
-    """Rubin's rules for each column on its own, with the large-sample degrees of freedom."""
-    m = len(values)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        added = (1 + 1 / m) * values.var(axis=0, ddof=1)
-        total = variances.mean(axis=0) + added
-        df = np.where(added > 0, (m - 1) * (total / added) ** 2, np.inf)
-    return values.mean(axis=0), total, np.minimum(df, 1e10)
 
 
 def _d2(tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -1,26 +1,28 @@
-"""A formula evaluated on a cohort, and the histories that an imputer learns from."""
+"""A formula evaluated on a cohort, and the histories that a model learns from."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows
-from recsurv_sm.episodes.ordering import SAME_TIME, Episodes, order_episodes
+from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
+from recsurv_sm.episodes.deaths import check_deaths, deaths_in_used_rows
+from recsurv_sm.episodes.histories import Histories, TimeScale
+from recsurv_sm.episodes.notes import unnamed_columns
+from recsurv_sm.episodes.ordering import Episodes, order_episodes
+from recsurv_sm.episodes.rows import time_tolerance
 from recsurv_sm.episodes.same_time import warn_about_design
-from recsurv_sm.episodes.subjects import Columns, Subjects, read_counts
-from recsurv_sm.formula import Design, Surv, build_design
+from recsurv_sm.episodes.since_entry import encode_before_entry, values_before_entry
+from recsurv_sm.episodes.subjects import Columns, Subjects, read_counts, read_subjects
+from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env
 from recsurv_sm.formula.inputs.columns import structural_names, survival_response
-from recsurv_sm.imputation.imputers.protocol import Histories
 from recsurv_sm.numerics.times import rounding_tolerance
-
-TimeScale = Literal["counting", "gap"]
 
 
 def free_name(frame: pd.DataFrame, name: str) -> str:
@@ -51,6 +53,10 @@ class Cohort:
     subjects: Subjects
     episodes: Episodes
     time_scale: TimeScale
+    since_entry: Mapping[Any, Any] | None = None
+    """Under the name of each column that acts only from entry, its value before then."""
+    before_entry: tuple[Floats, Floats] | None = None
+    """As `Histories.before_entry`."""
 
     @classmethod
     def build(
@@ -66,6 +72,7 @@ class Cohort:
         missing: str,
         engine: str | None,
         env: Mapping[str, Any],
+        since_entry: str | Sequence[str] | None = (),
     ) -> Cohort:
         """Check the histories, and evaluate the formula as if there were no earlier episodes."""
         whole = survival_response(formula, frame, env)
@@ -105,10 +112,16 @@ class Cohort:
                 f"{columns.old_ind} is added to the model as the prior time at risk. Leave it out "
                 "of the formula."
             )
-        if whole.start is None:
-            return cls(design, subjects, episodes, "gap")
-        cohort = cls(design, subjects, episodes, "counting")
-        return cohort.in_gap_time() if time_scale == "gap" else cohort
+        death = getattr(design, "whole_terminal", None)
+        if death is not None:
+            check_deaths(whole, death, subjects.codes, subjects.ids, frame.index, episodes.order)
+        cohort = cls(design, subjects, episodes, "gap" if whole.start is None else "counting")
+        if values := values_before_entry(since_entry, design, frame, env):
+            first = cohort.spells[0]
+            first = first[np.unique(cohort.subject[first], return_index=True)[1]]
+            before = encode_before_entry(design.spec, frame.iloc[design.rows[first]], values)
+            cohort = replace(cohort, since_entry=values, before_entry=before)
+        return cohort.in_gap_time() if time_scale == "gap" and whole.start is not None else cohort
 
     def in_gap_time(self) -> Cohort:
         """A counting-process cohort with each row's times measured from its episode's start."""
@@ -136,25 +149,41 @@ class Cohort:
         return self.episodes.seen[self.design.rows].astype(np.int64)
 
     @cached_property
+    def order(self) -> Ints:
+        """The rows of the design, by subject and then time."""
+        position = np.full(len(self.design.index), -1)
+        position[self.design.rows] = np.arange(len(self.design.rows))
+        rows = position[self.episodes.order]
+        return rows[rows >= 0]
+
+    @cached_property
+    def death(self) -> Floats | None:
+        """For each row of the design, 1 if it ends in death. None without ``terminal()``."""
+        design, whole = self.design, self.design.whole_response
+        assert isinstance(whole, Surv)
+        death = getattr(design, "whole_terminal", None)
+        if death is None:
+            return None
+        return deaths_in_used_rows(whole, death, self.subjects.codes, design.rows)
+
+    @cached_property
     def spells(self) -> tuple[Ints, Ints]:
         """The first and last design row of each run of rows that nothing separates."""
         design, response = self.design, self.design.response
         assert isinstance(response, Surv)
-        position = np.full(len(design.index), -1)
-        position[design.rows] = np.arange(len(design.rows))
-        rows = position[self.episodes.order]
-        rows = rows[rows >= 0]
+        rows = self.order
         if response.start is None:
             return rows, rows
         before, after = rows[:-1], rows[1:]
-        stop = response.stop[before]
-        joined = np.abs(response.start[after] - stop) <= SAME_TIME * np.abs(stop)
+        joined = np.abs(response.start[after] - response.stop[before]) <= time_tolerance(response)
         joined &= response.status[before] == 0
         same = [
             self.subject,
             self.seen,
             design.offset,
             design.extras.get("weights"),
+            design.strata and design.strata.codes,
+            design.cluster and design.cluster.codes,
             *design.exog.T,
         ]
         candidates = np.flatnonzero(joined)
@@ -171,10 +200,11 @@ class Cohort:
         starts = [] if response.start is None else [response.start[first]]
         return rounding_tolerance(np.sort(np.concatenate([response.stop[last], *starts])))
 
-    def histories(self, max_episode: int | None) -> Histories:
-        """What an imputer is given."""
+    def histories(self, max_episode: int | None = None, *, join: bool = True) -> Histories:
+        """The follow-up as arrays. Without ``join`` their rows are the design's, in `order`."""
         design, subjects, used = self.design, self.subjects, self.used
-        response, whole, (first, last) = design.response, design.whole_response, self.spells
+        response, whole = design.response, design.whole_response
+        first, last = self.spells if join else (self.order, self.order)
         assert isinstance(response, Surv) and isinstance(whole, Surv)
         zeros, weights = np.zeros(len(first)), design.extras.get("weights")
         gap_start, length = zeros, whole.stop
@@ -207,7 +237,59 @@ class Cohort:
             max_episode=max_episode,
             dropped_events=in_dropped_rows(whole.status),
             dropped_time=in_dropped_rows(np.where(np.isnan(whole.status), 0, length)),
+            death=None if self.death is None else self.death[last],
+            min_prior=np.zeros(len(used))
+            if subjects.min_prior is None
+            else subjects.min_prior[used],
+            before_entry=self.before_entry,
+            strata=None if design.strata is None else design.strata.codes[first],
+            cluster=None if design.cluster is None else design.cluster.codes[first],
         )
+
+
+def read_cohort(
+    formula: str,
+    data: Any,
+    *,
+    id: str,
+    old_ind: str | None = None,
+    risk_bef: str | None = None,
+    prev_ep: str | None = None,
+    known_prior: str | None = None,
+    min_prior: str | None = None,
+    since_entry: str | Sequence[str] | None = (),
+    time_scale: TimeScale | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    engine: str | None = None,
+    env: Mapping[str, Any] | None = None,
+    unusable: Mapping[str, Bools] | None = None,
+) -> Cohort:
+    """Evaluate a formula on a table, check each subject's history, and warn of what is doubtful.
+
+    The arguments are those of `rec_ev_fit`. Without ``old_ind``, every history is complete.
+    ``unusable`` has masks of further rows to drop, each under its reason.
+    """
+    frame = as_frame(data)
+    env = caller_env() if env is None else env
+    columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior, min_prior)
+    subjects = read_subjects(frame, columns, env)
+    cohort = Cohort.build(
+        formula,
+        frame,
+        columns,
+        subjects,
+        time_scale=time_scale,
+        unusable=unusable or {},
+        weights=weights,
+        missing=missing,
+        engine=engine,
+        env=env,
+        since_entry=since_entry,
+    )
+    for message in (*cohort.episodes.warnings, *unnamed_columns(frame, columns, subjects)):
+        warn(message)
+    return cohort
 
 
 def _check_time_scale(asked: str | None, response: Surv) -> None:
