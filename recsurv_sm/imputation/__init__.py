@@ -1,6 +1,7 @@
 """Imputing the episodes before entry, and pooling the fits."""
 
 from recsurv_sm.episodes.histories import Histories
+from recsurv_sm.imputation.cautions import ImputationBiasWarning
 from recsurv_sm.imputation.compare import Comparison, compare_imputers, compare_models
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Imputer
@@ -17,6 +18,7 @@ __all__ = [
     "EpisodeMICEResults",
     "FittedImputer",
     "Histories",
+    "ImputationBiasWarning",
     "Imputer",
     "PooledResults",
     "compare_imputers",
