@@ -37,7 +37,7 @@ _EXPORTS = {
     "episodes.building.report": "EpisodeReport",
     "io.read": "read_table",
     "imputation": "Comparison Draw EpisodeMICE EpisodeMICEData EpisodeMICEResults FittedImputer "
-    "Histories Imputer PooledResults compare_imputers compare_models pool rec_ev_fit",
+    "Histories ImputationBiasWarning Imputer PooledResults compare_imputers compare_models pool rec_ev_fit",
     "registry": "IncidenceResults LifeTable ParametricSurvival PoissonIncidence PrevalenceResults "
     "SurvivalResults fit_incidence fixed_cure prevalence simulate_registry survreg "
     "validate_incidence_model validate_survival_model",
