@@ -2,50 +2,44 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from statsmodels.duration.hazard_regression import PHReg
 
-from recsurv_sm.base import checks
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, unavailable
+from recsurv_sm.base.errors import unavailable
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.solver.fitting import CoxProblem
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
-from recsurv_sm.formula import Design
 
 
-class InheritedMethods(PHReg):
+class CoxLikelihood(PHReg):
     """The partial likelihood and its derivatives, for a model without frailty."""
 
-    _design: Design
+    cox_data: CoxData
 
-    def _make_problem(self) -> CoxProblem:
-        raise NotImplementedError
+    @property
+    def _design(self) -> Any:
+        return replace(self.cox_data.design, spec=self.cox_data.encoder)
 
     @cached_property
     def _problem(self) -> CoxProblem:
         """Made on first use after a fit, so that a result that is only read stays small."""
-        return self._make_problem()
-
-    def _read_params(self, params: Any) -> Floats:
-        """Coefficients in the model's order. NaN, as for an aliased term, counts as 0."""
-        values = checks.parameters(params, self._design.spec.column_names)
-        if np.isinf(values).any():
-            raise DataError(f"The coefficients must be finite, not {params!r}.")
-        return np.nan_to_num(values)
+        return self.cox_data.problem()
 
     def _evaluate(self, params: Any, ties: str | None = None) -> Evaluation:
-        if self._design.frailty is not None:
+        if self.cox_data.design.frailty is not None:
             raise NotImplementedError(
                 "With a frailty the likelihood depends on theta as well as the coefficients. Use "
                 "the result's llf, cov_params() and theta_profile(), or add the log frailties as "
                 "an offset to a model without frailty."
             )
         problem = self._problem
-        eta = problem.linear_predictor(self._read_params(params))
+        eta = problem.linear_predictor(self.cox_data.read_params(params))
         if ties in (None, self.ties):
             return problem.likelihood.at(eta)
         return PartialLikelihood(problem.sets, problem.likelihood.weights, str(ties)).at(eta)

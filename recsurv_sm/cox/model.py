@@ -8,23 +8,24 @@ from typing import Any
 
 import pandas as pd
 
-from recsurv_sm.base import advice, checks
+from recsurv_sm.base import advice
 from recsurv_sm.base.compute.parallel import one_blas_thread
-from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.errors import warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import inputs
-from recsurv_sm.cox.inherited import InheritedMethods
+from recsurv_sm.cox.data import CoxData
+from recsurv_sm.cox.inherited import CoxLikelihood
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.results import RecurrentPHRegResults
-from recsurv_sm.cox.solver.fitting import CoxFit, CoxProblem
+from recsurv_sm.cox.solver.fitting import CoxFit
 from recsurv_sm.cox.solver.gamma_em import MAXITER
 from recsurv_sm.episodes.same_time import warn_about_design
-from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env
+from recsurv_sm.formula import Design, as_frame, build_design, caller_env
 from recsurv_sm.results.base import ModelStandIn
 from recsurv_sm.survival.risk.risk_sets import Timeline
 
 
-class RecurrentPHReg(InheritedMethods):
+class RecurrentPHReg(CoxLikelihood):
     """Cox regression on (start, stop] rows, with strata, weights and a shared gamma frailty.
 
     A subclass of statsmodels' ``PHReg`` that does its own arithmetic, which agrees with R's
@@ -85,7 +86,7 @@ class RecurrentPHReg(InheritedMethods):
         vectors = {"status": status, "entry": entry, "strata": strata, "offset": offset}
         vectors |= {"weights": weights, "frailty": frailty, "cluster": cluster}
         design = inputs.design_from_arrays(endog, exog, vectors, theta, missing)
-        self._set_up(design, ties, None if timefix else 0.0)
+        self._set_up(CoxData(design, ties, None if timefix else 0.0))
 
     @classmethod
     @checks_options(advice=advice.COX)
@@ -133,35 +134,38 @@ class RecurrentPHReg(InheritedMethods):
             warn_of_dropped=False,
         )
         warn_about_design(design)
-        model = cls._from_design(design, ties, None if timefix else 0.0)
+        model = cls.from_data(CoxData(design, ties, None if timefix else 0.0))
         model._frame = frame.copy(deep=False)  # The caller may sort its own in place.
         return model
 
     @classmethod
-    def _from_design(cls, design: Design, ties: str, tolerance: float | None) -> RecurrentPHReg:
+    @checks_options()
+    def from_data(cls, data: CoxData) -> RecurrentPHReg:
+        """Make a model from arrays that have already been checked and named.
+
+        Parameters
+        ----------
+        data : CoxData
+        """
         model = cls.__new__(cls)
-        model._set_up(design, ties, tolerance)
+        model._set_up(data)
         return model
 
-    def _set_up(self, design: Design, ties: str, tolerance: float | None) -> None:
-        """``tolerance`` is how close two times must be to tie; None stands for rounding."""
-        self.ties = ties.lower() if isinstance(ties, str) else ties
-        check_choice("ties", self.ties, ("efron", "breslow"))
-        assert isinstance(design.response, Surv)
-        self._design, self._tolerance = design, tolerance
+    @classmethod
+    def _from_design(cls, design: Design, ties: str, tolerance: float | None) -> RecurrentPHReg:
+        return cls.from_data(CoxData.of(design, ties, tolerance))
+
+    def _set_up(self, data: CoxData) -> None:
+        design = data.design
+        self.cox_data = data
+        self.ties = data.ties
         self._frame: pd.DataFrame | None = None
         self.formula = design.spec.formula
-        self.entry, self.endog = design.response.start, design.response.stop
-        self.status, self.exog, self.offset = design.response.status, design.exog, design.offset
+        self.entry, self.endog = data.response.start, data.response.stop
+        self.status, self.exog, self.offset = data.response.status, design.exog, design.offset
         self.weights = design.extras.get("weights")
         self.nobs = len(self.endog)
-        self.data = ModelStandIn(self.formula.partition("~")[0].strip(), design.spec.column_names)
-        if not self.status.any():
-            raise DataError(
-                f"There are no events: {design.spec.response_names[-1]} marks every row that is "
-                "used as censored."
-            )
-        inputs.check_weights(design)
+        self.data = ModelStandIn(self.formula.partition("~")[0].strip(), data.column_names)
 
     @property
     def endog_names(self) -> str:
@@ -176,28 +180,15 @@ class RecurrentPHReg(InheritedMethods):
     @property
     def strata(self) -> Any:
         """Each row's stratum, or None."""
-        return inputs.row_labels(self._design.strata)
+        return inputs.row_labels(self.cox_data.design.strata)
 
     @property
     def groups(self) -> Any:
         """Each row's cluster, or None."""
-        return inputs.row_labels(self._design.cluster)
+        return inputs.row_labels(self.cox_data.design.cluster)
 
     def _make_timeline(self) -> Timeline:
-        return Timeline.build(self.entry, self.endog, self.status, self._tolerance)
-
-    def _make_problem(self, timeline: Timeline | None = None) -> CoxProblem:
-        design = self._design
-        return CoxProblem(
-            timeline or self._make_timeline(),
-            self.status,
-            self.exog,
-            strata=None if design.strata is None else design.strata.codes,
-            offset=self.offset,
-            weights=self.weights,
-            frailty=None if design.frailty is None else design.frailty.codes,
-            ties=self.ties,
-        )
+        return self.cox_data.timeline()
 
     @checks_options(advice=advice.COX)
     def fit(
@@ -235,31 +226,33 @@ class RecurrentPHReg(InheritedMethods):
         RecurrentPHRegResults
         """
         model = self
-        if (
-            clusters := inputs.read_groups(self._design, self._frame, groups, cov_kwds)
-        ) is not None:
-            design = replace(self._design, cluster=clusters)
-            model = self._from_design(design, self.ties, self._tolerance)
-        cov_type = inputs.choose_cov_type(model._design, cov_type)
+        design = self.cox_data.design
+        clusters = inputs.read_groups(design, self._frame, groups, cov_kwds)
+        if clusters is not None:
+            design = replace(design, cluster=clusters)
+            model = self.from_data(replace(self.cox_data, design=design))
+        cov_type = inputs.choose_cov_type(design, cov_type)
         with one_blas_thread():
-            fit = model._estimate(cov_type, start_params, maxiter)
-        for message in fit_warnings(model._design, fit, cov_type):
+            fit = model.cox_data.estimate(cov_type, start_params, maxiter)
+        result = RecurrentPHRegResults(model, fit, cov_type)
+        for message in fit_warnings(result.fitted):
             warn(message)
-        return RecurrentPHRegResults(model, fit, cov_type)
+        return result
 
-    def _estimate(
-        self, cov_type: str, start_params: Any, maxiter: int, timeline: Timeline | None = None
-    ) -> CoxFit:
-        return self._make_problem(timeline).fit(
-            theta=self._design.frailty_theta,
-            clusters=inputs.sandwich_clusters(self._design, cov_type),
-            allow_for_theta=cov_type == "estimated_theta",
-            start_params=None if start_params is None else self._read_params(start_params),
-            maxiter=checks.count("maxiter", maxiter, 0),
-        )
+    def _estimate(self, *args: Any) -> CoxFit:
+        return self.cox_data.estimate(*args)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_problem"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "cox_data" not in state:  # A pickle of release 0.1.
+            self._set_up(CoxData.of(state["_design"], state["ties"], state["_tolerance"]))
+            state = {"_frame": state["_frame"]}
+        vars(self).update(state)
+
+
+RecurrentPHRegResults.make_model = RecurrentPHReg.from_data
 
 
 @checks_options(RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.COX)

@@ -6,13 +6,23 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.survival.risk.risk_sets import RiskSets
 
 # Linear predictors this close differ only by rounding.
 _TIED_WITHIN = 1e-11
 
 
-def concordance(
+def concordance(cox: FittedCox) -> tuple[float, float]:
+    """A fit's concordance and its standard error. As in R, the frailties count towards it."""
+    problem = cox.likelihood.problem
+    eta = problem.linear_predictor(cox.fit.params, cox.fit.log_frailty)
+    clusters = cox.design.cluster
+    codes = None if clusters is None else clusters.codes[problem.sets.rows]
+    return _concordance(problem.sets, eta, problem.likelihood.weights, codes)
+
+
+def _concordance(
     sets: RiskSets, eta: Floats, weights: Floats | None, clusters: Ints | None
 ) -> tuple[float, float]:
     """The share of pairs in which the event has the higher ``eta``, and its standard error.

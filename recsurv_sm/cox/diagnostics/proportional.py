@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,31 +11,30 @@ from scipy import stats
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
-from recsurv_sm.cox.prediction.baseline import Fitted
+from recsurv_sm.cox.fitted import FittedCox, FittedLikelihood
 from recsurv_sm.cox.solver.newton import invert
 from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
-
-if TYPE_CHECKING:
-    from recsurv_sm.cox.model import RecurrentPHReg
 
 Transform = str | Callable[[Floats], Any]
 
 
-def transformed_times(model: RecurrentPHReg, transform: Transform) -> Floats:
+def transformed_times(cox: FittedCox, transform: Transform) -> Floats:
     """g(t) for each of the risk sets' events. Like R's, it ignores strata and weights."""
-    sets = model._problem.sets
+    data = cox.data
+    sets = cox.likelihood.sets
     times = sets.times[sets.event_slots]
     if callable(transform):
         values = np.asarray(transform(times.copy()), dtype=float)
     else:
         check_choice("transform", transform, ("km", "rank", "identity", "log"))
         if transform == "km":
-            whole = RiskSets.build(model._make_timeline(), model.status, None)
+            whole = RiskSets.build(data.timeline(), data.response.status, None)
             survival = np.cumprod(1 - whole.n_tied / np.maximum(whole.n_at_risk, 1))
             values = 1 - survival[np.searchsorted(whole.times[1:], times)]
         elif transform == "rank":
-            everyone = np.ones(model.nobs)
-            timeline = Timeline.build(model.entry, model.endog, everyone, model._tolerance)
+            everyone = np.ones(data.n_rows)
+            response = data.response
+            timeline = Timeline.build(response.start, response.stop, everyone, data.tolerance)
             stops = RiskSets.build(timeline, everyone, None)
             ranks = np.cumsum(stops.n_tied) - (stops.n_tied - 1) / 2
             values = ranks[1 + np.searchsorted(stops.times[1:], times)]
@@ -47,7 +46,7 @@ def transformed_times(model: RecurrentPHReg, transform: Transform) -> Floats:
     return values
 
 
-def schoenfeld(fitted: Fitted) -> Floats:
+def schoenfeld(fitted: FittedLikelihood) -> Floats:
     """For each covariate (down) and event (across), its value less the risk set's mean."""
     sets = fitted.sets
     residuals = np.empty((len(fitted.columns), len(sets.event_rows)))
@@ -56,8 +55,53 @@ def schoenfeld(fitted: Fitted) -> Floats:
     return residuals
 
 
+def scaled_schoenfeld(cox: FittedCox) -> Floats:
+    """`schoenfeld`, scaled so that its mean near a time is the coefficient then."""
+    fitted = cox.likelihood
+    # The mean information of one event. Frailties are held fixed here, as in the residuals.
+    information = fitted.at.information(fitted.columns) / fitted.at.likelihood.total_events
+    change = invert(information) @ schoenfeld(fitted)
+    return cox.fit.params[fitted.kept, None] + change / fitted.scale[:, None]
+
+
+def schoenfeld_table(cox: FittedCox, transform: Transform) -> pd.DataFrame:
+    """A line for each coefficient and event, in order of time."""
+    fitted = cox.likelihood
+    sets = fitted.sets
+    names = cox.names[fitted.kept]
+    times = sets.times[sets.event_slots]
+    rows = sets.rows[sets.event_rows]
+    order = np.lexsort((rows, times))
+    lines = np.tile(order, len(names))
+    columns = {
+        "term": pd.Categorical(names.repeat(len(order)), names),
+        "time": times[lines],
+        "transformed_time": transformed_times(cox, transform)[lines],
+        "residual": scaled_schoenfeld(cox)[:, order].ravel(),
+        "weight": fitted.at.likelihood.observed[sets.event_rows][lines],
+    }
+    return pd.DataFrame(columns, index=cox.design.index[cox.design.rows[rows[lines]]])
+
+
+def test_terms(
+    cox: FittedCox, transform: Transform, by_term: bool, refit_frailties: bool
+) -> pd.DataFrame:
+    """A test for each term or each coefficient, and one for all of them."""
+    kept = cox.is_estimable
+    if not kept.any():
+        raise DataError("The model has no coefficients whose hazards could be tested.")
+    singly = {name: slice(j, j + 1) for j, name in enumerate(cox.names)}
+    slices = cox.data.terms if by_term else singly
+    if "GLOBAL" in slices:
+        raise DataError("A term is named GLOBAL, as the test of all terms is. Rename it.")
+    position = np.cumsum(kept) - 1
+    groups = {name: position[own][kept[own]] for name, own in slices.items()}
+    groups["GLOBAL"] = position[kept]
+    return score_tests(cox.likelihood, transformed_times(cox, transform), groups, refit_frailties)
+
+
 def score_tests(
-    fitted: Fitted, g: Floats, terms: Mapping[str, Ints], refit_frailties: bool
+    fitted: FittedLikelihood, g: Floats, terms: Mapping[str, Ints], refit_frailties: bool
 ) -> pd.DataFrame:
     """A test for each term, given by its positions among the covariates that are not aliased."""
     if np.ptp(g) == 0:

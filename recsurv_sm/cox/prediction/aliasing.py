@@ -11,7 +11,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import first_rows, warn
-from recsurv_sm.cox.prediction.baseline import Fitted
+from recsurv_sm.cox.fitted import FittedLikelihood
 from recsurv_sm.cox.prediction.curves import Encodings
 from recsurv_sm.cox.prediction.new_rows import NewRows
 from recsurv_sm.cox.solver.newton import invert
@@ -21,7 +21,7 @@ from recsurv_sm.survival.risk.influence import slot_strata
 _TOLERANCE = 1e-4
 
 
-def _rule(fitted: Fitted) -> Floats:
+def _rule(fitted: FittedLikelihood) -> Floats:
     """For each aliased covariate (across), a combination that is constant in each risk set."""
     problem, kept = fitted.problem, fitted.kept
     level = problem.likelihood.at(np.zeros(len(problem.sets.rows)))
@@ -35,13 +35,13 @@ def _slack(standardised: Floats) -> Floats:
     return _TOLERANCE * (1 + np.abs(standardised).max(axis=1, keepdims=True))
 
 
-def unknown_contrasts(fitted: Fitted, contrasts: Floats) -> Bools:
+def unknown_contrasts(fitted: FittedLikelihood, contrasts: Floats) -> Bools:
     """Whether each difference between two rows' covariates has no estimate."""
     x = contrasts / fitted.problem.scale
     return np.asarray((np.abs(x @ _rule(fitted)) > _slack(x)).any(axis=1))
 
 
-def _unknown_rows(fitted: Fitted, new: NewRows, by_stratum: bool) -> Bools:
+def _unknown_rows(fitted: FittedLikelihood, new: NewRows, by_stratum: bool) -> Bools:
     """Whether each row's combinations lie outside those of the rows that were at risk."""
     problem, rule = fitted.problem, _rule(fitted)
     strata = slot_strata(fitted.sets)[fitted.sets.exit] * by_stratum
@@ -56,16 +56,16 @@ def _unknown_rows(fitted: Fitted, new: NewRows, by_stratum: bool) -> Bools:
 def warn_of_unknown_rows(encodings: Encodings, by_stratum: bool) -> None:
     """Say so if the prediction for a new row rests on an aliased coefficient being 0."""
     unknown = np.zeros(len(encodings[0][1].index), dtype=bool)
-    for result, new in encodings:
-        if result.params.isna().any():
-            unknown |= _unknown_rows(result._fitted, new, by_stratum)
+    for cox, new in encodings:
+        if not cox.is_estimable.all():
+            unknown |= _unknown_rows(cox.likelihood, new, by_stratum)
     warn_unknown(encodings, unknown, "It is taken as 0, which the data give no reason for.")
 
 
 def warn_unknown(encodings: Encodings, unknown: Bools, outcome: str) -> None:
     """Name the ``unknown`` rows, and the aliased coefficients."""
     if unknown.any():
-        names = [name for fit, _ in encodings for name in fit.params.index[fit.params.isna()]]
+        names = [name for fit, _ in encodings for name in fit.names[~fit.is_estimable]]
         warn(
             f"The prediction for {first_rows(encodings[0][1].index[unknown])} needs a coefficient "
             f"that could not be estimated (aliased {first_rows([*dict.fromkeys(names)], 'term')}). "

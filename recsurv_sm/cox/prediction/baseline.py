@@ -12,18 +12,14 @@ the inverse of a partitioned matrix they add q_w' inv(I_ww) q_w, and x loses wha
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import warn
+from recsurv_sm.cox.fitted import FittedLikelihood
 from recsurv_sm.cox.prediction.new_rows import NewRows
-from recsurv_sm.cox.solver.covariance import profile_frailties, solve_frailties
-from recsurv_sm.cox.solver.fitting import CoxFit, CoxProblem
-from recsurv_sm.cox.solver.gamma_em import FrailtyModel, Point
 from recsurv_sm.survival.risk.influence import cluster_variance, cumulate, slot_strata
 
 # The frailties' share of the variance takes a solve for each time, so that a whole curve would
@@ -35,71 +31,6 @@ _OUTSIZE_RISK = 1e5
 _MOST_ROWS_SWEPT = 10**7
 
 
-class Fitted:
-    """The partial likelihood at a fit's estimates, over the covariates that are not aliased."""
-
-    def __init__(self, problem: CoxProblem, fit: CoxFit) -> None:
-        self.problem, self.fit, self.sets = problem, fit, problem.sets
-        self.kept = ~np.isnan(fit.params)
-        self.at = problem.at(fit.params, fit.log_frailty)
-        self.scale = problem.scale[self.kept]
-        self.columns = problem.columns if self.kept.all() else problem.columns[self.kept]
-
-    def standardised(self, cov: Floats) -> Floats:
-        """A covariance of the coefficients, as that of the coefficients of ``columns``."""
-        return cov[np.ix_(self.kept, self.kept)] * np.outer(self.scale, self.scale)
-
-    def log_risk(self, exog: Floats, offset: Floats) -> Floats:
-        """The log of the number by which rows' hazards exceed ``at.hazard``."""
-        centred = exog - self.problem.centre
-        return centred @ np.nan_to_num(self.fit.params) + offset - self.at.shift
-
-    @cached_property
-    def frailty(self) -> tuple[FrailtyModel, Point]:
-        """The marginal likelihood, and its maximum."""
-        profile = self.problem.theta_profile(self.fit)
-        return profile.model, profile.fitted
-
-    @cached_property
-    def response(self) -> Floats:
-        """I_bw inv(I_ww): how much of each covariate each frailty absorbs."""
-        return profile_frailties(*self.frailty).response
-
-    @cached_property
-    def theta_neighbours(self) -> tuple[list[Fitted], float]:
-        """The fits at a theta just below and just above, and var(theta) over their distance^2."""
-        profile, fits, slopes = self.problem.theta_profile(self.fit), [], []
-        theta = profile.fitted.theta
-        ends = max(0.999 * theta - 1e-5, 0.0), 1.001 * theta + 1e-5
-        for point in map(profile.at, ends):
-            params = self.fit.params.copy()
-            params[self.kept] = point.beta / self.scale
-            fit = replace(self.fit, params=params, log_frailty=point.log_frailty, theta=point.theta)
-            fits.append(Fitted(self.problem, fit))
-            slopes.append(profile.model.marginal.derivatives(point.theta, point.expected)[0])
-        return fits, 1 / abs((slopes[0] - slopes[1]) * (ends[1] - ends[0]))
-
-    def net_column(self, k: int) -> Floats:
-        """A covariate, less what the frailties absorb."""
-        if not self.fit.theta:
-            return self.columns[k]
-        return self.columns[k] - self.frailty[0].groups.spread(self.response[k])
-
-    def solve(self, values: Floats) -> Floats:
-        """inv(I_ww) times a value for each frailty group."""
-        solution = np.zeros_like(values)
-        if not solve_frailties(*self.frailty, solution, values.copy()):
-            warn("The variance that the frailties add did not converge, and is too small.")
-        return solution
-
-    def influence(self) -> Floats:
-        """Each row's influence on the coefficients of ``columns``, with theta fixed."""
-        scores = np.empty_like(self.columns)
-        for k in range(len(scores)):
-            scores[k] = self.at.score_contributions(self.net_column(k))
-        return self.standardised(self.fit.naive_cov) @ scores
-
-
 class Baseline:
     """The hazard accumulated after the time ``start``, for a risk score of exp(``level``).
 
@@ -107,7 +38,7 @@ class Baseline:
     range.
     """
 
-    def __init__(self, fitted: Fitted, start: float = -np.inf) -> None:
+    def __init__(self, fitted: FittedLikelihood, start: float = -np.inf) -> None:
         self.fitted, self.sets = fitted, fitted.sets
         self.counted = self.sets.times > start
         self.rescaling = fitted.at.rescaling

@@ -2,37 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, warn
-from recsurv_sm.cox.prediction.baseline import Baseline, Fitted
+from recsurv_sm.cox.fitted import FittedCox, FittedLikelihood
+from recsurv_sm.cox.prediction.baseline import Baseline
 from recsurv_sm.cox.prediction.new_rows import NewRows
 from recsurv_sm.formula.language.limits import memory_limit
 from recsurv_sm.survival.risk.influence import slot_strata
 
-if TYPE_CHECKING:
-    from recsurv_sm.cox.results import RecurrentPHRegResults
-
-Encodings = Sequence[tuple["RecurrentPHRegResults", NewRows]]
+Encodings = Sequence[tuple[FittedCox, NewRows]]
 
 # The most that a line of a prediction takes while it is worked out, and what each fit adds to that.
 _BYTES_PER_LINE, _BYTES_PER_FIT = 110, 35
 _ALWAYS_FITS = 2**25
 
 
-def nudged(result: RecurrentPHRegResults, times: Floats | float) -> Floats:
+def nudged(cox: FittedCox, times: Floats | float) -> Floats:
     """Times moved just past any event time that differs from them only by rounding."""
-    return times + np.abs(times) * (0.0 if result.model._tolerance == 0 else 1e-12)
+    return times + np.abs(times) * (0.0 if cox.data.tolerance == 0 else 1e-12)
 
 
 def cumulative_hazard(
-    result: RecurrentPHRegResults,
+    cox: FittedCox,
     new: NewRows,
     rows: Ints,
     times: Floats,
@@ -42,23 +41,23 @@ def cumulative_hazard(
     clusters: Ints | None = None,
 ) -> tuple[Floats, Floats]:
     """The cumulative hazard and its variance, for pairs of a new row and a time."""
-    after = -np.inf if start is None else float(nudged(result, start))
-    baseline = Baseline(result._fitted, after)
+    after = -np.inf if start is None else float(nudged(cox, start))
+    baseline = Baseline(cox.likelihood, after)
     hazard, variance = np.full((2, len(rows)), np.nan)
     known = new.complete[rows] & ~np.isnan(times)
     rows = rows[known]
-    slots = baseline.slots(new.strata[rows], nudged(result, times[known]))
+    slots = baseline.slots(new.strata[rows], nudged(cox, times[known]))
     hazard[known], log_slope = _evaluate(baseline, new, rows, slots)
     if with_variance:
-        cov = result._fit.naive_cov if result.cov_type == "estimated_theta" else result._fit.cov
+        cov = cox.fit.naive_cov if cox.cov_type == "estimated_theta" else cox.fit.cov
         with np.errstate(all="ignore"):
             unscaled = baseline.variance(new, rows, slots, cov, clusters)
             variance[known] = np.exp(2 * log_slope + np.log(unscaled))
-        if result._estimates_theta and result.theta:
+        if cox.estimates_theta and cox.fit.theta:
             # The delta method, through all that changes with theta: beta, the frailties and H.
-            neighbours, scale = result._fitted.theta_neighbours
+            neighbours, scale = cox.likelihood.theta_neighbours
             below, above = (
-                _evaluate(Baseline(other, after), _moved(new, result._fitted, other), rows, slots)
+                _evaluate(Baseline(other, after), _moved(new, cox.likelihood, other), rows, slots)
                 for other in neighbours
             )
             with np.errstate(over="ignore", invalid="ignore"):
@@ -78,7 +77,7 @@ def _evaluate(baseline: Baseline, new: NewRows, rows: Ints, slots: Ints) -> tupl
     return log_base / new.theta, log_risk - log_base
 
 
-def _moved(new: NewRows, own: Fitted, other: Fitted) -> NewRows:
+def _moved(new: NewRows, own: FittedLikelihood, other: FittedLikelihood) -> NewRows:
     """The rows with another fit's theta or frailties, where they use them."""
     if new.subjects is not None:
         change = np.asarray(other.fit.log_frailty) - np.asarray(own.fit.log_frailty)
@@ -112,7 +111,7 @@ def event_times(encodings: Encodings, start: float | None) -> tuple[Ints, Floats
     """
     after = -np.inf if start is None else start
     # One fit's lines are quick to count, and all the fits together have no fewer.
-    sets, new = encodings[0][0]._fitted.sets, encodings[0][1]
+    sets, new = encodings[0][0].likelihood.sets, encodings[0][1]
     n_times = np.bincount(slot_strata(sets), sets.times > after)
     check_size(encodings, int(n_times[new.strata[new.complete]].sum()))
     strata = np.column_stack([np.where(new.complete, new.strata, -1) for _, new in encodings])
@@ -120,8 +119,8 @@ def event_times(encodings: Encodings, start: float | None) -> tuple[Ints, Floats
     grids = []
     for codes in distinct:
         found = [np.empty(0)]
-        for (result, _), s in zip(encodings, codes, strict=True):
-            sets = result._fitted.sets
+        for (cox, _), s in zip(encodings, codes, strict=True):
+            sets = cox.likelihood.sets
             if s >= 0:
                 found.append(sets.times[sets.first_slot[s] + 1 : sets.first_slot[s + 1]])
         grid = np.unique(np.concatenate(found))
@@ -136,11 +135,11 @@ def event_times(encodings: Encodings, start: float | None) -> tuple[Ints, Floats
 def warn_past_follow_up(encodings: Encodings, rows: Ints, times: Floats) -> None:
     """Say so if a row's stratum was never followed as far as its time."""
     past = np.ones(len(rows), dtype=bool)
-    for result, new in encodings:
-        strata, stop = result._design.strata, result.model.endog
-        last = np.full(result.n_strata, -np.inf)
+    for cox, new in encodings:
+        strata, stop = cox.design.strata, cox.data.response.stop
+        last = np.full(cox.data.n_strata, -np.inf)
         np.maximum.at(last, np.zeros(len(stop), np.intp) if strata is None else strata.codes, stop)
-        past &= new.complete[rows] & (times > nudged(result, last)[new.strata[rows]])
+        past &= new.complete[rows] & (times > nudged(cox, last)[new.strata[rows]])
     if past.any():
         warn(
             f"The time {times[past].min():g} is past the end of follow-up for "
@@ -149,19 +148,19 @@ def warn_past_follow_up(encodings: Encodings, rows: Ints, times: Floats) -> None
         )
 
 
-def event_counts(result: RecurrentPHRegResults) -> pd.DataFrame:
+def event_counts(cox: FittedCox) -> pd.DataFrame:
     """Each stratum's event times, with the rows at risk and the events at each."""
-    sets, strata = result._fitted.sets, result._design.strata
+    sets, strata = cox.likelihood.sets, cox.design.strata
     frame = pd.DataFrame({"time": sets.times, "n_at_risk": sets.n_at_risk, "n_events": sets.n_tied})
     if strata is not None:
         frame.insert(0, "stratum", stratum_column(strata.labels, slot_strata(sets)))
     return frame[sets.n_tied > 0].reset_index(drop=True)
 
 
-def baseline_frame(result: RecurrentPHRegResults) -> pd.DataFrame:
+def baseline_frame(cox: FittedCox) -> pd.DataFrame:
     """`event_counts`, and the cumulative hazard with all covariates 0."""
-    fitted = result._fitted
-    log_risk = fitted.log_risk(np.zeros((1, len(result.params))), np.zeros(1))
+    fitted = cox.likelihood
+    log_risk = fitted.log_risk(np.zeros((1, len(cox.names))), np.zeros(1))
     baseline, real = Baseline(fitted), fitted.sets.n_tied > 0
     with np.errstate(over="ignore"):
         hazard = np.exp(log_risk - baseline.level[real] + np.log(baseline.cumulative[real]))
@@ -171,7 +170,7 @@ def baseline_frame(result: RecurrentPHRegResults) -> pd.DataFrame:
             "Look for extreme values, centre the covariates, or give typical values to "
             "predict_cumulative_hazard()."
         )
-    return event_counts(result).assign(cumulative_hazard=hazard)
+    return event_counts(cox).assign(cumulative_hazard=hazard)
 
 
 def by_stratum(frame: pd.DataFrame) -> dict[Any, pd.DataFrame]:
@@ -187,7 +186,7 @@ def row_strata(encodings: Encodings) -> pd.Categorical | None:
     columns = [
         stratum_column(strata.labels, new.strata)
         for fit, new in encodings
-        if (strata := fit._design.strata) is not None
+        if (strata := fit.design.strata) is not None
     ]
     for other in columns[1:]:
         columns[0][np.asarray(columns[0]) != np.asarray(other)] = np.nan
@@ -202,3 +201,12 @@ def stratum_column(labels: pd.Index, codes: Ints) -> pd.Categorical:
 def step_function(times: Any, values: Any, at: Any) -> Floats:
     """A right-continuous function that is 0 before its first step."""
     return np.append(0.0, values)[np.searchsorted(times, at, side="right")]
+
+
+def step_functions(baseline: pd.DataFrame) -> dict[int, Callable[[Any], Floats]]:
+    """A table of baseline hazards as functions of time, under each stratum's position."""
+    parts = by_stratum(baseline).values()
+    return {
+        k: partial(step_function, part["time"], part["cumulative_hazard"])
+        for k, part in enumerate(parts)
+    }

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import count, islice, repeat
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,11 @@ from scipy.special import expit
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
+from recsurv_sm.cox.data import CoxData
+from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.prediction.curves import nudged, step_function
-from recsurv_sm.cox.prediction.new_rows import NewRows, formula_spec, is_unseen
+from recsurv_sm.cox.prediction.new_rows import NewRows, is_unseen
 from recsurv_sm.formula import Design, Surv, require_column
-
-if TYPE_CHECKING:
-    from recsurv_sm.cox.results import RecurrentPHRegResults
 
 _GRID = 4096
 _MOST_EPISODES = 5000
@@ -47,18 +46,22 @@ def overlapping(response: Surv, subjects: Ints) -> Ints:
     return np.sort(order[1:][early & (np.diff(subjects[order]) == 0)])
 
 
-def read_process(design: Design, episode: Any, time_scale: str | None) -> tuple[str | None, str]:
+def read_process(data: CoxData, episode: Any, time_scale: str | None) -> tuple[str | None, str]:
     """The column that counts episodes, if the hazard depends on one, and the model's clock."""
     # The fit of a completed data set knows both.
-    counter = getattr(design.spec, "count_name", None)
+    design = data.design
+    counter = None
+    if data.episodes is not None:
+        counter = data.episodes.count_name
+        time_scale = time_scale or data.episodes.time_scale
     episode = counter if episode is None else episode
-    time_scale = _time_scale(design, time_scale or getattr(design.spec, "time_scale", None))
+    time_scale = _time_scale(design, time_scale)
     if episode is None:
-        _check_free_of_history(design)
+        _check_free_of_history(data)
     elif episode is not False:
         if not isinstance(episode, str):
             raise DataError(f"episode must be the name of a column, or False, not {episode!r}.")
-        if episode != counter and episode not in formula_spec(design).variables:
+        if episode != counter and episode not in design.spec.variables:
             raise DataError(
                 f"The formula does not use {episode}. episode names the column that its strata or "
                 "terms take the episode from."
@@ -88,8 +91,9 @@ def _time_scale(design: Design, named: str | None) -> str:
     return named or "counting"
 
 
-def _check_free_of_history(design: Design) -> None:
+def _check_free_of_history(data: CoxData) -> None:
     """Refuse to guess that a hazard stays the same after an episode."""
+    design = data.design
     subjects, strata = design.frailty or design.cluster, design.strata
     if subjects is None:
         changing = [] if strata is None else [strata.name]
@@ -97,7 +101,7 @@ def _check_free_of_history(design: Design) -> None:
         own_row = np.zeros(len(subjects.labels), np.intp)
         own_row[subjects.codes] = np.arange(len(subjects.codes))
         columns: dict[str, Any] = {} if strata is None else {strata.name: strata.codes}
-        columns |= dict(zip(design.spec.column_names, design.exog.T, strict=True))
+        columns |= dict(zip(data.column_names, design.exog.T, strict=True))
         changing = [name for name, x in columns.items() if (x != x[own_row][subjects.codes]).any()]
     if changing:
         raise DataError(
@@ -107,7 +111,7 @@ def _check_free_of_history(design: Design) -> None:
 
 
 def expected_episodes(
-    result: RecurrentPHRegResults,
+    cox: FittedCox,
     new: NewRows,
     frame: pd.DataFrame | None,
     times: Floats,
@@ -127,14 +131,14 @@ def expected_episodes(
         if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_bool_dtype(column):
             raise DataError(f"{episode} must be a number that rises by 1 with each episode.")
     frailties, weights = gamma_quadrature(new.theta)
-    chain = (_GapChain if time_scale == "gap" else _Chain)(result, nudged(result, times))
+    chain = (_GapChain if time_scale == "gap" else _Chain)(cox, nudged(cox, times))
     expected = np.full((len(new.index), len(times)), np.nan)
     doubtful = np.zeros(len(new.index), dtype=bool)
     for i in np.flatnonzero(new.complete).tolist():
-        levels: Iterator[Level] = repeat(_level(result, new, i))
+        levels: Iterator[Level] = repeat(_level(cox, new, i))
         skipped: list[int] = []
         if episode is not None and frame is not None:
-            levels = _levels(result, next(levels), frame.iloc[[i]], episode, encode, skipped)
+            levels = _levels(cox, next(levels), frame.iloc[[i]], episode, encode, skipped)
         if (found := chain.expected(levels, frailties, weights)) is None:
             raise DataError(
                 f"The count for {first_rows(new.index[[i]])} runs past {_MOST_EPISODES:,} "
@@ -167,12 +171,12 @@ def gamma_quadrature(theta: float) -> tuple[Floats, Floats]:
     return stats.gamma.isf(tail, 1 / theta, scale=theta), weights / weights.sum()
 
 
-def _level(result: RecurrentPHRegResults, new: NewRows, i: int) -> Level:
-    return int(new.strata[i]), float(result._fitted.log_risk(new.exog[i], new.offset[i]))
+def _level(cox: FittedCox, new: NewRows, i: int) -> Level:
+    return int(new.strata[i]), float(cox.likelihood.log_risk(new.exog[i], new.offset[i]))
 
 
 def _levels(
-    result: RecurrentPHRegResults,
+    cox: FittedCox,
     level: Level,
     row: pd.DataFrame,
     episode: str,
@@ -199,15 +203,15 @@ def _levels(
             unseen += 1
             continue
         skipped.extend(range(k - unseen, k))
-        level = _level(result, new, 0)
+        level = _level(cox, new, 0)
         unseen = 0
 
 
 class _Chain:
     """Episodes in counting-process time, on the grid of all event times."""
 
-    def __init__(self, result: RecurrentPHRegResults, times: Floats) -> None:
-        self.fitted, self.times = result._fitted, times
+    def __init__(self, cox: FittedCox, times: Floats) -> None:
+        self.fitted, self.times = cox.likelihood, times
         slot_times = self.fitted.sets.times
         self.event_times = np.unique(slot_times[slot_times <= times.max()])
         self.grid = self._grid()

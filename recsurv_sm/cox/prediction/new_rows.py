@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints, unmasked
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
-from recsurv_sm.formula import Design, DesignSpec, Surv, as_frame, caller_env
+from recsurv_sm.cox.data import CoxData
+from recsurv_sm.cox.fitted import FittedCox
+from recsurv_sm.formula import Design, DesignSpec, Surv, as_frame, caller_env, require_column
 from recsurv_sm.formula.inputs.frames import check_aligned
-
-if TYPE_CHECKING:
-    from recsurv_sm.cox.results import RecurrentPHRegResults
 
 
 class UnseenStratumError(DataError):
@@ -55,19 +54,14 @@ def aligned(design: Design, values: Any, fill: float = np.nan) -> Any:
     return placed
 
 
-def formula_spec(design: Design) -> DesignSpec:
-    """The user's own formula, without what an imputation adds to it."""
-    return cast(DesignSpec, getattr(design.spec, "base", design.spec))
-
-
-def as_table(design: Design, new_data: Any, **vectors: Any) -> pd.DataFrame | None:
+def as_table(data: CoxData, new_data: Any, **vectors: Any) -> pd.DataFrame | None:
     """New rows as a frame, with the ``strata`` and ``offset`` of a model made from arrays."""
     given = {role: values for role, values in vectors.items() if values is not None}
     if new_data is None:
         if given:
             raise DataError(f"{next(iter(given))} describes new rows: give their covariates too.")
         return None
-    names, spec, matrix = list(design.spec.column_names), formula_spec(design), None
+    names, spec, matrix = list(data.column_names), data.design.spec, None
     if isinstance(new_data, pd.Series):
         columns = [new_data.name] if new_data.name in spec.variables else names
         is_row = len(columns) != 1 or new_data.index.isin([*spec.variables, *names]).any()
@@ -87,7 +81,7 @@ def as_table(design: Design, new_data: Any, **vectors: Any) -> pd.DataFrame | No
         new_data, matrix = pd.DataFrame(values, columns=names), values
     frame = as_frame(new_data)
     for role, values in given.items():
-        column = re.search(rf"{role}\(({role}_*)\)", design.spec.formula)
+        column = re.search(rf"{role}\(({role}_*)\)", spec.formula)
         if column is None:
             raise DataError(
                 f"{role}= is for a model made from arrays with {role}=. A formula reads its "
@@ -123,26 +117,29 @@ def for_each_row(values: Any, frame: pd.DataFrame, name: str) -> Any:
 
 
 def read_rows(
-    result: RecurrentPHRegResults, frame: pd.DataFrame | None, frailty: Any, strata: bool = True
+    cox: FittedCox, frame: pd.DataFrame | None, frailty: Any, strata: bool = True
 ) -> NewRows:
     """Encode a frame or, given None, take the rows that were fitted."""
-    design = result._design
+    design = cox.design
     if frame is None:
         index, exog = design.index, aligned(design, design.exog)
         offset = None if design.offset is None else aligned(design, design.offset)
         codes = None if design.strata is None else aligned(design, design.strata.codes, -1)
     else:
         index = frame.index
-        exog, offset, codes = design.spec.encode(frame, env=caller_env(), strata=strata)
+        exog, offset, codes = cox.data.encoder.encode(frame, env=caller_env(), strata=strata)
         if codes is not None:
-            codes = _fitted_strata(design, codes, index)
+            codes = _fitted_strata(cox.data, codes, index)
     offset = np.zeros(len(index)) if offset is None else offset
     codes = np.zeros(len(index), np.intp) if codes is None else codes
     if isinstance(frailty, str) and frailty == "marginal":
-        return NewRows(index, exog, offset, codes, None, result.theta or 0.0)
+        return NewRows(index, exog, offset, codes, None, cox.theta or 0.0)
     if isinstance(frailty, str) and frailty == "subject":
-        subjects = _subjects(design, frame)
-        logs = np.append(np.asarray(result._fit.log_frailty), np.nan)[subjects]
+        subjects = _subjects(cox.data, frame)
+        if (drawn := cox.data.drawn) is not None:
+            logs = np.append(drawn.log_frailty, np.nan)[subjects]
+            return NewRows(index, exog, offset + logs, codes, None, 0.0)
+        logs = np.append(np.asarray(cox.fit.log_frailty), np.nan)[subjects]
         return NewRows(index, exog, offset + logs, codes, subjects, 0.0)
     if isinstance(frailty, bool) or not (pd.api.types.is_number(frailty) and 0 < frailty < np.inf):
         raise DataError(
@@ -151,19 +148,21 @@ def read_rows(
     return NewRows(index, exog, offset + np.log(frailty), codes, None, 0.0)
 
 
-def read_response(design: Design, frame: pd.DataFrame | None) -> Surv:
+def read_response(data: CoxData, frame: pd.DataFrame | None) -> Surv:
     """The times of new rows or, given None, of the caller's own."""
     if frame is not None:
-        return cast(Surv, design.spec.encode_response(frame, env=caller_env()))
-    own = cast(Surv, design.response)
+        return cast(Surv, data.encoder.encode_response(frame, env=caller_env()))
+    design = data.design
+    own = data.response
     start = None if own.start is None else aligned(design, own.start)
     return Surv(start, aligned(design, own.stop), aligned(design, own.status))
 
 
-def _fitted_strata(design: Design, codes: Ints, index: pd.Index) -> Ints:
+def _fitted_strata(data: CoxData, codes: Ints, index: pd.Index) -> Ints:
     """Positions among the strata that this fit has, which may be fewer than its formula knows."""
-    assert design.strata is not None and design.spec.strata_labels is not None
-    labels = design.spec.strata_labels
+    design = data.design
+    labels = data.encoder.strata_labels
+    assert design.strata is not None and labels is not None
     fitted = np.append(design.strata.labels.get_indexer(pd.Index(labels)), -1)[codes]
     if (absent := (fitted < 0) & (codes >= 0)).any():
         raise UnseenStratumError(
@@ -173,13 +172,17 @@ def _fitted_strata(design: Design, codes: Ints, index: pd.Index) -> Ints:
     return fitted
 
 
-def _subjects(design: Design, frame: pd.DataFrame | None) -> Ints:
-    groups = design.frailty
+def _subjects(data: CoxData, frame: pd.DataFrame | None) -> Ints:
+    design = data.design
+    groups = design.frailty if data.drawn is None else data.drawn.groups
     if groups is None:
         raise DataError('frailty="subject" needs a model with frailty(id) in its formula.')
     if frame is None:
         return aligned(design, groups.codes, -1)
-    ids = design.spec.encode_frailty(frame, env=caller_env())
+    if data.drawn is None:
+        ids = data.encoder.encode_frailty(frame, env=caller_env())
+    else:
+        ids = require_column(frame, groups.name, "id")
     assert ids is not None
     codes = groups.labels.astype(object).get_indexer(pd.Index(ids, dtype=object))
     if (unseen := (codes < 0) & ids.notna().to_numpy()).any():
