@@ -1,19 +1,29 @@
 """R-style formulas: a formula and a table in, arrays with their names out."""
 
 from recsurv_sm.formula.build import build_design, dropped_note
-from recsurv_sm.formula.design import Design, Groups, Surv
+from recsurv_sm.formula.design import NO_LENGTH, Design
 from recsurv_sm.formula.inputs.frames import as_frame, make_groups, require_column
 from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY, caller_env
 from recsurv_sm.formula.language.syntax import in_backticks
+from recsurv_sm.formula.language.terms import ALL_SPECIALS, SPECIALS
+from recsurv_sm.formula.language.values import UnseenLevelError
+from recsurv_sm.formula.parts import Groups, PenalisedColumns, RandomTerm, Surv, TimeTerm
 from recsurv_sm.formula.spec import DesignSpec, Encoded
 
 __all__ = [
+    "ALL_SPECIALS",
     "DOCUMENTED_ONLY",
+    "NO_LENGTH",
+    "SPECIALS",
     "Design",
     "DesignSpec",
     "Encoded",
     "Groups",
+    "PenalisedColumns",
+    "RandomTerm",
     "Surv",
+    "TimeTerm",
+    "UnseenLevelError",
     "as_frame",
     "build_design",
     "caller_env",

@@ -13,20 +13,25 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
 from recsurv_sm.formula import doubts
-from recsurv_sm.formula.design import Design, Groups, Surv
+from recsurv_sm.formula.design import NO_LENGTH, Design
 from recsurv_sm.formula.engines import choose_engine
 from recsurv_sm.formula.inputs import frames
-from recsurv_sm.formula.inputs.dtypes import OBJECT
+from recsurv_sm.formula.inputs.clusters import intersection
+from recsurv_sm.formula.inputs.dtypes import OBJECT, decoded
 from recsurv_sm.formula.language.evaluate import Evaluator, State
 from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY, caller_env
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import SPECIALS, Plan, make_plan, parse, special_kind
+from recsurv_sm.formula.language.unsupported import refuse_special
 from recsurv_sm.formula.language.values import Factor, Logical, Value, numbers, shape, take, vector
 from recsurv_sm.formula.matrix import Variable, build_matrix, check_size, lay_out
 from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
+from recsurv_sm.formula.parts import Groups, Surv
 from recsurv_sm.formula.response import empty_intervals, read_response, response_rows
 from recsurv_sm.formula.spec import DesignSpec
+from recsurv_sm.formula.specials import columns, random
+from recsurv_sm.formula.specials.terminal import read_terminal
 from recsurv_sm.formula.variables import describe
 
 
@@ -40,6 +45,7 @@ def build_design(
     missing: str = "drop",
     env: Mapping[str, Any] | None = None,
     extras: Mapping[str, Any] | None = None,
+    subject: Any = None,
     required: Mapping[str, Any] | None = None,
     specials: Collection[str] = SPECIALS,
     dot_excludes: Iterable[Any] = (),
@@ -65,10 +71,13 @@ def build_design(
         Variables and functions that the formula may use; by default the caller's.
     extras : mapping, optional
         Weights and the like, each a column's name, an array, a Series or None.
+    subject : str or array_like, optional
+        Each row's subject, or the name of that column.
     required : mapping, optional
         Masks of further rows to drop, each under its reason.
     specials : collection of str
-        Which of ``strata``, ``frailty``, ``cluster`` and ``offset`` the model allows.
+        Which of `ALL_SPECIALS` the model takes; any other is an error. ``frailty`` is one gamma
+        frailty, ``random`` is every other random term, and ``multiway`` is ``cluster(a, b)``.
     dot_excludes : iterable
         Columns that ``.`` leaves out.
     warn_of_dropped : bool
@@ -84,7 +93,7 @@ def build_design(
     engine, frame = choose_engine(engine), frames.as_frame(data)
     env = caller_env() if env is None else env
     extras = {name: given for name, given in (extras or {}).items() if given is not None}
-    named = [given for given in extras.values() if isinstance(given, str)]
+    named = [given for given in [*extras.values(), subject] if isinstance(given, str)]
     dot = _dot_columns(formula, frame, [*dot_excludes, *named])
     plan = make_plan(formula, dot)
     evaluator = Evaluator(frame, env, State(), {}, fitting=True)
@@ -102,15 +111,21 @@ def build_design(
     for call in plan.special("strata"):
         if call.key not in strata:
             strata[call.key] = model.stratifiers(call)
-    cluster = model.cluster(plan)
-    frailty, theta = model.frailty(plan)
+    columns.check_column_terms(plan, evaluator.state, specials)
+    clusters = model.clusters(plan)
+    if len(clusters) > 1 and "multiway" not in specials:
+        refuse_special(" + ".join(call.text for call in plan.special("cluster")), "multiway")
+    random_ids = random.read_random_terms(model, plan)
+    random.check_random_terms(random_ids, specials)
+    subjects = _subjects(model, subject)
+    terminal = read_terminal(model, plan, subjects)
     variables = tuple(dict.fromkeys(covariates + _columns_read(evaluator)))
     extra_values = {name: _extra(model, name, given) for name, given in extras.items()}
 
     used, dropped = _rows_used(model, whole, missing, required or {})
     rows: Any = used if dropped else slice(None)
     index = frame.index[rows]
-    fitted, values = _fit_variables(plan, values, rows, index)
+    fitted, values = _fit_variables(plan, evaluator.state, values, rows, index)
     blocks = lay_out(plan, fitted, intercept)
     check_size(blocks, len(index))
     groups = _strata_groups(strata.values(), rows)
@@ -130,15 +145,24 @@ def build_design(
         objects=evaluator.objects,
     )
     _check_names(spec.column_names)
+    ways = [frames.make_groups(name, ids.iloc[rows]) for name, ids in clusters]
     design = Design(
         spec=spec,
         exog=build_matrix(blocks, values, index, engine),
         response=response_rows(whole, rows),
         offset=None if offset is None else offset[rows],
         strata=groups,
-        cluster=cluster and frames.make_groups(cluster[0], cluster[1].iloc[rows]),
-        frailty=frailty and frames.make_groups(frailty[0], frailty[1].iloc[rows]),
-        frailty_theta=theta,
+        cluster=intersection(ways) if ways else None,
+        subject=None
+        if subjects is None
+        else frames.make_groups(str(subjects.name), subjects.iloc[rows]),
+        penalised=(
+            *random.group_random_terms(random_ids, rows),
+            *columns.penalised_columns(plan, spec.state, spec.terms),
+        ),
+        time_terms=columns.time_terms(plan, spec.state, spec.terms),
+        terminal=None if terminal is None else terminal[rows],
+        whole_terminal=terminal,
         extras={name: extra[rows] for name, extra in extra_values.items()},
         rows=np.flatnonzero(used),
         index=frame.index,
@@ -201,7 +225,7 @@ def _check_plan(plan: Plan, evaluator: Evaluator, specials: Collection[str]) -> 
     check_memory(len(frame), len(plan.variables))
     for node in plan.variables.values():
         if (kind := special_kind(node)) and kind not in specials:
-            raise FormulaError(f"{node.text} cannot be used in this formula: it takes no {kind}().")
+            refuse_special(f"({node.text})" if kind == "random" else node.text, kind)
     # A misspelt name in `. - name` would otherwise leave the column in the model.
     for node in plan.removed:
         if node.column is not None and node.column not in map(str, frame.columns):
@@ -252,6 +276,23 @@ def _extra(model: ModelFrame, name: str, given: Any) -> Floats:
     return model.add_numbers(Node("name", name), values)
 
 
+def _subjects(model: ModelFrame, given: Any) -> pd.Series | None:
+    """Each row's subject, under the column's name."""
+    if given is None:
+        return None
+    frame = model.evaluator.frame
+    name = "id"
+    if isinstance(given, str):
+        name = given
+        given = frames.require_column(frame, name, "id")
+    frames.check_aligned(given, frame, name)
+    if np.shape(given) != (len(frame),):
+        raise DataError(f"id must name a column, or have a value for each of {len(frame):,} rows.")
+    subjects = decoded(pd.Series(given, name=name))
+    model.note_missing(name, pd.isna(subjects.array))
+    return subjects
+
+
 def _rows_used(
     model: ModelFrame, response: Surv | Floats | None, missing: str, required: Mapping[str, Any]
 ) -> tuple[Bools, dict[str, Ints]]:
@@ -277,7 +318,7 @@ def _rows_used(
     for reason, rows in required.items():
         drop(reason, rows)
     if isinstance(response, Surv) and response.start is not None:
-        drop("start equal to stop", empty_intervals(response.start, response.stop, used))
+        drop(NO_LENGTH, empty_intervals(response.start, response.stop, used))
     if not used.any():
         raise DataError(f"No rows are left. All were dropped: {_reasons(dropped, index)}.")
     model.check_valid(used)
@@ -285,11 +326,13 @@ def _rows_used(
 
 
 def _fit_variables(
-    plan: Plan, values: Mapping[str, Value], rows: Any, index: pd.Index
+    plan: Plan, state: State, values: Mapping[str, Value], rows: Any, index: pd.Index
 ) -> tuple[dict[str, Variable], dict[str, Value]]:
     fitted, kept = {}, {}
     for key, value in values.items():
         fitted[key], kept[key] = describe(plan.variables[key], take(value, rows), index)
+        if names := columns.own_column_names(plan.variables[key], state, fitted[key].width or 1):
+            fitted[key] = replace(fitted[key], names=names)
     return fitted, kept
 
 

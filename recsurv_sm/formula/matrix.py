@@ -32,6 +32,8 @@ class Variable:
     contrast: str = "treatment"
     level: int = 0
     width: int | None = None
+    names: tuple[str, ...] | None = None
+    """The columns' names, where they do not follow from the variable's."""
 
     def coding(self, contrasts: bool) -> Coding | None:
         """How it enters a term, if it is a factor."""
@@ -49,6 +51,8 @@ class Variable:
 
     def column_names(self, coding: Coding | None) -> list[str]:
         """Its columns' names, as statsmodels has them."""
+        if self.names is not None:
+            return list(self.names)
         levels = self.levels or ()
         if coding is None:
             suffixes = [""] if self.width is None else [f"[{k}]" for k in range(self.width)]

@@ -13,11 +13,9 @@ from recsurv_sm.base.errors import DataError, FormulaError, first_rows
 from recsurv_sm.formula.functions.factors import add_na, crossed
 from recsurv_sm.formula.inputs import frames
 from recsurv_sm.formula.inputs.dtypes import decoded
-from recsurv_sm.formula.language.calls import match_arguments
 from recsurv_sm.formula.language.evaluate import Evaluator
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan
-from recsurv_sm.formula.language.unsupported import ONE_FRAILTY, ONE_WAY, OTHER_FRAILTY
 from recsurv_sm.formula.language.values import (
     Factor,
     Misuse,
@@ -25,15 +23,9 @@ from recsurv_sm.formula.language.values import (
     as_factor,
     flag,
     is_missing,
-    number,
     numbers,
-    shape,
-    string,
     vector,
 )
-
-# How R searches for theta and stores the frailties does not change the model.
-_FRAILTY_ARGUMENTS = ["x", "distribution", "sparse", "theta", "eps", "method", "df"]
 
 
 @dataclass(frozen=True)
@@ -111,7 +103,7 @@ class ModelFrame:
         """The sum of the formula's offsets."""
         total = None
         for call in plan.special("offset"):
-            value = self.add(node := _only_argument(call))
+            value = self.add(node := only_argument(call))
             with self.evaluator.blaming(call):
                 part = self.add_numbers(node, vector(value))
                 total = part.copy() if total is None else total + part
@@ -148,57 +140,30 @@ class ModelFrame:
         self.note_missing(node.text, pd.isna(series.array))
         return series
 
-    def cluster(self, plan: Plan) -> tuple[str, pd.Series] | None:
-        """The name and values of the formula's ``cluster()``."""
-        call = _at_most_one(plan, "cluster")
-        return None if call is None else ((node := _only_argument(call)).text, self.ids(node))
-
-    def frailty(self, plan: Plan) -> tuple[tuple[str, pd.Series] | None, float | None]:
-        """The name and values of the formula's ``frailty()``, and its variance if that is fixed."""
-        call = _at_most_one(plan, "frailty")
-        if call is None:
-            return None, None
-        with self.evaluator.blaming(call):
-            n_positional = 2 if call.value == "frailty" else 1
-            given, rest = match_arguments(
-                _FRAILTY_ARGUMENTS, n_positional, call.keywords, call.args
-            )
-            if rest or "x" not in given:
-                raise Misuse("write frailty(id) or frailty(id, theta = 0.5)")
-            node = given.pop("x")
-            if "distribution" in given and shape(self.evaluator.evaluate(given["distribution"])):
-                raise Misuse(f"the second argument is a distribution. {ONE_FRAILTY}".rstrip("."))
-            theta = _frailty_theta({name: self.evaluator.evaluate(a) for name, a in given.items()})
-        return (node.text, self.ids(node)), theta
+    def clusters(self, plan: Plan) -> list[tuple[str, pd.Series]]:
+        """The name and values of each way of clustering, from every ``cluster()``."""
+        ways: dict[str, Node] = {}
+        for call in plan.special("cluster"):
+            if not call.args or set(call.keywords) - {None, "x"}:
+                raise FormulaError(f"In {call.text}: write cluster(id), or cluster(a, b).")
+            ways |= {node.key: node for node in call.args}
+        return [(node.text, self.ids(node)) for node in ways.values()]
 
 
-def _frailty_theta(options: dict[str, Value]) -> float | None:
-    if string(options.get("distribution", "gamma"), "distribution") != "gamma":
-        raise Misuse(OTHER_FRAILTY)
-    method = string(options.get("method", "em"), "method")
-    if "df" in options or method not in ("em", "fixed"):
-        raise Misuse("theta is estimated by maximum likelihood, or fixed with theta = ")
-    if options.get("theta") is None and method == "em":
-        return None
-    theta = number(options.get("theta"), "theta")
-    if not 0 <= theta < np.inf:
-        raise Misuse("theta is a variance, so it must be finite and not negative")
-    return theta
-
-
-def _only_argument(call: Node) -> Node:
+def only_argument(call: Node) -> Node:
+    """The argument of a special that takes one."""
     if len(call.args) != 1 or call.keywords[0] not in (None, "x", "object"):
-        hint = f" {ONE_WAY}" if call.value == "cluster" and len(call.args) > 1 else ""
-        raise FormulaError(f"In {call.text}: {call.value}() takes one argument.{hint}")
+        raise FormulaError(f"In {call.text}: {call.value}() takes one argument.")
     return call.args[0]
 
 
-def _at_most_one(plan: Plan, kind: str) -> Node | None:
+def at_most_one(plan: Plan, kind: str, advice: str) -> Node | None:
+    """The call of a special that a formula can have once."""
     calls = plan.special(kind)
     if len(calls) > 1:
         raise FormulaError(
             f"A formula can have one {kind}(), but this has {calls[0].text} and {calls[1].text}. "
-            + (ONE_WAY if kind == "cluster" else ONE_FRAILTY)
+            + advice
         )
     return calls[0] if calls else None
 

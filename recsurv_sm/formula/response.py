@@ -7,11 +7,12 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import FormulaError, refuse_rows
-from recsurv_sm.formula.design import Surv
 from recsurv_sm.formula.language.calls import match_arguments
 from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.unsupported import MULTI_STATE
 from recsurv_sm.formula.language.values import Misuse, numbers, vector
 from recsurv_sm.formula.model_frame import ModelFrame
+from recsurv_sm.formula.parts import Surv
 from recsurv_sm.formula.status import NO_EVENT, read_status
 from recsurv_sm.numerics.times import rounding_tolerance
 
@@ -40,6 +41,8 @@ def _surv_arguments(call: Node) -> list[Node]:
     kind = given.pop("type", None)
     if rest or "time" not in given:
         raise Misuse("write Surv(time, status) or Surv(start, stop, status)")
+    if kind is not None and kind.value == "mstate":
+        raise Misuse(MULTI_STATE.rstrip("."))
     expected = "counting" if len(given) == 3 else "right"
     if kind is not None and (kind.kind != "literal" or kind.value != expected):
         raise Misuse(

@@ -14,7 +14,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, warn
-from recsurv_sm.formula.design import Surv
+from recsurv_sm.base.schema import stored
 from recsurv_sm.formula.engines import ENGINES
 from recsurv_sm.formula.inputs.frames import as_frame
 from recsurv_sm.formula.language.evaluate import Evaluator, State
@@ -30,7 +30,9 @@ from recsurv_sm.formula.matrix import (
     lay_out,
 )
 from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
+from recsurv_sm.formula.parts import Surv
 from recsurv_sm.formula.response import read_response, response_nodes
+from recsurv_sm.formula.specials.random import read_random_terms
 
 _FORMAT = 1
 _INFINITE = "__float__"
@@ -48,6 +50,11 @@ class Encoded(NamedTuple):
     strata: Ints | None
 
 
+@stored(
+    "design_spec",
+    "format formula response intercept engine dot variables covariates response_variables "
+    "strata_labels fitted state documented_only",
+)
 @dataclass(frozen=True)
 class DesignSpec:
     """A formula with all that it learnt from the data: levels, knots, centres and breaks.
@@ -192,21 +199,27 @@ class DesignSpec:
         self, new_data: Any, *, env: Mapping[str, Any] | None = None
     ) -> pd.Series | None:
         """Each new row's frailty group, as its own value; None if the formula has no frailty."""
-        groups, _ = self._model_frame(new_data, env).frailty(self._plan)
-        return None if groups is None else groups[1].copy()
+        return next(iter(self.encode_random(new_data, env=env).values()), None)
+
+    def encode_random(
+        self, new_data: Any, *, env: Mapping[str, Any] | None = None
+    ) -> dict[str, pd.Series]:
+        """Under each random term's name, the label of each new row's group."""
+        terms = read_random_terms(self._model_frame(new_data, env), self._plan)
+        return {term.name: term.ids.copy() for term in terms}
 
     def to_dict(self) -> dict[str, Any]:
         """The specification as plain data that JSON can hold, without the caller's functions."""
-        stored = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "objects"}
-        stored["fitted"] = {key: asdict(variable) for key, variable in self.fitted.items()}
-        stored["state"] = asdict(self.state)
-        return _to_json({"format": _FORMAT, **stored})
+        state = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "objects"}
+        state["fitted"] = {key: asdict(variable) for key, variable in self.fitted.items()}
+        state["state"] = asdict(self.state)
+        return _to_json({"format": _FORMAT, **state})
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> DesignSpec:
+    def from_dict(cls, saved: Mapping[str, Any]) -> DesignSpec:
         """Restore what ``to_dict`` gave. Nothing in it is run."""
         try:
-            given = _from_json(stored)
+            given = _from_json(saved)
             if given.pop("format") != _FORMAT or given["engine"] not in ENGINES:
                 raise ValueError("it was written by another version")
             fitted = {key: Variable(**_tuples(v)) for key, v in given.pop("fitted").items()}
@@ -218,6 +231,9 @@ class DesignSpec:
             raise DataError(f"The stored formula cannot be restored: {reason}") from error
         return spec
 
+    to_state = to_dict
+    from_state = from_dict
+
     def __getstate__(self) -> dict[str, Any]:
         # One by one, so that a lambda, or a function that the reader lacks, costs only itself.
         pickled = {}
@@ -226,12 +242,12 @@ class DesignSpec:
                 pickled[name] = pickle.dumps(item)
         return {**{f.name: getattr(self, f.name) for f in fields(self)}, "objects": pickled}
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
+    def __setstate__(self, saved: dict[str, Any]) -> None:
         objects = {}
-        for name, pickled in stored["objects"].items():
+        for name, pickled in saved["objects"].items():
             with suppress(AttributeError, ImportError):
                 objects[name] = pickle.loads(pickled)
-        self.__dict__.update(stored, objects=objects)
+        self.__dict__.update(saved, objects=objects)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> DesignSpec:
         return self

@@ -9,7 +9,16 @@ import numpy as np
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.formula.language.syntax import Node
-from recsurv_sm.formula.language.values import Factor, Memory, Value, as_factor, numbers, vector
+from recsurv_sm.formula.language.unsupported import MULTI_STATE
+from recsurv_sm.formula.language.values import (
+    Factor,
+    Memory,
+    Value,
+    as_factor,
+    is_missing,
+    numbers,
+    vector,
+)
 from recsurv_sm.formula.model_frame import ModelFrame
 
 NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free", re.IGNORECASE)
@@ -22,21 +31,23 @@ _VALUES_SHOWN = 8
 def read_status(model: ModelFrame, node: Node, memory: Memory) -> Floats:
     """0 and 1, from those, from logical values, or from 1 and 2 when there is a 2."""
     value, evaluator = model.add(node), model.evaluator
-    if isinstance(value, Factor):
-        status = value.lookup([_level_status(level) for level in value.levels], np.nan)
-        is_given = value.codes >= 0
-    else:
-        with evaluator.blaming(node):
-            status = numbers(vector(value))
-        is_given = ~np.isnan(status)
+    with evaluator.blaming(node):
+        status = status_numbers(value)
     has_zero = bool((status == 0).any())
     censored = memory.setdefault("censored", int((status == 2).any() and not has_zero))
-    wrong = (status != censored) & (status != censored + 1) & is_given
+    wrong = (status != censored) & (status != censored + 1) & ~is_missing(value)
     if wrong.any():
         raise _not_binary(model, node, value, wrong, censored)
-    if doubt := _order_doubt(node, value, censored) or _name_doubt(node, censored):
+    if doubt := _order_doubt(node, value, censored) or name_doubt(node, censored):
         evaluator.doubts.append(doubt)
     return status - censored
+
+
+def status_numbers(value: Value) -> Floats:
+    """A status as numbers, with NaN for a word that is none."""
+    if isinstance(value, Factor):
+        return value.lookup([_level_status(level) for level in value.levels], np.nan)
+    return numbers(vector(value))
 
 
 def _level_status(level: str) -> float:
@@ -61,6 +72,8 @@ def _not_binary(
     if len(counts) > _VALUES_SHOWN:
         found += f" and {len(counts) - _VALUES_SHOWN:,} other values"
         advice = f"The status comes last, as in Surv(start, stop, status). {advice}"
+    elif len(counts) > 2:
+        advice += f" {MULTI_STATE}"
     coded = "" if model.evaluator.fitting else f" (it was fitted as {censored}/{censored + 1})"
     return DataError(
         f"As a status, {node.text} must be 0/1, 1/2 or TRUE/FALSE{coded}, but has {found}; see "
@@ -92,7 +105,8 @@ def _order_doubt(node: Node, value: Value, censored: int) -> str | None:
     )
 
 
-def _name_doubt(node: Node, censored: int) -> str | None:
+def name_doubt(node: Node, censored: int) -> str | None:
+    """A warning if the column's name suggests that it marks the rows with no event."""
     if node.column is None or not _NAMED_FOR_NO_EVENT.fullmatch(node.column):
         return None
     return (

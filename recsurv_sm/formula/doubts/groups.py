@@ -11,7 +11,7 @@ from recsurv_sm.formula.inputs.frames import find_column
 from recsurv_sm.formula.language.evaluate import Evaluator
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan, special_kind
-from recsurv_sm.formula.language.unsupported import ONE_FRAILTY, ONE_WAY
+from recsurv_sm.formula.language.unsupported import SEVERAL_FRAILTIES
 from recsurv_sm.formula.language.values import Factor, Logical, Value, as_factor, shape
 
 _READINGS = {
@@ -36,7 +36,7 @@ def group_doubts(plan: Plan, trial: Evaluator) -> Iterator[str]:
             for position, (keyword, arg) in enumerate(zip(call.keywords, call.args, strict=True)):
                 is_option = keyword in ("na.group", "shortlabel", "sep")
                 is_ids = keyword == "x" or (keyword is None and position == 0)
-                if is_ids or (kind == "strata" and not is_option):
+                if is_ids or (kind != "frailty" and not is_option):
                     yield from _doubts(kind, call, arg, trial)
         elif call.kind == "call" and call.value == "interaction" and len(call.args) == 1:
             yield from _doubts("interaction", call, call.args[0], trial)
@@ -109,10 +109,10 @@ def _advice(kind: str, names: list[str]) -> str:
         return f"For a group for each combination, write {kind}({listed})."
     if kind == "frailty":
         return (
-            f"{ONE_FRAILTY} For a single one, shared by the rows of each combination, write "
+            f"{SEVERAL_FRAILTIES} For one frailty, shared by the rows of each combination, write "
             f"frailty(interaction({listed}))."
         )
     return (
-        f"{ONE_WAY} Only if each combination is independent of the others, write "
-        f"cluster(interaction({listed}))."
+        f"To cluster in each of these ways, write cluster({listed}). Only if each combination is "
+        f"independent of the others, write cluster(interaction({listed}))."
     )

@@ -13,8 +13,8 @@ from recsurv_sm.base.errors import FormulaError
 from recsurv_sm.formula.language.evaluate import Evaluator
 from recsurv_sm.formula.language.operators import ARITHMETIC
 from recsurv_sm.formula.language.syntax import COMPARISONS, Node
-from recsurv_sm.formula.language.terms import Plan, parse
-from recsurv_sm.formula.language.unsupported import bar_advice
+from recsurv_sm.formula.language.terms import Plan, parse, special_kind
+from recsurv_sm.formula.language.unsupported import RANDOM_SLOPES, bar_advice, is_in_parentheses
 from recsurv_sm.formula.language.values import Factor, Logical, Value, numbers, shape
 
 _STATA_INTERACTION = re.compile(r" *(##?) *(?:[ic]\.)?([\w.]+) *(?:[-+*:#)]|$)", re.MULTILINE)
@@ -26,9 +26,9 @@ def notation_doubts(formula: str, plan: Plan, trial: Evaluator) -> Iterator[str]
     yield from comment_doubts(formula, trial.frame)
     for root in (right,) if left is None else (left, right):
         for node in root.walk():
-            if _is_short_list(node):
+            if _is_short_list(node) and special_kind(node) != "random":
                 yield _short_list_doubt(node)
-    for node in plan.variables.values():
+    for node in plan.special(None):
         if node.kind == "binary" and node.value in ("|", "&"):
             yield from _logical_doubts(node, trial)
         elif node.kind == "unary" or (node.kind == "binary" and node.value in COMPARISONS):
@@ -84,6 +84,8 @@ def _logical_doubts(node: Node, trial: Evaluator) -> Iterator[str]:
     if joins_conditions(node, trial):
         return
     values = [trial.evaluate(part) for part in node.operands("|", "&", *ARITHMETIC)]
+    if node.value == "|" and is_in_parentheses(node) and not _is_binary(values[-1]):
+        raise FormulaError(f"({node.text}) is not a term. {RANDOM_SLOPES}")
     if node.value == "|":
         problem, advice = f"In {node.text}, | is a logical or.", bar_advice(node)
     elif all(map(_is_binary, values)):  # then it equals the interaction

@@ -15,8 +15,8 @@ from recsurv_sm.formula.response import response_nodes
 from recsurv_sm.numerics.times import rounding_tolerance
 
 _CHANGING_EFFECT = (
-    " For an effect that changes with time, split the rows at every event time and use the new "
-    "rows' stop, or split them at chosen times and write strata(period):x."
+    " For an effect that changes with time, write tt(x). Or split the rows at every event time "
+    "and use the new rows' stop, or split them at chosen times and write strata(period):x."
 )
 
 
@@ -25,6 +25,8 @@ def outcome_doubts(design: Design, terms: Design, is_cox: bool) -> Iterator[str]
     spec, response = design.spec, design.response
     nodes = response_nodes(make_plan(spec.formula, spec.dot).response, spec.response)
     variables = list(make_plan(terms.spec.formula, terms.spec.dot).variables.values())
+    # One column may tell an episode from a death: Surv(time, status == 1) ~ terminal(status == 2).
+    variables = [node for node in variables if special_kind(node) != "terminal"]
     known = _origins(nodes)
     status: list[Node] = []
     if isinstance(response, Surv):

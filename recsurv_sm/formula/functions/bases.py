@@ -124,7 +124,7 @@ def bs(
     values, order = column(x), whole_number(degree, "degree", 1, MAX_DEGREE)
     whole = flag(intercept, "intercept") or flag(include_intercept, "include_intercept")
     if not memory:
-        bounds = _bounds(values, Boundary_knots, lower_bound, upper_bound)
+        bounds = boundary_knots(values, Boundary_knots, lower_bound, upper_bound)
         memory["knots"] = _knots(observed(values), bounds, knots, df, order + whole)
     _warn_outside(values, memory["knots"][0], memory["knots"][-1])
     count = len(memory["knots"]) + order - 1
@@ -154,7 +154,7 @@ def ns(
     """R's natural cubic splines: the B-splines with no curvature at the boundary knots."""
     values, whole = column(x), flag(intercept, "intercept")
     if not memory:
-        bounds = _bounds(values, Boundary_knots, None, None)
+        bounds = boundary_knots(values, Boundary_knots)
         memory["knots"] = _knots(observed(values), bounds, knots, df, 1 + whole)
     points = memory["knots"]
     splines = np.eye(len(points) + 2)[:, 0 if whole else 1 :]
@@ -179,7 +179,7 @@ def cr(
     if not memory:
         if df is None and knots is None:
             raise Misuse("give df or knots")
-        bounds = _bounds(values, None, lower_bound, upper_bound)
+        bounds = boundary_knots(values, None, lower_bound, upper_bound)
         memory["knots"] = _knots(np.unique(observed(values)), bounds, knots, df, 2 - centred)
     points = np.array(memory["knots"])
     if np.unique(points).size < points.size:
@@ -196,7 +196,10 @@ def cr(
     return basis @ np.linalg.qr(np.array(memory["means"])[:, None], mode="complete")[0][:, 1:]
 
 
-def _bounds(values: Floats, both: Value, lower: Value, upper: Value) -> tuple[float, float]:
+def boundary_knots(
+    values: Floats, both: Value, lower: Value = None, upper: Value = None
+) -> tuple[float, float]:
+    """The ends of a spline: those that are given, or else the range of the values."""
     if both is not None:
         if column(both).size != 2:
             raise Misuse("Boundary.knots must be two numbers")

@@ -13,7 +13,14 @@ import numpy as np
 from scipy import special
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.formula.functions import bases, conversions, factors, intervals, summaries
+from recsurv_sm.formula.functions import (
+    bases,
+    conversions,
+    factors,
+    intervals,
+    penalised,
+    summaries,
+)
 from recsurv_sm.formula.functions.conversions import concatenate, unified
 from recsurv_sm.formula.language import operators
 from recsurv_sm.formula.language.limits import MAX_SEQUENCE
@@ -174,6 +181,9 @@ FUNCTIONS: dict[str, Function] = {
     "bs": bases.bs,
     "ns": bases.ns,
     "cr": bases.cr,
+    "pspline": penalised.pspline,
+    "ridge": penalised.ridge,
+    "tt": penalised.tt,
     "np.minimum": _pmin,
     "np.maximum": _pmax,
     "np.where": _ifelse,

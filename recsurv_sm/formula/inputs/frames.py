@@ -15,7 +15,6 @@ from pandas.api.types import infer_dtype
 
 from recsurv_sm.base.arrays import unmasked
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
-from recsurv_sm.formula.design import Groups
 from recsurv_sm.formula.functions import dates
 from recsurv_sm.formula.inputs import tables
 from recsurv_sm.formula.inputs.dtypes import EXACT_IN_FLOAT, OBJECT, decoded
@@ -30,6 +29,7 @@ from recsurv_sm.formula.language.values import (
     sorted_codes,
     text,
 )
+from recsurv_sm.formula.parts import Groups
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _STATA_PREFIX = re.compile(r"([ic]|i?b\d+|[LFDlfd]\d*)\.(.+)")

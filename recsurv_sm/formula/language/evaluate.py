@@ -118,7 +118,7 @@ class Evaluator:
         except BadRows as error:
             by_row = error.mask.shape == self.frame.index.shape
             rows = first_rows(self.frame.index[error.mask]) if by_row else "its arguments"
-            raise DataError(f"{_text(what)} {error.message.replace('{rows}', rows)}") from None
+            raise error.kind(f"{_text(what)} {error.message.replace('{rows}', rows)}") from None
         except Misuse as error:
             raise FormulaError(f"In {_text(what)}: {error}.") from None
         except _LIBRARY_ERRORS as error:
@@ -262,7 +262,7 @@ class Evaluator:
         if node.column is not None:
             return self._name(node.column)
         documented = re.sub(r"^patsy\.(contrasts\.)?", "", re.sub(r"^numpy\.", "np.", name))
-        own = name in self.state.borrowed or (self.fitting and is_own_function(self.env.get(name)))
+        own = self._is_own(node)
         if documented in FUNCTIONS and (node.kind == "list" or not own):
             return self._documented(node, documented)
         if special_kind(node):
@@ -278,8 +278,18 @@ class Evaluator:
         if name in unsupported.ADVICE:
             raise Misuse(unsupported.ADVICE[name])
         only = " Only the documented functions can be used here." * (self.env is DOCUMENTED_ONLY)
-        known = [*FUNCTIONS, "Surv", *SPECIALS]
+        known = [*FUNCTIONS, "Surv", "terminal", *SPECIALS]
         raise FormulaError(unsupported.missing_function(documented, known) + only)
+
+    def _is_own(self, call: Node) -> bool:
+        """Whether the caller's own function hides a documented one."""
+        if call.value in self.state.borrowed:
+            return True
+        function = self.env.get(call.value) if self.fitting else None
+        if not is_own_function(function):
+            return False
+        # `def tt(x, t)` is written for the model's tt=, and does not hide the term tt(x).
+        return call.value != "tt" or function.__code__.co_argcount <= len(call.args)
 
     def _documented(self, node: Node, name: str) -> Value:
         check_memory(len(self.frame), sum(bool(arg.args) for arg in node.args))

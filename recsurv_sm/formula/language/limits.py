@@ -16,6 +16,7 @@ MAX_COLUMNS = 5_000
 MAX_SEQUENCE = 100_000
 MAX_BASIS_COLUMNS = 200
 MAX_DEGREE = 25
+MAX_CLUSTER_WAYS = 8
 MAX_PASTED_CHARACTERS = 1_000
 
 # A factor with this many levels, and so few rows in each, is an id or a measurement.

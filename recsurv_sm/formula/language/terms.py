@@ -9,10 +9,13 @@ from functools import lru_cache
 from recsurv_sm.base.errors import FormulaError
 from recsurv_sm.formula.language.limits import MAX_EXPANSION_STEPS, MAX_TERMS
 from recsurv_sm.formula.language.syntax import Node, parse_formula
-from recsurv_sm.formula.language.unsupported import bar_advice
+from recsurv_sm.formula.language.unsupported import MULTI_STATE, bar_advice
 
 SPECIALS = ("strata", "frailty", "cluster", "offset")
-_SPECIAL_CALLS = {**{name: name for name in SPECIALS}, "frailty.gamma": "frailty"}
+"""What a model takes unless it says otherwise: one gamma frailty, and one way of clustering."""
+ALL_SPECIALS = (*SPECIALS, "multiway", "terminal", "random", "pspline", "ridge", "tt")
+_SPECIAL_CALLS = {name: name for name in (*SPECIALS, "terminal")}
+_SPECIAL_CALLS |= dict.fromkeys(["frailty.gamma", "frailty.gaussian", "frailty.t"], "frailty")
 _OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%"}
 
 Term = tuple[str, ...]
@@ -49,7 +52,9 @@ class Plan:
 
 
 def special_kind(node: Node) -> str | None:
-    """Which special a variable is, if any."""
+    """Which special a variable is, if any. A bar is ``random``."""
+    if node.kind == "binary" and node.value == "|" and node.args[0].text == "1":
+        return "random"
     return _SPECIAL_CALLS.get(node.value) if node.kind == "call" else None
 
 
@@ -58,6 +63,8 @@ _parse_once = lru_cache(maxsize=64)(parse_formula)
 
 def parse(formula: str) -> tuple[Node | None, Node]:
     """`parse_formula`, for whatever the caller gave as a formula."""
+    if isinstance(formula, list | tuple):
+        raise FormulaError(f"The formula must be text, not a list of formulas. {MULTI_STATE}")
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
     return _parse_once(formula)
@@ -122,6 +129,8 @@ class _Expansion:
         return terms
 
     def operand(self, node: Node) -> _Terms:
+        if node.kind == "group" and special_kind(node.bare) == "random":
+            return self.variable(node.bare)
         if node.kind == "group":
             return self.expand(node.args[0])
         if node.kind == "unary" and node.value == "+":

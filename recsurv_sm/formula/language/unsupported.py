@@ -6,25 +6,27 @@ Where another model comes close, the advice says that it is another model.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NoReturn
 
 import numpy as np
 
+from recsurv_sm.base.errors import FormulaError
 from recsurv_sm.formula.language.syntax import Node
 
-OTHER_FRAILTY = "only the gamma frailty is supported. frailty(id) fits that, which is another model"
-ONE_FRAILTY = "Nested and crossed random effects are not supported: a model has one frailty."
-ONE_WAY = "Two-way clustering is not supported. If one is nested in the other, name the outer one."
-_PENALISED = "penalised splines are not supported. ns(x, df = 4) is a spline without a penalty"
+SEVERAL_FRAILTIES = (
+    "For nested random effects write (1 | a/b), and for crossed ones (1 | a) + (1 | b)."
+)
+MULTI_STATE = "Multi-state models, with several kinds of event, are not supported."
+RANDOM_SLOPES = "Random slopes are not supported. A random intercept is written (1 | g)."
+_NOT_TAKEN = {
+    "random": "normal random effects, and no frailty with df",
+    "multiway": "second way of clustering",
+    "pspline": "pspline(). ns(x, df = 4) is a spline without a penalty",
+}
 ADVICE = {
-    "tt": (
-        "tt() is not supported. For an effect that changes in steps, split the rows at chosen "
-        "times, and write strata(period):x"
-    ),
-    **dict.fromkeys(["pspline", "s"], _PENALISED),
+    "s": "mgcv's s() is not supported. pspline(x) is another penalised spline",
     "rcs": "rcs() is not supported. ns(x, knots = , Boundary.knots = ) spans the same curves",
     "nsk": "nsk() is not supported. ns() with the same knots and boundary spans the same curves",
-    "ridge": "ridge penalties are not supported",
-    **dict.fromkeys(["frailty.gaussian", "frailty.t"], OTHER_FRAILTY),
     "Surv": "Surv() must be the whole left side of a survival model's formula",
     "cbind": "cbind() is not supported. A response is one column, and terms are joined with +",
     "i": "fixest's i() is not supported. Write factor(x) for levels, and I(x) for arithmetic",
@@ -37,6 +39,12 @@ _LOOKALIKES = {"asis", "atan2", "atanh", "cat", "col", "cor", "cosh", "cov", "cs
 _LOOKALIKES |= {"exp2", "expr", "formatC", "is.nan", "lag", "lo", "logb", "mad", "map", "plnorm"}
 _LOOKALIKES |= {"pmvn", "pol", "polr", "polym", "qlnorm", "qqnorm", "rep", "sinh", "sink", "sort"}
 _LOOKALIKES |= {"strataC", "sub", "Surv2", "sym", "vars"}
+
+
+def refuse_special(text: str, kind: str) -> NoReturn:
+    """Refuse a term that this model does not take, though another may."""
+    what = _NOT_TAKEN.get(kind, f"{kind}()")
+    raise FormulaError(f"{text} cannot be used in this formula: it takes no {what}.")
 
 
 def missing_function(name: str, known: Iterable[str]) -> str:
@@ -66,28 +74,19 @@ def bar_advice(bar: Node) -> str:
     """What to write for ``x | g``, which is fixed effects to fixest and random ones to lme4."""
     left, group = bar.args
     if left.kind == "literal" and left.value == 1:
-        return _random_intercept_advice(group)
+        return f"A random intercept is a term of its own, in parentheses: + (1 | {group.written})."
     if group.kind == "literal":
         return f"A formula has one part: leave out | {group.written}."
-    if bar.span[0] and bar.tokens[bar.span[0] - 1][:2] == ("symbol", "("):
-        return "Random slopes are not supported."
+    if is_in_parentheses(bar):
+        return RANDOM_SLOPES
     name = group.written if group.column is not None else "g"
     return (
         f"For fixed effects, write + factor({name}) in place of | {name}; in a Cox model, "
-        f"+ strata({name}) gives each group its own baseline hazard. Random effects written with "
-        "|, and formulas of two parts, are not supported."
+        f"+ strata({name}) gives each group its own baseline hazard, and + (1 | {name}) a random "
+        "intercept. Formulas of two parts are not supported."
     )
 
 
-def _random_intercept_advice(group: Node) -> str:
-    group = group.bare
-    if group.kind == "binary" and group.value == ":":
-        ids = f"interaction({', '.join(part.written for part in group.operands(':'))})"
-    elif group.kind == "binary":
-        return ONE_FRAILTY
-    else:
-        ids = group.written
-    return (
-        f"Normal random effects are not supported. In a Cox model, write frailty({ids}) for a "
-        "gamma frailty, which is a similar model but not the same."
-    )
+def is_in_parentheses(node: Node) -> bool:
+    """Whether an opening parenthesis comes just before it."""
+    return bool(node.span[0]) and node.tokens[node.span[0] - 1][:2] == ("symbol", "(")

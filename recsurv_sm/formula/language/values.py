@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.errors import DataError
 
 Value = Any
 Function = Callable[..., Value]
@@ -29,12 +30,18 @@ class Misuse(Exception):
     """A function was given something that it cannot use. The evaluator says where."""
 
 
-class BadRows(Exception):
-    """Some rows cannot be used. The evaluator fills their labels into ``{rows}``."""
+class UnseenLevelError(DataError):
+    """New data have a level, or a stratum, that the model was not fitted to."""
 
-    def __init__(self, message: str, mask: Bools) -> None:
+
+class BadRows(Exception):
+    """Some rows cannot be used. The evaluator fills in ``{rows}``, and raises a ``kind``."""
+
+    def __init__(self, message: str, mask: Bools, kind: type[DataError] = DataError) -> None:
         super().__init__(message)
-        self.message, self.mask = message, mask
+        self.message = message
+        self.mask = mask
+        self.kind = kind
 
 
 @dataclass(frozen=True)
@@ -186,6 +193,7 @@ def conform(value: Value, levels: Sequence[str]) -> Factor:
             f"has {listed(names)} in {{rows}}, which the model has not seen. "
             f"It knows {listed(levels[:9])}.",
             unseen,
+            UnseenLevelError,
         )
     return known
 

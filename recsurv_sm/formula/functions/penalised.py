@@ -1,0 +1,166 @@
+"""The columns of ``pspline()``, ``ridge()`` and ``tt()``, and what their penalties remember."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.schema import stored
+from recsurv_sm.formula.functions.bases import boundary_knots
+from recsurv_sm.formula.functions.intervals import observed
+from recsurv_sm.formula.language.limits import MAX_BASIS_COLUMNS, MAX_DEGREE, check_memory
+from recsurv_sm.formula.language.values import (
+    Factor,
+    Memory,
+    Misuse,
+    Value,
+    check_lengths,
+    column,
+    flag,
+    number,
+    numbers,
+    string,
+    whole_number,
+)
+
+_INTERVALS_PER_DF = 2.5
+_INTERVALS_FOR_AIC = 15
+
+
+@stored("spline_basis", "low high n_intervals degree intercept")
+@dataclass(frozen=True)
+class SplineBasis:
+    """B-splines on equal intervals, which continue as straight lines (Eilers and Marx, 1996)."""
+
+    low: float
+    high: float
+    n_intervals: int
+    degree: int
+    intercept: bool
+    """Whether the first B-spline is kept."""
+
+    @property
+    def _step(self) -> float:
+        return (self.high - self.low) / self.n_intervals
+
+    @property
+    def _kept(self) -> Floats:
+        return np.eye(self.n_intervals + self.degree)[:, 0 if self.intercept else 1 :]
+
+    @property
+    def centres(self) -> Floats:
+        """The middle of each column's B-spline. Coefficients linear in these make a line."""
+        positions = np.arange(self.n_intervals + self.degree) - (self.degree - 1) / 2
+        return (self.low + self._step * positions) @ self._kept
+
+    @property
+    def penalty(self) -> Floats:
+        """The matrix of the sum of the coefficients' squared second differences."""
+        differences = np.diff(self._kept, n=2, axis=0)
+        return differences.T @ differences
+
+    def evaluate(self, values: Floats) -> Floats:
+        """The columns, with a row for each value."""
+        from scipy.interpolate import BSpline  # slow to import, and most formulas have no spline
+
+        check_memory(values.size, self.n_intervals + self.degree)
+        positions = np.arange(-self.degree, self.n_intervals + self.degree + 1)
+        splines = BSpline(self.low + self._step * positions, self._kept, self.degree)
+        nearest = np.clip(values, self.low, self.high)
+        basis = splines(nearest)
+        outside = np.abs(values - nearest) > 0
+        basis[outside] += (values - nearest)[outside, None] * splines(nearest[outside], nu=1)
+        return basis
+
+
+def pspline(
+    memory: Memory,
+    x: Value,
+    df: Value = 4,
+    theta: Value = None,
+    nterm: Value = None,
+    degree: Value = 3,
+    eps: Value = None,
+    method: Value = None,
+    Boundary_knots: Value = None,
+    intercept: Value = False,
+    penalty: Value = True,
+    combine: Value = None,
+) -> Floats:
+    """R's ``pspline``. ``eps`` has no effect, because the fit reaches the df that is asked for."""
+    values = column(x)
+    if combine is not None:
+        raise Misuse("combine is not supported")
+    if not memory:
+        target = number(df, "df")
+        by_aic = target == 0 or (method is not None and string(method, "method") == "aic")
+        if nterm is None:
+            nterm = _INTERVALS_FOR_AIC if by_aic else max(_INTERVALS_PER_DF * target, 3)
+        low, high = boundary_knots(values, Boundary_knots)
+        basis = SplineBasis(
+            low=low,
+            high=high,
+            n_intervals=whole_number(
+                np.rint(number(nterm, "nterm")), "nterm", 3, MAX_BASIS_COLUMNS
+            ),
+            degree=whole_number(degree, "degree", 1, MAX_DEGREE),
+            intercept=flag(intercept, "intercept"),
+        )
+        memory.update(basis=asdict(basis), penalised=flag(penalty, "penalty"), theta=None, df=None)
+        if theta is not None:
+            memory["theta"] = number(theta, "theta")
+            if not 0 < memory["theta"] < 1:
+                raise Misuse("theta must lie between 0 and 1")
+        elif not by_aic:
+            if not 1 < target <= basis.n_intervals:
+                raise Misuse(
+                    f"df must be above 1, which is a straight line, and at most nterm, which is "
+                    f"{basis.n_intervals}"
+                )
+            memory["df"] = target
+    return SplineBasis(**memory["basis"]).evaluate(values)
+
+
+def ridge(
+    memory: Memory,
+    *x: Value,
+    theta: Value = None,
+    df: Value = None,
+    eps: Value = None,
+    scale: Value = True,
+) -> Floats:
+    """R's ``ridge``: the variables themselves. By default, df is half their number."""
+    if not x:
+        raise Misuse("name at least one variable")
+    check_lengths(*x)
+    parts = [np.column_stack([numbers(part)]) for part in x]
+    values = np.hstack(parts)
+    if memory:
+        return values
+    size = values.shape[1]
+    scales = [1.0] * size
+    if flag(scale, "scale"):
+        scales = [float(np.var(observed(variable), ddof=1)) for variable in values.T]
+    if not np.min(scales) > 0:
+        raise Misuse("a variable does not vary, so it cannot be scaled")
+    memory.update(widths=[part.shape[1] for part in parts], scales=scales, theta=None, df=None)
+    if theta is not None and df is not None:
+        raise Misuse("give theta or df, not both")
+    if theta is not None:
+        memory["theta"] = number(theta, "theta")
+        if not 0 <= memory["theta"] < np.inf:
+            raise Misuse("theta must be finite and not negative")
+    else:
+        memory["df"] = size / 2 if df is None else number(df, "df")
+        if not 0 < memory["df"] <= size:
+            raise Misuse(f"df must be above 0, and at most the number of variables, {size}")
+    return values
+
+
+def tt(x: Value) -> Floats:
+    """The variable that the model transforms at each event time."""
+    if isinstance(x, Factor):
+        raise Misuse('tt() needs numbers. For one level of a factor, write tt(x == "level")')
+    return column(x)

@@ -1,0 +1,1 @@
+"""Terms that are more than columns: random effects, penalties, ``tt()`` and ``terminal()``."""
