@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHRegResults
 
 from recsurv_sm.base.errors import DataError
+from recsurv_sm.results.description import Description
 
 # What rows can be grouped into. A frailty group or a cluster may be a subject, or a whole clinic.
 UNITS = {"n_subjects": "Subjects", "n_groups": "Groups", "n_clusters": "Clusters"}
@@ -92,6 +93,26 @@ def has_few_clusters(fit: Any) -> bool:
 def ratio_name(fit: Any) -> str | None:
     """What exp(coef) is called, for a fit that is known to have such a ratio."""
     return getattr(fit, "_ratio_name", "HR" if isinstance(fit, PHRegResults) else None)
+
+
+def describe(fit: Any) -> Description:
+    """One of our results' own description, or what can be read from another library's."""
+    if isinstance(own := getattr(fit, "description", None), Description):
+        return own
+    cov_type, clusters = str(getattr(fit, "cov_type", "")), {}
+    errors = {"": "", "nonrobust": "model-based"}.get(cov_type, f"robust ({cov_type})")
+    if cov_type == "cluster":
+        groups = pd.DataFrame((getattr(fit, "cov_kwds", None) or {}).get("groups"))
+        for number, (name, column) in enumerate(groups.items(), 1):
+            unnamed = "groups" if groups.shape[1] == 1 else f"groups {number}"
+            clusters[name if isinstance(name, str) else unnamed] = int(column.nunique())
+    elif isinstance(fit, PHRegResults):
+        errors = "model-based"
+        if (labels := getattr(fit.model, "groups", None)) is not None:
+            clusters["groups"] = len(np.unique(labels))
+    if clusters:
+        errors = f"robust, by {' and '.join(clusters)}"
+    return Description("hazard" if ratio_name(fit) == "HR" else None, errors, clusters)
 
 
 def response_name(fit: Any) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,11 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from recsurv_sm.base import advice, storage
+from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.results.covariance import Covariance
+from recsurv_sm.results.description import Description
 from recsurv_sm.results.render.numbers import format_percent
 from recsurv_sm.results.render.summary import Summary, build_summary
 from recsurv_sm.results.stargazer_support import register_with_stargazer
@@ -62,7 +65,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
     model : object
         The model, a `ModelStandIn`, or None for a stand-in whose response is named ``y``.
     params : Series
-    cov : DataFrame
+    cov : DataFrame or Covariance
     terms : dict of slices, optional
         The coefficients of each term of the formula. Any other coefficient is a term of its own.
 
@@ -81,6 +84,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
     notes: Any = ()
     _title: Any = "Regression results"
     _ratio_name: Any = None
+    _covariance: Covariance | None = None
 
     # Stargazer takes only a ResultsWrapper. Nothing is wrapped here, so its forwarding is undone.
     __getattribute__ = object.__getattribute__
@@ -90,12 +94,15 @@ class LabelledResults(WaldTests, ResultsWrapper):
         self,
         model: Any,
         params: pd.Series,
-        cov: pd.DataFrame,
+        cov: pd.DataFrame | Floats | Covariance,
         *,
         terms: Mapping[str, slice] | None = None,
     ) -> None:
         self.model = ModelStandIn("y", list(params.index)) if model is None else model
         self.params = params
+        if isinstance(cov, Covariance):
+            self._covariance, self._inference_df = cov, cov.t_df
+            cov = cov.matrix
         matrix = (
             cov.to_numpy(np.dtype(float))
             if isinstance(cov, pd.DataFrame)
@@ -110,6 +117,20 @@ class LabelledResults(WaldTests, ResultsWrapper):
     def _results(self) -> LabelledResults:
         """What statsmodels' own tools take from a wrapper."""
         return self
+
+    @property
+    def description(self) -> Description:
+        """What the ratios are of, how errors were clustered, what was absorbed, and cautions."""
+        described = Description("hazard" if self._ratio_name == "HR" else None)
+        if (covariance := self._covariance) is None:
+            return described
+        return replace(
+            described,
+            errors=covariance.label,
+            clusters=covariance.clusters,
+            correction=covariance.correction_formula,
+            cautions=covariance.warnings,
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         return []

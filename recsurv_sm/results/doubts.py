@@ -17,7 +17,7 @@ def cluster_warning(name: str, codes: Ints, n_coefficients: int = 0) -> str | No
     """Why robust errors over these clusters cannot be trusted; None if they can."""
     sizes = np.bincount(codes)
     count = int(np.count_nonzero(sizes))
-    if count <= n_coefficients:
+    if count <= n_coefficients and count < FEWEST_CLUSTERS:
         reason = f"only {count} clusters, too few for {n_coefficients} coefficients"
     elif count < FEWEST_CLUSTERS:
         reason = f"only {count} clusters, which is too few"
@@ -38,6 +38,17 @@ def cluster_note(count: int) -> str | None:
     return (
         f"With fewer than {_ENOUGH_CLUSTERS} clusters, robust standard errors tend to be too small."
     )
+
+
+def cluster_notes(count: int, n_coefficients: int) -> list[str]:
+    """Milder cautions, for more clusters than `cluster_warning` objects to."""
+    notes = [few] if (few := cluster_note(count)) else []
+    if FEWEST_CLUSTERS <= count <= n_coefficients:
+        notes.append(
+            f"With {count:,} clusters, a joint test can hold at most {count - 1:,} coefficients. "
+            "The fixed effect of a cluster itself has no valid standard error."
+        )
+    return notes
 
 
 def extreme_value_warning(name: str, values: Floats) -> str | None:
