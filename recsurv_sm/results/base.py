@@ -82,6 +82,7 @@ class LabelledResults(WaldTests, ResultsWrapper):
     aic: Any = np.nan
     nobs: Any = None
     notes: Any = ()
+    cautions: Any = ()
     _title: Any = "Regression results"
     _ratio_name: Any = None
     _covariance: Covariance | None = None
@@ -121,15 +122,17 @@ class LabelledResults(WaldTests, ResultsWrapper):
     @property
     def description(self) -> Description:
         """What the ratios are of, how errors were clustered, what was absorbed, and cautions."""
-        described = Description("hazard" if self._ratio_name == "HR" else None)
-        if (covariance := self._covariance) is None:
+        described = Description(
+            "hazard" if self._ratio_name == "HR" else None, cautions=tuple(self.cautions)
+        )
+        if not isinstance(covariance := self._covariance, Covariance):
             return described
         return replace(
             described,
             errors=covariance.label,
             clusters=covariance.clusters,
             correction=covariance.correction_formula,
-            cautions=covariance.warnings,
+            cautions=tuple(dict.fromkeys([*self.cautions, *covariance.warnings])),
         )
 
     def _facts(self) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows
+from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows, warn
 from recsurv_sm.base.schema import stored
 from recsurv_sm.formula import Groups, require_column
 from recsurv_sm.formula.inputs.dtypes import decoded
@@ -39,7 +39,8 @@ class CovarianceOptions:
 
     cov_type: str
     clusters: tuple[Groups, ...] = ()
-    """One entry for each way of clustering, with a code for each row used."""
+    """One entry for each way of clustering, with a code for each row used. They are kept whatever
+    the ``cov_type``."""
     correction: Correction = False
     use_t: bool = False
     fix: bool = False
@@ -125,13 +126,15 @@ def read_covariance_options(
     if cov_type == "robust":
         cov_type = "cluster" if clusters or subjects is not None else "HC0"
     if cov_type != "cluster":
-        if ways or options:
-            raise DataError(f'groups and cov_kwds are for cov_type="cluster", not {cov_type!r}.')
+        if options.keys() - {"groups"}:
+            raise DataError(f'These cov_kwds are for cov_type="cluster", not {cov_type!r}.')
+        if ways:
+            warn(f'groups are for cov_type="cluster", so with {cov_type!r} they play no part.')
         if cov_type in ("HC0", "HC1") and subjects is not None:
             raise DataError(
                 f'Rows that share {subjects.name} are not independent: use cov_type="cluster".'
             )
-        return CovarianceOptions(cov_type)
+        return CovarianceOptions(cov_type, clusters)
     if not clusters and subjects is None:
         raise DataError('cov_type="cluster" needs cluster(id) in the formula, or groups.')
     if subjects is not None:

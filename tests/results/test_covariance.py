@@ -12,7 +12,7 @@ from recsurv_sm.results.covariance import read_covariance_options, robust_covari
 
 rng = np.random.default_rng(1)
 DATA = pd.DataFrame(
-    {name: rng.integers(size, size=400) for name, size in dict(a=40, b=31, c=35).items()}
+    {name: rng.integers(size, size=400) for name, size in [("a", 40), ("b", 31), ("c", 35)]}
 )
 X = sm.add_constant(rng.normal(size=(400, 2)))
 OLS = sm.OLS(rng.normal(size=400) + DATA["a"] / 9 + DATA["b"] / 9, X)
@@ -99,7 +99,7 @@ def test_robust_means_by_subject_where_there_are_subjects():
     [
         ({"cov_type": "HC3"}, "linear models"),
         ({"cov_type": "cluster"}, "needs cluster"),
-        ({"cov_type": "HC0", "groups": "a"}, 'for cov_type="cluster"'),
+        ({"cov_type": "HC0", "cov_kwds": {"fix": True}}, 'for cov_type="cluster"'),
         ({"groups": "a", "cov_kwds": {"groups": "b"}}, "given twice"),
         ({"groups": ["a", "a"]}, "same name"),
         ({"groups": ["a", "d"]}, "'d'"),
@@ -111,6 +111,11 @@ def test_robust_means_by_subject_where_there_are_subjects():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         read(**options)
+
+
+def test_groups_are_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="play no part"):
+        assert not estimate("HC0", None, "a").clusters
 
 
 def test_one_cluster_is_refused():
