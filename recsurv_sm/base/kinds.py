@@ -15,6 +15,7 @@ HOMES = {
     "design_spec": "formula.spec",
     "description": "results.description",
     "episode_mice": "imputation.results",
+    "episode_report": "episodes.building.report",
     "episode_spec": "imputation.spec",
     "groups": "formula.parts",
     "penalised_columns": "formula.parts",

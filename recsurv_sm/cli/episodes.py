@@ -31,7 +31,7 @@ then:
 
 _TABLES = ("subjects", "episodes", "changes")
 _OPTIONS = (
-    *("id", "onset", "end", "entry", "exit", "risk_start", "study_start", "study_end"),
+    *("id", "onset", "end", "entry", "exit", "risk_start", "death", "study_start", "study_end"),
     *("change_date", "complete_history", "complete_from", "washout", "missing_end"),
     *("count_entry_day", "unit", "dayfirst"),
 )
@@ -41,7 +41,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     """Add this command's options."""
     date: dict[str, Any] = {"metavar": "DATE"}
     add = parser.add_argument
-    add("subjects", metavar="SUBJECTS", help="a row for each subject; all its columns are kept")
+    add("subjects", metavar="SUBJECTS", help="a row for each subject, and for each return")
     add("episodes", metavar="EPISODES", help="a row for each episode")
     add("--id", **COLUMN, default="id", help="identifies the subject in every file (default id)")
 
@@ -49,6 +49,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--entry", **COLUMN, help="when each subject's observation begins")
     add("--exit", **COLUMN, help="when it ends; a blank means --study-end")
     add("--risk-start", **COLUMN, help="when risk began (default: --entry)")
+    add("--death", **COLUMN, help="the date of death, if any; the result gains a column death")
     add("--study-start", **date, help="the beginning of the study")
     add("--study-end", **date, help="the end of the study")
     add("--count-entry-day", **SWITCH, help="the day of entry is at risk, as day 1")
@@ -113,7 +114,10 @@ def _read(args: argparse.Namespace) -> dict[str, pd.DataFrame]:
 
     complete = None if args.complete_history is True else args.complete_history
     needs = {
-        "subjects": (Wanted("keep"), [args.entry, args.exit, args.risk_start, complete]),
+        "subjects": (
+            Wanted("keep"),
+            [args.entry, args.exit, args.risk_start, args.death, complete],
+        ),
         "episodes": (Wanted("drop"), [args.onset, args.end]),
         "changes": (Wanted("check"), [args.change_date or "date"]),
     }

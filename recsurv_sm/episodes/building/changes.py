@@ -7,7 +7,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Ints
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.episodes.building.intervals import Rows, Timeline
+from recsurv_sm.episodes.building.intervals import Calendar, Rows
 from recsurv_sm.episodes.building.sources import Source
 from recsurv_sm.io.columns.cells import Cells, as_text, fold, is_blank, listed
 
@@ -16,7 +16,7 @@ def current_values(
     changes: Source,
     name: str,
     moments: Ints,
-    timeline: Timeline,
+    calendar: Calendar,
     rows: Rows,
     baseline: pd.Series | None,
 ) -> pd.Series:
@@ -34,10 +34,15 @@ def current_values(
         "Keep the one that holds from then on.",
     )
     latest = np.searchsorted(moments[given], rows.start, side="right") - 1
-    changed = timeline.subject(np.append(moments[given], -1)[latest]) == rows.subject
-    choices, unchanged = values.iloc[given], np.full(len(changed), -1)
+    when = np.append(moments[given], -1)[latest]
+    changed = calendar.subject(when) == rows.subject
+    choices = values.iloc[given]
+    unchanged = np.full(len(changed), -1)
     if baseline is not None and baseline.notna().any():
-        choices, unchanged = _together(choices, baseline), len(given) + rows.subject
+        choices = _together(choices, baseline)
+        unchanged = len(given) + rows.period
+        # The row of a subject who returns is newer than the changes made before leaving.
+        changed &= (when >= _last_left(rows)) | baseline.isna().to_numpy()[rows.period]
     positions = np.where(changed, latest, unchanged)
     if (positions < 0).any():
         warn(
@@ -45,6 +50,12 @@ def current_values(
             f"rows made. Give its first value in a column {name!r} of subjects."
         )
     return choices.reset_index(drop=True).reindex(positions).reset_index(drop=True)
+
+
+def _last_left(rows: Rows) -> Ints:
+    """For each row, the last moment at risk in an earlier period, whoever's that was."""
+    ends_period = np.diff(rows.period, append=-1) != 0
+    return np.maximum.accumulate(np.append(-1, np.where(ends_period, rows.stop, -1)[:-1]))
 
 
 def _conflicts(values: pd.Series, moments: Ints, ordered: Ints) -> Bools:

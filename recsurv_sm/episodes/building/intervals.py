@@ -16,7 +16,7 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints
 _ROUNDING = 1e-13
 
 
-class Timeline:
+class Calendar:
     """Turns subjects and times into moments, and back."""
 
     def __init__(self, *times: Floats) -> None:
@@ -25,7 +25,7 @@ class Timeline:
         self._times = np.delete(distinct, 1 + np.flatnonzero(np.diff(distinct) <= _ROUNDING * size))
 
     def moment(self, subject: Ints, time: Floats) -> Ints:
-        """The moments of some of the times that the timeline was made from."""
+        """The moments of some of the times that the calendar was made from."""
         return subject * len(self._times) + np.searchsorted(self._times, time, side="right") - 1
 
     def subject(self, moment: Ints) -> Ints:
@@ -62,6 +62,7 @@ class Rows:
     """The intervals at risk, in order. ``gap_origin`` is the last return to risk."""
 
     subject: Ints
+    period: Ints
     start: Ints
     stop: Ints
     gap_origin: Ints
@@ -69,14 +70,33 @@ class Rows:
     earlier_events: Ints
 
 
-def cut_rows(timeline: Timeline, entry: Ints, exit: Ints, spells: Spells, cuts: Ints) -> Rows:
-    """Each subject's (entry, exit], less the spells, split at the cuts."""
-    edges = np.sort(np.concatenate([entry, exit, spells.onset, spells.end, cuts]))
-    start, stop = edges[:-1], edges[1:]
-    subject = timeline.subject(start)
-    begun = np.searchsorted(spells.onset, start, side="right")
-    gap_origin = np.maximum(entry[subject], np.append(-1, spells.end)[begun])
-    status = np.append(spells.onset, -1)[begun] == stop
-    earlier_events = begun - np.searchsorted(spells.onset, entry, side="right")[subject]
-    at_risk = (gap_origin <= start) & (start < stop) & (stop <= exit[subject])
-    return Rows(*(a[at_risk] for a in (subject, start, stop, gap_origin, status, earlier_events)))
+def period_after(entry: Ints, exit: Ints, moments: Ints) -> Ints:
+    """The period (entry, exit] that goes on just after each moment, or -1."""
+    followed = np.flatnonzero(entry < exit)
+    followed = followed[np.argsort(entry[followed])]
+    period = np.append(-1, followed)[np.searchsorted(entry[followed], moments, side="right")]
+    return np.where(moments < exit[period], period, -1)
+
+
+def cut_rows(calendar: Calendar, entry: Ints, exit: Ints, spells: Spells, cuts: Ints) -> Rows:
+    """Each period's (entry, exit], less the spells, split at the cuts."""
+    edges = np.unique(np.concatenate([entry, exit, spells.onset, spells.end, cuts]))
+    period = period_after(entry, exit, edges[:-1])
+    begun = np.searchsorted(spells.onset, edges[:-1], side="right")
+    in_episode = edges[:-1] < np.append(-1, spells.end)[begun]
+    at_risk = np.flatnonzero((period >= 0) & ~in_episode)
+
+    start = edges[at_risk]
+    stop = edges[at_risk + 1]
+    subject = calendar.subject(start)
+    status = np.append(spells.onset, -1)[begun[at_risk]] == stop
+    is_first = np.diff(subject, prepend=-1) != 0
+    events_before = np.cumsum(status) - status
+    earlier_events = events_before - events_before[_latest(is_first)]
+    gap_origin = start[_latest(is_first | np.roll(status, 1))]
+    return Rows(subject, period[at_risk], start, stop, gap_origin, status, earlier_events)
+
+
+def _latest(marks: Bools) -> Ints:
+    """For each position, the last marked one at or before it."""
+    return np.maximum.accumulate(np.where(marks, np.arange(len(marks)), 0))

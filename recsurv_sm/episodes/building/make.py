@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.episodes.building.changes import current_values
-from recsurv_sm.episodes.building.followup import complete_records, episode_ends, follow_up
-from recsurv_sm.episodes.building.intervals import Rows, Timeline, cut_rows, join_episodes
+from recsurv_sm.episodes.building.followup import complete_records, episode_ends, read_periods
+from recsurv_sm.episodes.building.layout import Dated, Layout
 from recsurv_sm.episodes.building.report import EpisodeReport, exceptions, outcomes
 from recsurv_sm.episodes.building.sources import Source, link, read_times, study_limit, subject_ids
 from recsurv_sm.io.threads import one_at_a_time
@@ -32,6 +32,7 @@ _ADVICE = {
         ["stop", "tstop"], "Give exit for the end of follow-up, or end for an episode's."
     ),
     **dict.fromkeys(["id_col", "by"], "Name the column that links the tables with id."),
+    **dict.fromkeys(["terminal", "death_date", "died"], "Name the date of death with death."),
     "tdc": "Give covariates that change in the table of changes.",
     "gap": "The result has gap_start and gap_stop. For time out of risk, give washout.",
     **dict.fromkeys(
@@ -52,6 +53,7 @@ def make_episodes(
     entry: str | None = None,
     exit: str | None = None,
     risk_start: str | None = None,
+    death: str | None = None,
     study_start: Any = None,
     study_end: Any = None,
     changes: Any = None,
@@ -59,23 +61,24 @@ def make_episodes(
     complete_history: bool | str = False,
     complete_from: Any = None,
     washout: float = 0,
-    missing_end: str = "ongoing",
+    missing_end: Literal["ongoing", "onset"] = "ongoing",
     count_entry_day: bool = False,
-    unit: str = "days",
+    unit: Literal["days", "weeks", "months", "years"] = "days",
     dayfirst: bool | None = None,
     return_report: bool = False,
 ) -> Any:
     """Build (start, stop] rows from a table of subjects and a table of their episodes.
 
     Times are all dates, in any usual spelling, or all numbers on one clock. A subject is followed
-    from the latest of `entry`, `risk_start` and `study_start` to the earlier of `exit` and
-    `study_end`, and is not at risk during an episode. Episodes that share an onset or overlap
+    from the latest of `entry`, `risk_start` and `study_start` to the earliest of `exit`, `death`
+    and `study_end`, and is not at risk during an episode. Episodes that share an onset or overlap
     are joined. Each row that is joined or left out is counted in a warning, or in the report.
 
     Parameters
     ----------
     subjects : DataFrame, or a Polars or Arrow table
-        One row for each subject. All its columns are copied to the result.
+        One row for each subject, and one more for each return after leaving. All its columns are
+        copied to the result.
     episodes : DataFrame, or a Polars or Arrow table
         One row for each episode.
     id : str
@@ -87,6 +90,8 @@ def make_episodes(
         exit means `study_end`. Numeric times with no beginning of any kind run from 0.
     risk_start : str, optional
         The column of `subjects` that says when risk began; by default, `entry`.
+    death : str, optional
+        The column of `subjects` with the date of death, blank for the others.
     study_start, study_end : date, str or number, optional
         The limits of the study.
     changes : DataFrame, or a Polars or Arrow table, optional
@@ -118,7 +123,8 @@ def make_episodes(
         observed episode that the subject is at risk of, from 1; ``calendar_start`` and
         ``calendar_stop``, from the study's start; ``gap_start`` and ``gap_stop``, from the last
         return to risk; ``risk_bef``, whether at risk before entry; ``prior_time``, for how long;
-        ``known_prior``, the episodes before entry, or NaN if unknown; and the covariates.
+        ``known_prior``, the episodes before entry, or NaN if unknown; ``min_prior``, those on
+        record; with `death`, ``death``, which is 1 in the row that ends in it; and the covariates.
     report : EpisodeReport
         What became of each row given. Only with `return_report`.
 
@@ -127,12 +133,39 @@ def make_episodes(
     DataError
         If the tables contradict themselves, as with an end before its onset or a repeated subject.
 
+    Notes
+    -----
+    Time is the difference of two dates, as in R's ``tmerge``. The day of entry is time 0, so an
+    episode on that day is not an event. One on the day of exit or of death is. The clocks keep
+    running during an episode and an absence. Episodes are not subtracted from ``prior_time``, as
+    most are unknown; absences are, unless `risk_start` is given.
+
+    Each episode has the first of these outcomes that applies:
+
+    - ``unknown id``, ``no onset``, ``subject not followed``, ``after death``, ``after exit``:
+      left out.
+    - ``same day``, ``overlapping``: joined to an earlier episode. The later end holds.
+    - ``before risk began``: it begins before `risk_start`, and is not counted.
+    - ``known prior``: it begins by entry, and the history is complete.
+    - ``at entry``, ``before entry``: the same, and the history is not complete. It counts in
+      ``min_prior`` if risk began before entry.
+    - ``while away``: it begins between two periods, and is not counted.
+    - ``event with no end``, ``event``.
+
+    A row of `subjects` is ``followed``, ``returned`` or ``died``; or it has no rows, with
+    ``no time in the study`` or ``always in an episode``. No row covers an episode, so a death
+    during one is marked on the row that ends at its onset: ``died in an episode``.
+
+    A change is ``applied``, ``in force at entry`` or ``after exit``. Its value holds after its
+    date, so it never explains an event on the same day.
+
     Examples
     --------
+    >>> import recsurv_sm as rs
     >>> staff = {"id": [1], "hired": ["2019-12-01"]}
     >>> leaves = {"id": [1], "onset": ["2020-01-11"], "end": ["2020-01-15"]}
     >>> study = {"study_start": "2020-01-01", "study_end": "2020-02-01"}
-    >>> table = make_episodes(staff, leaves, end="end", entry="hired", **study)
+    >>> table = rs.make_episodes(staff, leaves, end="end", entry="hired", **study)
     >>> table[["start", "stop", "status", "episode", "prior_time"]]
        start  stop  status  episode  prior_time
     0    0.0  10.0       1        1        31.0
@@ -149,92 +182,50 @@ def make_episodes(
     updates = Source.of("changes", {id: [], change_date: []} if changes is None else changes)
     if people.frame.empty:
         raise DataError("The table of subjects has no rows.")
-    ids = subject_ids(people, id)
-    whose_episode, whose_change = link(records, id, ids), link(updates, id, ids)
+    ids, subject = subject_ids(people, id)
+    whose_episode = link(records, id, ids)
+    whose_change = link(updates, id, ids)
 
-    named = [
-        (people, {"entry": entry, "exit": exit, "risk_start": risk_start}),
-        (records, {"onset": onset, "end": end}),
-        (updates, {"change_date": change_date}),
-    ]
+    of_subjects = {"entry": entry, "exit": exit, "risk_start": risk_start, "death": death}
+    columns = {
+        **_columns(people, of_subjects),
+        **_columns(records, {"onset": onset, "end": end}),
+        **_columns(updates, {"change_date": change_date}),
+    }
     limits = {"study_start": study_start, "study_end": study_end, "complete_from": complete_from}
-    times, dated = read_times(
-        {
-            k: s.column(name, k)
-            for s, names in named
-            for k, name in names.items()
-            if name is not None
-        },
-        {key: study_limit(key, value) for key, value in limits.items() if value is not None},
-        dayfirst,
-    )
-    if not dated and (count_entry_day or unit != "days"):
-        raise DataError("count_entry_day and unit apply to dates, and these times are numbers.")
+    times, dated = _read_times(columns, limits, dayfirst, count_entry_day, unit)
     updates.refuse(~np.isfinite(times["change_date"]), "the date is missing", "Fill it in.")
-    if count_entry_day:
-        times |= {key: times[key] - 1 for key in _BEGINNINGS if key in times}
-    window = follow_up(people, times, dated)
+    periods = read_periods(people, ids, subject, times, dated, count_entry_day)
     ends = episode_ends(records, whose_episode, times, missing_end)
     complete = complete_records(people, complete_history)
     if complete_from is not None:
-        complete |= window.risk_start >= times["complete_from"]
+        complete |= periods.risk_start >= times["complete_from"]
 
-    usable = (whose_episode >= 0) & ~np.isnan(times["onset"])
-    whose, onsets, returns = whose_episode[usable], times["onset"][usable], ends[usable] + washout
-    limits_of_risk = (window.risk_start, window.entry, window.exit)
-    timeline = Timeline(*limits_of_risk, onsets, returns, times["change_date"])
-    began, entered, left = (timeline.moment(np.arange(len(ids)), t) for t in limits_of_risk)
-    struck = timeline.moment(whose, onsets)
-    changed = timeline.moment(whose_change, times["change_date"])
-    spells = join_episodes(struck, timeline.moment(whose, returns))
-    rows = cut_rows(timeline, entered, left, spells, changed[whose_change >= 0])
-
-    outside = left <= entered
-    early = struck <= entered[whose]
-    # With count_entry_day, the beginnings have been moved to the day before.
-    before = np.less_equal if count_entry_day else np.less
-    episode_rules = {
-        "subject not followed": outside[whose],
-        "after exit": struck > left[whose],
-        "same day": spells.same_day,
-        "overlapping": spells.overlapping,
-        "before risk began": before(struck, began[whose]) & (risk_start is not None),
-        "known prior": early & complete[whose],
-        "at entry": early & ~before(struck, entered[whose]),
-        "before entry": early,
-        "event with no end": np.isinf(returns),
-    }
-    unusable = {"unknown id": whose_episode < 0, "no onset": ~usable}
-    change_rules = {
-        "unknown id": whose_change < 0,
-        "subject not followed": outside[whose_change],
-        "after exit": changed >= left[whose_change],
-        "in force at entry": changed <= entered[whose_change],
-    }
-    rowless = np.bincount(rows.subject, minlength=len(ids)) == 0
-    subject_rules = {"no time in the study": outside, "always in an episode": rowless}
-    report = EpisodeReport(
-        outcomes(people.frame.index, subject_rules, "followed"),
-        outcomes(records.frame.index, unusable | _among(usable, episode_rules), "event"),
-        outcomes(updates.frame.index, change_rules, "applied"),
+    layout = Layout(
+        periods,
+        Dated(whose_episode, times["onset"]),
+        ends + washout,
+        Dated(whose_change, times["change_date"]),
+        complete,
     )
-    if rowless.all():
+    report = EpisodeReport(
+        outcomes(people.frame.index, layout.subject_rules(death is not None), "followed"),
+        outcomes(
+            records.frame.index,
+            layout.episode_rules(death is not None, risk_start is not None, count_entry_day),
+            "event",
+        ),
+        outcomes(updates.frame.index, layout.change_rules(), "applied"),
+    )
+    if not len(layout.rows.start):
         raise DataError(f"No subject has any time at risk. {exceptions(report)}")
 
-    on_record = whose_episode[(report.episodes == "known prior").to_numpy()]
-    known_prior = np.bincount(on_record, minlength=len(ids))
-    risk_bef = (began < entered) | (known_prior > 0)
-    scale = _DAYS_IN[unit]
-    made = _clocks(timeline, rows, entered, window.origin, scale) | {
-        "risk_bef": risk_bef[rows.subject],
-        "prior_time": (timeline.time(entered) - timeline.time(began))[rows.subject] / scale,
-        "known_prior": np.where(complete | ~risk_bef, known_prior, np.nan)[rows.subject],
-    }
-    covariates = people.frame.iloc[rows.subject].reset_index(drop=True)
-    for name in updates.frame.columns.drop([id, change_date], errors="ignore"):
-        baseline = people.column(name, "a covariate") if name in people.frame else None
-        covariates[name] = current_values(updates, name, changed, timeline, rows, baseline)
-    table = _assemble(made, covariates, id, {entry, exit, risk_start})
+    on_record = report.episodes.isin(["known prior", "at entry", "before entry"]).to_numpy()
+    made = layout.clocks(_DAYS_IN[unit]) | layout.past(whose_episode[on_record], _DAYS_IN[unit])
+    if death is not None:
+        made["death"] = layout.ends_in_death.astype(np.int64)
+    covariates = _covariates(people, updates, [id, change_date], layout)
+    table = _assemble(made, covariates, id, set(of_subjects.values()))
     if return_report:
         return table, report
     if said := exceptions(report):
@@ -242,29 +233,36 @@ def make_episodes(
     return table
 
 
-def _among(chosen: Bools, rules: Mapping[str, Bools]) -> dict[str, Bools]:
-    """Rules about the chosen rows, as rules about all rows."""
-    spread = np.zeros((len(rules), len(chosen)), dtype=bool)
-    spread[:, chosen] = list(rules.values())
-    return dict(zip(rules, spread, strict=True))
+def _columns(source: Source, names: Mapping[str, str | None]) -> dict[str, pd.Series]:
+    return {key: source.column(name, key) for key, name in names.items() if name is not None}
 
 
-def _clocks(
-    timeline: Timeline, rows: Rows, entered: Ints, origin: float, scale: float
-) -> dict[str, np.ndarray]:
-    """The rows' limits on each time scale, with their status and episode."""
-    limits = {"start": timeline.time(rows.start), "stop": timeline.time(rows.stop)}
+def _read_times(
+    columns: Mapping[str, pd.Series],
+    limits: Mapping[str, Any],
+    dayfirst: bool | None,
+    count_entry_day: bool,
+    unit: str,
+) -> tuple[dict[str, Floats], bool]:
+    """Every time as a number, under its argument's name; and whether they are dates."""
+    given = {key: study_limit(key, value) for key, value in limits.items() if value is not None}
+    times, dated = read_times(columns, given, dayfirst)
+    if not dated and (count_entry_day or unit != "days"):
+        raise DataError("count_entry_day and unit apply to dates, and these times are numbers.")
+    if count_entry_day:
+        times |= {key: times[key] - 1 for key in _BEGINNINGS if key in times}
+    return times, dated
 
-    def since(prefix: str, zero: Floats | float) -> dict[str, np.ndarray]:
-        return {prefix + name: (time - zero) / scale for name, time in limits.items()}
 
-    return {
-        **since("", timeline.time(entered)[rows.subject]),
-        "status": rows.status.astype(np.int64),
-        "episode": rows.earlier_events + 1,
-        **since("calendar_", origin),
-        **since("gap_", timeline.time(rows.gap_origin)),
-    }
+def _covariates(people: Source, updates: Source, keys: list[str], layout: Layout) -> pd.DataFrame:
+    """The subjects' columns for each row made, with the changes applied."""
+    covariates = people.frame.iloc[layout.rows.period].reset_index(drop=True)
+    for name in updates.frame.columns.drop(keys, errors="ignore"):
+        baseline = people.column(name, "a covariate") if name in people.frame else None
+        covariates[name] = current_values(
+            updates, name, layout.changed, layout.calendar, layout.rows, baseline
+        )
+    return covariates
 
 
 def _assemble(

@@ -10,16 +10,19 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import first_rows
+from recsurv_sm.base.schema import stored
+from recsurv_sm.base.storage import Storable
 
 # The outcomes that need no warning.
-_ORDINARY = {"followed", "event", "known prior", "applied", "in force at entry"}
+_ORDINARY = {"followed", "returned", "died", "event", "known prior", "applied", "in force at entry"}
 
 
+@stored("episode_report", "subjects episodes changes")
 @dataclass(frozen=True, repr=False, eq=False)
-class EpisodeReport:
+class EpisodeReport(Storable):
     """The outcome of every row given to `make_episodes`. Print it to see the counts.
 
-    Attributes
+    Parameters
     ----------
     subjects, episodes, changes : Series
         One outcome for each row of that table, with the table's index.

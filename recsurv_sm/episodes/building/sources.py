@@ -61,17 +61,11 @@ class Source:
         return cells
 
 
-def subject_ids(subjects: Source, id: Any) -> pd.Index:
-    """The subjects' ids, each of which occurs once."""
+def subject_ids(subjects: Source, id: Any) -> tuple[pd.Index, Ints]:
+    """The distinct ids in order of first appearance, and each row's position among them."""
     cells = subjects.ids(id)
-    ids = pd.Index(cells.values, dtype=object)[cells.codes]
-    repeated = ids.duplicated(keep=False)
-    subjects.refuse(
-        repeated,
-        f"an id occurs more than once ({listed(ids[repeated].unique(), 3)})",
-        "Give each subject one row, and put covariates that change in the table of changes.",
-    )
-    return ids
+    codes, ids = pd.Index(cells.values, dtype=object)[cells.codes].factorize()
+    return ids, codes
 
 
 def link(source: Source, id: Any, known: pd.Index) -> Ints:
