@@ -22,7 +22,7 @@ from recsurv_sm.base.compute import recycling
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.cox.solver.newton import NewtonFit, invert
 from recsurv_sm.numerics.anderson import Anderson
-from recsurv_sm.survival.frailty.gamma import GammaMarginal
+from recsurv_sm.survival.frailty.gamma import GammaFrailty, GammaMarginal
 from recsurv_sm.survival.frailty.grouping import Grouping
 
 MAXITER = 500
@@ -206,12 +206,12 @@ class FrailtyModel:
         self, point: Point, curvature: Curvature, directions: Floats
     ) -> tuple[Floats, Floats, Floats, float]:
         """The posterior log frailties, beta's step, their answer to it, and the step's length."""
-        theta = point.theta
-        posterior = np.log((1 + theta * self.events) / (1 + theta * point.expected))
+        frailty = GammaFrailty(point.theta)
+        posterior = np.log(frailty.posterior_mean(self.events, point.expected))
         score = self._event_sums - self.columns @ point.evaluation.expected
         score -= curvature.beta_group @ (posterior - point.log_frailty)
         # At the posterior mean, the penalised information for w is close to diag(a + d).
-        response = curvature.beta_group * (theta / (1 + theta * self.events))
+        response = curvature.beta_group * frailty.posterior_spread(self.events)
         information = curvature.beta_beta - response @ curvature.beta_group.T
         step = directions @ invert(directions.T @ information @ directions) @ (score @ directions)
         length = np.sqrt(abs(score @ step) / self.likelihood.total_events)

@@ -1,4 +1,4 @@
-"""The gamma frailty's part of the marginal likelihood, as a function of its variance theta.
+"""The gamma frailty, with mean 1 and variance theta, and its part of the marginal likelihood.
 
 With a = 1 / theta, a group with d events, and A expected without its frailty, contributes
 
@@ -10,16 +10,79 @@ which tends to -A as theta tends to 0. Everything here keeps its digits in that 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
-from scipy.special import digamma, gammaln, zeta
+from scipy.special import digamma, expit, gammainccinv, gammaln, zeta
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.survival.frailty.distribution import FrailtyFamily
 
 # Below this theta, differences of log Gamma cancel and Stirling's series is exact to rounding.
 _STIRLING_BELOW = 0.02
 _MAX_STEPS = 200
+
+
+@dataclass(frozen=True)
+class GammaFrailty(FrailtyFamily):
+    """A gamma frailty z = exp(w), with mean 1."""
+
+    name: ClassVar[str] = "gamma"
+    needs_laplace: ClassVar[bool] = False
+
+    def cumulative_hazard(self, log_hazard: Floats) -> tuple[Floats, Floats]:
+        """log(1 + theta H) / theta, and the log of its slope in H."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.theta == 0:
+                return np.exp(log_hazard), np.zeros_like(log_hazard)
+            log_base = np.logaddexp(0, math.log(self.theta) + log_hazard)
+        return log_base / self.theta, -log_base
+
+    def quadrature(self) -> tuple[Floats, Floats]:
+        """The tanh-sinh rule on the quantiles. Gauss-Laguerre's nodes miss the mass near 0."""
+        if self.theta == 0:
+            return np.ones(1), np.ones(1)
+        x = np.linspace(-2, 2, 33)
+        tail = expit(np.pi * np.sinh(x))
+        weights = tail * (1 - tail) * np.cosh(x)
+        return gammainccinv(1 / self.theta, tail) * self.theta, weights / weights.sum()
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        """Draw ``size`` frailties with the generator ``rng``."""
+        if self.theta == 0:
+            return np.ones(size)
+        return rng.gamma(1 / self.theta, self.theta, size)
+
+    @property
+    def kendall_tau(self) -> float:
+        """Kendall's tau between two times that share z: theta / (theta + 2)."""
+        return self.theta / (self.theta + 2)
+
+    def value(self, coefficients: Floats) -> float:
+        """The sum of (z - 1 - w) / theta."""
+        return float((np.expm1(coefficients) - coefficients).sum()) / self.theta
+
+    def gradient(self, coefficients: Floats) -> Floats:
+        """(z - 1) / theta."""
+        return np.expm1(coefficients) / self.theta
+
+    def curvature(self, coefficients: Floats) -> Floats:
+        """The ratio z / theta."""
+        return np.exp(coefficients) / self.theta
+
+    def marginal_constant(self, events: Floats) -> float:
+        """The gap between the two likelihoods is the same for every A. At A = d, z is 1."""
+        return GammaMarginal(events).loglike(self.theta, events) + float(events.sum())
+
+    def posterior_mean(self, events: Floats, expected: Floats) -> Floats:
+        """The mean of z given d ``events`` where A were ``expected``."""
+        return (1 + self.theta * events) / (1 + self.theta * expected)
+
+    def posterior_spread(self, events: Floats) -> Floats:
+        """The squared coefficient of variation of z given d ``events``: 1 / (a + d)."""
+        return self.theta / (1 + self.theta * events)
 
 
 class GammaMarginal:
