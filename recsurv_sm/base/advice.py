@@ -91,5 +91,6 @@ TABLE = INTERVALS | {
     **dict.fromkeys(("type", "output", "out"), "Use the table's save(), or as_latex() and others."),
     "ci": "Pass intervals=True, and alpha= for their level.",
     "conf_int": "Pass intervals=True, and alpha= for their level.",
+    **dict.fromkeys(("p", "pvalue", "p_values", "show_p", "statistic"), "Pass pvalues=True."),
     "caption": "Pass title=.",
 }

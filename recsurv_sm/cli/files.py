@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TABLES = (".csv", ".tsv", ".xlsx", ".parquet")
+JOURNAL_TABLES = (".docx", ".xlsx", ".tex", ".md", ".html", ".csv", ".txt")
 FIGURES = (".png", ".pdf", ".svg")
 _EXTRAS = {
+    ".docx": ("docx", "word"),
     ".xlsx": ("openpyxl", "excel"),
     ".parquet": ("pyarrow", "parquet"),
     **dict.fromkeys(FIGURES, ("matplotlib", "plot")),

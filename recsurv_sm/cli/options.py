@@ -150,10 +150,13 @@ def add_running(group: Any) -> None:
     """The options of work that is random and can be shared out."""
     group.add_argument("--seed", type=int, metavar="N", help="makes the answer repeatable")
     group.add_argument(
-        "--n-jobs", type=int, metavar="N", help="workers, or -1 for all cores (default 1)"
+        "--n-jobs",
+        type=int,
+        metavar="N",
+        help="workers, or -1 for all cores (default: all, for a large job)",
     )
     group.add_argument(
-        "--progress", **ON_OR_OFF, help="show a progress bar (default: after two seconds)"
+        "--progress", **ON_OR_OFF, help="show a progress bar (default: in a terminal, after 2 s)"
     )
 
 

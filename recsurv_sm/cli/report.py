@@ -27,6 +27,7 @@ _FORMATS = {
     ".htm": "html",
 }
 _TABLE_ONLY = (".tsv", ".xlsx", ".parquet")
+_FILE_ONLY = (*_TABLE_ONLY, ".docx")
 
 
 def add_options(parser: argparse.ArgumentParser) -> Any:
@@ -42,7 +43,7 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
         "--output",
         type=output,
         metavar="FILE",
-        help="write the result here: .txt, .csv, .json, .md, .tex, .html, .tsv, .xlsx or .parquet",
+        help=f"write the result here: {', '.join([*_FORMATS, *_FILE_ONLY])}",
     )
     return group
 
@@ -52,12 +53,12 @@ def endings(args: argparse.Namespace) -> dict[str, Collection[str] | None]:
     if args.output is None:
         return {}
     ending = files.suffix(args.output)
-    if args.format and ending in _TABLE_ONLY:
+    if args.format and ending in _FILE_ONLY:
         raise UsageError(f"A {ending} file cannot hold --format {args.format}. Leave --format out.")
-    if not args.format and ending not in (*_FORMATS, *_TABLE_ONLY):
+    if not args.format and ending not in (*_FORMATS, *_FILE_ONLY):
         raise UsageError(
             f"The ending of --output {args.output} does not say its format. Give --format, or end "
-            f"the name in {', '.join([*_FORMATS, *_TABLE_ONLY])}."
+            f"the name in {', '.join([*_FORMATS, *_FILE_ONLY])}."
         )
     return {"output": None if args.format else [ending]}
 
@@ -67,6 +68,9 @@ def write(
 ) -> None:
     """Write the ``summary``; or the ``table`` as CSV; or the ``details`` as JSON."""
     ending = ".txt" if args.output is None else files.suffix(args.output)
+    if ending == ".docx":
+        summary.save(args.output)
+        return
     form = args.format or _FORMATS.get(ending, "csv")
     if form == "csv":
         # A bare table has no room for them.

@@ -60,6 +60,8 @@ def labelled_statistic(fit: Any, name: str) -> Any:
     """
     if name in UNITS and hasattr(fit, "_unit_counts"):
         return fit._unit_counts().get(name)
+    if name == "n_clusters" and (clusters := describe(fit).clusters):
+        return min(clusters.values())
     return statistic(fit, name)
 
 

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.iolib.summary2 import Summary as Summary2
+from statsmodels.stats.contrast import MultiCompResult
 
-from recsurv_sm.base import advice, storage
+from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.storage import Storable
 from recsurv_sm.results.covariance import Covariance
 from recsurv_sm.results.description import Description
 from recsurv_sm.results.render.numbers import format_percent
 from recsurv_sm.results.render.summary import Summary, build_summary
 from recsurv_sm.results.stargazer_support import register_with_stargazer
-from recsurv_sm.results.wald import WaldTests
+from recsurv_sm.results.wald import LabelledEstimates, pairwise_tests
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def check_alpha(alpha: float) -> None:
         raise DataError(f"alpha must be between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
 
 
-class LabelledResults(WaldTests, ResultsWrapper):
+class LabelledResults(LabelledEstimates):
     """Estimates and their covariance, with statsmodels' interface to inference.
 
     A coefficient that could not be estimated is NaN, and leaves inference on the others alone.
@@ -87,10 +88,6 @@ class LabelledResults(WaldTests, ResultsWrapper):
     _ratio_name: Any = None
     _covariance: Covariance | None = None
 
-    # Stargazer takes only a ResultsWrapper. Nothing is wrapped here, so its forwarding is undone.
-    __getattribute__ = object.__getattribute__
-    __dir__ = object.__dir__
-
     def __init__(
         self,
         model: Any,
@@ -100,17 +97,10 @@ class LabelledResults(WaldTests, ResultsWrapper):
         terms: Mapping[str, slice] | None = None,
     ) -> None:
         self.model = ModelStandIn("y", list(params.index)) if model is None else model
-        self.params = params
         if isinstance(cov, Covariance):
             self._covariance, self._inference_df = cov, cov.t_df
             cov = cov.matrix
-        matrix = (
-            cov.to_numpy(np.dtype(float))
-            if isinstance(cov, pd.DataFrame)
-            else np.asarray(cov, float)
-        )
-        self._cov = pd.DataFrame(matrix, index=params.index, columns=params.index)
-        self._terms = dict(terms or {})
+        LabelledEstimates.__init__(self, params, cov, terms)
         if hasattr(type(self), "resid") or self._unknown().any():
             register_with_stargazer(LabelledResults)
 
@@ -145,7 +135,6 @@ class LabelledResults(WaldTests, ResultsWrapper):
         return []
 
     def _labelled(self, values: Any) -> pd.Series:
-        # Given plain `float`, pandas swaps the process's warning filters, which threads share.
         return pd.Series(values, index=self.params.index, dtype=np.dtype(float))
 
     @property
@@ -167,7 +156,13 @@ class LabelledResults(WaldTests, ResultsWrapper):
 
     @checks_options(advice=advice.INTERVALS)
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals of level ``1 - alpha``: lower limits in column 0, upper in column 1."""
+        """Wald intervals, with lower limits in column 0 and upper limits in column 1.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        """
         check_alpha(alpha)
         distribution, shape = self._distribution()
         margin = distribution.isf(alpha / 2, *shape) * self.bse
@@ -215,31 +210,130 @@ class LabelledResults(WaldTests, ResultsWrapper):
         return frame.rename(columns={prefix + end: f"{level} {end}" for end in ("lower", "upper")})
 
     @checks_options(advice=advice.SUMMARY)
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit's facts, coefficients and notes, with intervals of level ``1 - alpha``."""
-        tables = [("", self._coefficient_table(alpha))] if len(self.params) else []
-        tables += self._extra_tables(alpha)
-        return build_summary(self._title, self._facts(), tables, self.notes)
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        xname: Sequence[str] | None = None,
+        yname: str | None = None,
+    ) -> Summary:
+        """The fit's facts, coefficients and notes.
 
-    # These two stand in front of the wrapper's, which would pickle.
-    @checks_options()
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a file, which `recsurv_sm.load` reads.
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        title : str, optional
+            In place of the model's name.
+        xname : list of str, optional
+            A label for each coefficient.
+        yname : str, optional
+            A label for the response.
 
-        The file may hold rows of the data that were fitted: share it with the same care.
+        Returns
+        -------
+        Summary
+            Print it, or ``save`` it as Word, Excel, LaTeX or HTML.
         """
-        if not isinstance(self, storage.Storable):
-            raise DataError(
-                f"{type(self).__name__} has no file format of its own. Keep it with pickle, or "
-                "write out its summary_frame()."
-            )
-        storage.save(self, path)
+        tables = []
+        if len(self.params):
+            coefficients = self._coefficient_table(alpha)
+            if xname is not None:
+                coefficients = coefficients.set_axis(self._checked_labels(xname))
+            tables.append(("", coefficients))
+        tables += self._extra_tables(alpha)
+        facts = [
+            (name, yname or text if name == "Response" else text) for name, text in self._facts()
+        ]
+        notes = list(self.notes)
+        notes += [text for text in self.description.cautions if not any(text in n for n in notes)]
+        return build_summary(title or self._title, facts, tables, notes)
 
-    @classmethod
+    def _checked_labels(self, xname: Sequence[str]) -> list[str]:
+        if isinstance(xname, str | Mapping) or len(xname) != len(self.params):
+            names = ", ".join(map(str, self.params.index))
+            raise DataError(f"xname must be a list of {len(self.params)} labels, for {names}.")
+        return [str(label) for label in xname]
+
+    @checks_options(advice=advice.SUMMARY)
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """The summary in statsmodels' second form, whose ``tables`` are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As for `summary`.
+        float_format : str
+            How the coefficients' table prints its numbers.
+        """
+        own = self.summary(alpha, title=title, xname=xname, yname=yname)
+        limits = self.conf_int(alpha)
+        statistic = "t" if self.use_t else "z"
+        columns = {"Coef.": self.params, "Std.Err.": self.bse, statistic: self.tvalues}
+        columns[f"P>|{statistic}|"] = self.pvalues
+        columns |= {f"[{alpha / 2:g}": limits[0], f"{1 - alpha / 2:g}]": limits[1]}
+        table = pd.DataFrame(columns)
+        made = Summary2()
+        made.add_dict({f"{name}:": text for name, text in own.facts} or {"Model:": own.title}, 1)
+        made.add_df(
+            table if xname is None else table.set_axis(list(xname)), float_format=float_format
+        )
+        made.add_title(own.title)
+        for note in own.notes:
+            made.add_text(note)
+        return made
+
+    def _factor_coding(self, term: str) -> pd.DataFrame:
+        """A row for each level of a factor, and a column for each of its coefficients."""
+        source = getattr(self, "fits", [self])[0]
+        spec = getattr(source.model.data, "spec", None)
+        if spec is None:
+            raise DataError("t_test_pairwise needs a fit from a formula. Use t_test with a matrix.")
+        coding: pd.DataFrame = spec.factor_coding(term)
+        return coding
+
     @checks_options()
-    def load(cls, path: str | os.PathLike[str]) -> Any:
-        """Read a saved result of this class."""
-        return storage.load_as(cls, path)
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every pair of a factor's levels, with p-values adjusted for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, as the formula writes it.
+        method : str or list of str
+            Any method of statsmodels' ``multipletests``; by default Holm-Sidak.
+        alpha : float
+            The level of the tests. Intervals have level ``1 - alpha``, and are not adjusted.
+        factor_labels : list of str, optional
+            A label for each level.
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` has a row for each pair, such as ``b-a``.
+        """
+        check_alpha(alpha)
+        coding = self._factor_coding(term_name)
+        return pairwise_tests(self, term_name, coding, method, alpha, factor_labels)
+
+    # These stand in front of the wrapper's, which would pickle.
+    if not TYPE_CHECKING:
+        save = Storable.save
+        load = vars(Storable)["load"]
 
     def __repr__(self) -> str:
         return self.summary().as_text()

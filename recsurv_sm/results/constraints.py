@@ -14,8 +14,13 @@ from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
 
 _RANK_TOLERANCE = 1e-12
+_NEGATIVE = 1e-6
 _NAMES_SHOWN = 20
 _CHARACTERS_SHOWN = 200
+
+
+class IndefiniteError(DataError):
+    """Some combination of the constraints has a negative variance."""
 
 
 def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -87,6 +92,12 @@ def independent_constraints(matrix: Floats, values: Floats, cov: Floats) -> tupl
         raise DataError(f"There is no variance to test against in {at_fault}.")
     sd = np.sqrt(variance)
     eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    if eigenvalues[0] < -_NEGATIVE * eigenvalues[-1]:
+        raise IndefiniteError(
+            "The covariance of these constraints is not positive semi-definite, so they cannot be "
+            "tested jointly. If errors are clustered in several ways, test fewer coefficients, or "
+            'fit with cov_kwds={"fix": True}.'
+        )
     kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
     if kept.all():
         return matrix, values

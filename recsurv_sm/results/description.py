@@ -11,7 +11,7 @@ from recsurv_sm.base.schema import stored
 Ratio: TypeAlias = Literal["hazard", "excess hazard", "time", "mean", "rate", "odds"]
 
 
-@stored("description", "ratio errors clusters correction absorbed cautions rows")
+@stored("description", "ratio errors clusters correction absorbed cautions rows ancillary")
 @dataclass(frozen=True)
 class Description:
     """How a model was fitted, as `regression_table` reports it.
@@ -33,6 +33,8 @@ class Description:
         Reasons not to trust the numbers. Each was a warning when the model was fitted.
     rows : dict
         Further facts for the foot of a table, such as ``{"Imputer": "cmp"}``.
+    ancillary : tuple of str
+        The coefficients, other than an intercept, whose exponential is not such a ratio.
     """
 
     ratio: Ratio | None = None
@@ -42,6 +44,7 @@ class Description:
     absorbed: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
     rows: Mapping[str, str] = field(default_factory=dict)
+    ancillary: tuple[str, ...] = ()
 
 
 def pooled_description(parts: Sequence[Description], cautions: Sequence[str] = ()) -> Description:

@@ -12,10 +12,12 @@ from recsurv_sm.base import advice, checks
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.results import any_result as foreign
+from recsurv_sm.results import table_notes
 from recsurv_sm.results.base import check_alpha
-from recsurv_sm.results.render.numbers import format_estimate, format_number, format_percent
+from recsurv_sm.results.render.numbers import format_estimate, format_number
 from recsurv_sm.results.render.table_output import RegressionTable
 from recsurv_sm.results.render.tables import Number, Row, Table
+from recsurv_sm.results.table_notes import all_converged as all_converged
 from recsurv_sm.results.table_terms import Names, as_list, relabelled, row_labels
 
 _STATISTICS = {
@@ -30,7 +32,6 @@ _STATISTICS = {
 }
 # Partial likelihoods with different strata or clocks cannot be compared, so these are by request.
 _LIKELIHOODS = ("llf", "aic")
-_ALIASED = "n/a"
 
 
 @checks_options(advice=advice.TABLE)
@@ -39,6 +40,7 @@ def regression_table(
     *,
     exponentiate: bool = False,
     intervals: bool | None = None,
+    pvalues: bool = False,
     alpha: float = 0.05,
     stars: bool | Sequence[float] = True,
     decimals: int = 3,
@@ -58,12 +60,14 @@ def regression_table(
     ----------
     results : result, list or dict
         Fits from this package or from statsmodels. A dict's keys head the columns; otherwise they
-        are numbered.
+        are numbered. A comparison of models brings its own rows and notes.
     exponentiate : bool
         Show ratios, such as hazard ratios, in place of coefficients.
     intervals : bool, optional
         Put intervals under the estimates, or else standard errors. By default, ratios have
         intervals and coefficients have errors. A ratio's error is by the delta method.
+    pvalues : bool
+        Put each p-value under its interval or standard error.
     alpha : float
         Intervals have level ``1 - alpha``.
     stars : bool or list of float
@@ -84,6 +88,7 @@ def regression_table(
     extra_rows : dict, optional
         Further rows at the foot: a label, and a value for each fit, in order or under its name.
     title : str
+        The caption.
     label : str
         The key for LaTeX's ``\\ref``.
     notes : str or list of str, optional
@@ -92,6 +97,17 @@ def regression_table(
     Returns
     -------
     RegressionTable
+        It says what the ratios are of, how errors were clustered, which effects were absorbed,
+        and whatever a fit warned of. Print it, or ``save`` it as Word, Excel, LaTeX or HTML.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> cohort = rs.simulate_cohort(n=200, seed=1)
+    >>> fit = rs.coxph("Surv(start, stop, status) ~ x1 + cluster(id)", cohort)
+    >>> table = rs.regression_table(fit, exponentiate=True, pvalues=True)
+    >>> table.notes[1]
+    'Standard errors are clustered by id.'
     """
     check_alpha(alpha)
     decimals = checks.count("decimals", decimals, 0)
@@ -111,13 +127,21 @@ def regression_table(
             _cells(frame, term, intervals, [] if term in infinite[name] else levels, decimals)
             for name, frame in frames.items()
         ]
-        body += [[term, *(top for top, _ in cells)], ["", *(under for _, under in cells)]]
-    extra = {row: _one_for_each(row, given, fits) for row, given in (extra_rows or {}).items()}
+        rows = [[term, *(each[0] for each in cells)], ["", *(each[1] for each in cells)]]
+        if pvalues:
+            rows.append(["", *(_pvalue_cell(frame, term) for frame in frames.values())])
+        body += rows
+    descriptions = {name: foreign.describe(fit) for name, fit in fits.items()}
+    given_rows = {**getattr(results, "table_rows", {}), **(extra_rows or {})}
+    extra = {row: _one_for_each(row, given, fits) for row, given in given_rows.items()}
+    for row, texts in table_notes.description_rows(list(descriptions.values())).items():
+        extra.setdefault(row, texts)
     foot, foot_values = _foot(list(fits.values()), statistics, extra, decimals)
-    lines = [_legend(fits.values(), exponentiate, intervals, alpha)]
+    lines = table_notes.legend(descriptions, labels, exponentiate, intervals, alpha)
     if levels:
         lines.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in enumerate(levels, 1)) + ".")
-    lines += [*_cautions(fits, frames, infinite), *as_list(notes)]
+    lines += table_notes.cautions(fits, descriptions, frames, infinite)
+    lines += dict.fromkeys([*as_list(getattr(results, "table_notes", None)), *as_list(notes)])
     cells_table = Table([["", *fits]], [body, foot], "center")
     numbers = _long_form(frames, foot_values)
     return RegressionTable(cells_table, numbers, title, lines, label, infinite)
@@ -166,7 +190,7 @@ def _cells(
         return "", ""
     row = frame.loc[term]
     if np.isnan(row["coef"]):
-        return _ALIASED, ""
+        return table_notes.ALIASED, ""
     if "ratio" in row:
         error = float(row["ratio"]) * float(row["se"])
         margin = (float(row["ratio upper"]) - float(row["ratio lower"])) / 2
@@ -180,7 +204,16 @@ def _cells(
     return Number(estimate, stars), Number(f"[{lower}, {upper}]" if intervals else f"({se})")
 
 
+def _pvalue_cell(frame: pd.DataFrame, term: str) -> str | Number:
+    pvalue = frame["pvalue"].get(term, np.nan)
+    if np.isnan(pvalue):
+        return ""
+    return Number("p<0.001" if pvalue < 0.001 else f"p={pvalue:.3f}")
+
+
 def _statistic_cell(fit: Any, name: str, decimals: int) -> str | Number:
+    if name == "n_clusters" and len(ways := foreign.describe(fit).clusters) > 1:
+        return " and ".join(f"{count:,}" for count in ways.values())
     value = foreign.labelled_statistic(fit, name)
     if value is None:
         return ""
@@ -243,51 +276,6 @@ def _foot(
         rows.append([str(label), *(_extra_cell(value, decimals) for value in given)])
         values.append((str(label), list(given)))
     return rows, values
-
-
-def _legend(fits: Iterable[Any], exponentiate: bool, intervals: bool, alpha: float) -> str:
-    hazards = all(foreign.ratio_name(fit) == "HR" for fit in fits)
-    if exponentiate:
-        estimates = "Hazard ratios" if hazards else "Exponentiated coefficients"
-    else:
-        estimates = "Log hazard ratios" if hazards else "Coefficients"
-    if intervals:
-        return f"{estimates}, with {format_percent(1 - alpha)} confidence intervals in brackets."
-    return f"{estimates}, with {'delta-method ' * exponentiate}standard errors in parentheses."
-
-
-def all_converged(fit: Any) -> bool:
-    """Whether a fit converged, and with it those that it pools and the model that imputed."""
-    parts = [fit, *getattr(fit, "fits", ()), getattr(fit, "imputation_model", None)]
-    return all(map(foreign.converged, parts))
-
-
-def _cautions(
-    fits: dict[str, Any], frames: dict[str, pd.DataFrame], infinite: dict[str, list[str]]
-) -> list[str]:
-    lines, unsteady = [], []
-    if any(frame["coef"].isna().any() for frame in frames.values()):
-        lines.append(f"{_ALIASED}: could not be estimated.")
-    for name, fit in fits.items():
-        if not all_converged(fit):
-            lines.append(f"Model {name} did not converge.")
-        if foreign.has_few_clusters(fit):
-            lines.append(f"Model {name} has too few clusters: its standard errors are unreliable.")
-        if terms := infinite[name]:
-            lines.append(
-                f"In model {name}, the coefficient of {'each of ' * (len(terms) > 1)}"
-                f"{', '.join(terms)} may be infinite: the numbers shown for it mean nothing."
-            )
-        error = getattr(fit, "monte_carlo_error", None)
-        shown = frames[name]["coef"].dropna()  # matched by value, since terms may be renamed
-        if error is not None and (error > 0.2 * fit.bse)[fit.params.isin(shown)].any():
-            unsteady.append(name)
-    if unsteady:
-        lines.append(
-            f"Monte Carlo error is over a fifth of a standard error in {', '.join(unsteady)}: use "
-            "more imputations."
-        )
-    return lines
 
 
 def _long_form(frames: dict[str, pd.DataFrame], foot: list[tuple[str, list[Any]]]) -> pd.DataFrame:

@@ -2,31 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
+from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.results.constraints import independent_constraints, read_constraints
+from recsurv_sm.base.parents import ResultsWrapper
+from recsurv_sm.results.constraints import (
+    IndefiniteError,
+    independent_constraints,
+    read_constraints,
+)
 
 # Older SciPy fails on infinite degrees of freedom. With this many, t is normal to ten digits.
 _LARGEST_DF = 1e10
 
 
-class WaldTests:
-    """statsmodels' tests of a result, from its estimates and their covariance alone."""
+class LabelledEstimates(ResultsWrapper):
+    """Estimates and their covariance, with statsmodels' Wald tests.
 
-    params: Any
-    _cov: pd.DataFrame
-    _terms: dict[str, slice]
+    A coefficient that could not be estimated is NaN, and leaves inference on the others alone.
+    """
+
     # Each coefficient's degrees of freedom for Student's t; None for the normal distribution.
     _inference_df: Any = None
+
+    if not TYPE_CHECKING:
+        # Stargazer takes only a ResultsWrapper. Nothing is wrapped, so its forwarding is undone.
+        __getattribute__ = object.__getattribute__
+        __dir__ = object.__dir__
+
+    def __init__(
+        self,
+        params: pd.Series,
+        cov: pd.DataFrame | Floats,
+        terms: Mapping[str, slice] | None = None,
+    ) -> None:
+        self.params = params
+        # Given plain `float`, pandas swaps the process's warning filters, which threads share.
+        matrix = cov.to_numpy(np.dtype(float)) if isinstance(cov, pd.DataFrame) else cov
+        self._cov = pd.DataFrame(
+            np.asarray(matrix, float), index=params.index, columns=params.index
+        )
+        self._terms = dict(terms or {})
+
+    def _with_cov(self, cov_p: Any) -> LabelledEstimates:
+        """The same estimates and degrees of freedom, with the user's covariance."""
+        names = self.params.index
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p.columns) == set(names):
+            cov_p = cov_p.loc[names, names]
+        if np.shape(cov_p) != self._cov.shape:
+            raise DataError(
+                f"cov_p must have a row and a column for each of the {len(names)} coefficients, "
+                f"but its shape is {np.shape(cov_p)}."
+            )
+        other = LabelledEstimates(self.params, cov_p, self._terms)
+        other._inference_df = self._inference_df
+        return other
 
     @property
     def use_t(self) -> bool:
@@ -39,7 +78,7 @@ class WaldTests:
         return stats.norm, ()
 
     @checks_options()
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+    def cov_params(self, r_matrix: Any = None, column: Any = None, *, cov_p: Any = None) -> Any:
         """The covariance matrix of the estimates.
 
         Parameters
@@ -48,7 +87,11 @@ class WaldTests:
             Give the covariance of these linear combinations instead.
         column : name or position, or a list of either, optional
             Give the covariance of these coefficients alone.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the fit's own.
         """
+        if cov_p is not None:
+            return self._with_cov(cov_p).cov_params(r_matrix, column)
         if r_matrix is not None and column is not None:
             raise DataError("Give r_matrix or column, not both.")
         if column is not None:
@@ -91,7 +134,9 @@ class WaldTests:
         return float(chi2 / len(matrix)), float(self._contrast_df(matrix).min())
 
     @checks_options()
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear combinations of the coefficients, one at a time.
 
         Parameters
@@ -99,9 +144,13 @@ class WaldTests:
         r_matrix : str, list of str, array_like or tuple
             Constraints such as ``"x.1 = treat[T.b], age = 0"``, a matrix R for R beta = 0, or a
             pair (R, q). One that involves a NaN coefficient gives NaN.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the fit's own.
         use_t : bool, optional
             Student's t or the normal distribution; by default as for `pvalues`.
         """
+        if cov_p is not None:
+            return self._with_cov(cov_p).t_test(r_matrix, use_t=use_t)
         matrix, values = self._read(r_matrix)
         effect = np.where(self._involves_unknown(matrix), np.nan, matrix @ self._known()[0])
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -118,19 +167,21 @@ class WaldTests:
 
     @checks_options()
     def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test several linear constraints at once.
 
         Parameters
         ----------
-        r_matrix : str, list of str, array_like or tuple
+        r_matrix, cov_p
             As for `t_test`.
         use_f : bool, optional
             An F test or a chi-squared test; by default F where `pvalues` use Student's t.
         scalar : bool
             Taken for statsmodels' sake. The statistic is always a scalar.
         """
+        if cov_p is not None:
+            return self._with_cov(cov_p).wald_test(r_matrix, use_f=use_f)
         matrix, values = self._read(r_matrix)
         unknown = self.params.index[self._unknown() & matrix.any(axis=0)]
         if len(unknown):
@@ -148,9 +199,15 @@ class WaldTests:
         return test
 
     @checks_options()
-    def f_test(self, r_matrix: Any) -> ContrastResults:
-        """`wald_test` as an F test."""
-        return self.wald_test(r_matrix, use_f=True)
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
+        """`wald_test` as an F test.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for `t_test`.
+        """
+        return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def _term_constraints(self) -> dict[str, Floats]:
         """The rows of the identity matrix that belong to each term, in the order of `params`."""
@@ -202,6 +259,46 @@ class WaldTests:
     def _term_test(self, constraints: Any) -> tuple[float, float, int, float]:
         if not len(constraints):
             return np.nan, np.nan, 0, np.nan
-        test = self.wald_test(constraints)
+        try:
+            test = self.wald_test(constraints)
+        except IndefiniteError as error:
+            warn(f"A term's test is NaN. {error}")
+            return np.nan, np.nan, len(self._read(constraints)[0]), np.nan
         k = test.df_num if self.use_t else test.df_denom
         return test.statistic, float(test.pvalue), k, test.df_denom
+
+
+def pairwise_tests(
+    fit: LabelledEstimates,
+    term: str,
+    coding: pd.DataFrame,
+    method: str | Sequence[str],
+    alpha: float,
+    labels: Sequence[str] | None,
+) -> MultiCompResult:
+    """Each later level less each earlier one. ``coding`` has levels by coefficients."""
+    if labels is None:
+        labels = list(coding.index)
+    elif len(labels) != len(coding):
+        raise DataError(f"factor_labels must have a label for each of the {len(coding)} levels.")
+    rows = coding.reindex(columns=fit.params.index, fill_value=0.0).to_numpy(np.dtype(float))
+    earlier, later = np.triu_indices(len(rows), 1)
+    names = [f"{labels[j]}-{labels[i]}" for i, j in zip(earlier, later, strict=True)]
+    contrasts = rows[later] - rows[earlier]
+    test = fit.t_test(contrasts)
+    table = test.summary_frame(xname=names, alpha=alpha)
+    pvalues = np.atleast_1d(test.pvalue)
+    is_tested = ~np.isnan(pvalues)
+    for name in [method] if isinstance(method, str) else method:
+        adjusted = np.full(len(names), np.nan)
+        if is_tested.any():
+            adjusted[is_tested] = multipletests(pvalues[is_tested], alpha, name)[1]
+        table[f"pvalue-{name}"] = adjusted
+        table[f"reject-{name}"] = adjusted <= alpha
+    return MultiCompResult(
+        result_frame=table,
+        contrasts=contrasts,
+        term=term,
+        contrast_labels=names,
+        term_encoding_matrix=coding.to_numpy(),
+    )

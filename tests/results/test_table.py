@@ -150,8 +150,8 @@ def test_save(ending, form, tmp_path):
 
 
 def test_unknown_ending(tmp_path):
-    with pytest.raises(DataError, match=r"'\.tex'.*not '\.docx'"):
-        regression_table(SMALL).save(tmp_path / "table.docx")
+    with pytest.raises(DataError, match=r"'\.tex'.*not '\.pdf'"):
+        regression_table(SMALL).save(tmp_path / "table.pdf")
 
 
 @pytest.mark.parametrize(

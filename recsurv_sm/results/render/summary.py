@@ -12,22 +12,19 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.results.render.document import Document
 from recsurv_sm.results.render.markup import (
     csv_rows,
-    escape_html,
     escape_latex,
-    escape_markdown,
     one_line,
     safe_csv,
 )
 from recsurv_sm.results.render.numbers import format_estimate, format_number, format_pvalue
 from recsurv_sm.results.render.tables import (
     Number,
+    Section,
     Table,
-    html_block,
-    html_table,
     latex_box,
-    markdown_table,
     text_table,
 )
 
@@ -84,8 +81,8 @@ def _formatted(frame: pd.DataFrame) -> Table:
     return Table([[corner, *names]], [rows])
 
 
-class Summary(statsmodels_summary.Summary):
-    """A result's summary, as text, Markdown, LaTeX, HTML or CSV.
+class Summary(Document, statsmodels_summary.Summary):
+    """A result's summary, which prints as text and can `save` itself in other formats.
 
     Attributes
     ----------
@@ -120,11 +117,24 @@ class Summary(statsmodels_summary.Summary):
 
     @checks_options()
     def add_extra_txt(self, etext: Iterable[str]) -> None:
-        """Add notes under the tables."""
+        """Add notes under the tables.
+
+        Parameters
+        ----------
+        etext : list of str
+            The notes.
+        """
         self.notes.extend(etext)
 
-    def _fact_tables(self) -> list[Table]:
-        return [Table([], [self.facts], "left")] if self.facts else []
+    def _sections(self) -> list[Section]:
+        facts = [("", Table([], [self.facts], "left"))] if self.facts else []
+        return [*facts, *self._formatted]
+
+    def _unrounded(self) -> list[pd.DataFrame]:
+        return [frame.reset_index(allow_duplicates=True) for _, frame in self.frames]
+
+    def _footnotes(self) -> list[str]:
+        return [f"Note: {note}" for note in self.notes]
 
     @checks_options()
     def as_text(self) -> str:
@@ -137,23 +147,6 @@ class Summary(statsmodels_summary.Summary):
         ]
         tables = [f"{heading}\n{text_table(table)}".lstrip() for heading, table in self._formatted]
         return "\n\n".join(filter(None, [self.title, "\n".join(facts), *tables, "\n".join(notes)]))
-
-    @checks_options()
-    def as_markdown(self) -> str:
-        """The summary as Markdown."""
-        parts = [f"**{escape_markdown(self.title)}**", *map(markdown_table, self._fact_tables())]
-        for heading, table in self._formatted:
-            parts += [heading and f"**{escape_markdown(heading)}**", markdown_table(table)]
-        parts += [f"Note: {escape_markdown(note)}" for note in self.notes]
-        return "\n\n".join(filter(None, parts))
-
-    @checks_options()
-    def as_html(self) -> str:
-        """The summary as a fragment of HTML."""
-        parts = [f"<p><strong>{escape_html(self.title)}</strong></p>"]
-        parts += map(html_table, self._fact_tables())
-        parts += [html_table(table, heading) for heading, table in self._formatted]
-        return html_block(parts, [f"Note: {note}" for note in self.notes])
 
     @checks_options()
     def as_latex(self) -> str:
@@ -183,9 +176,6 @@ class Summary(statsmodels_summary.Summary):
         ]
         parts.append(csv_rows(["Note", note] for note in self.notes))
         return "\n".join(filter(None, parts))
-
-    def __repr__(self) -> str:
-        return self.as_text()
 
     def _repr_latex_(self) -> None:
         """Nothing: a notebook's LaTeX is for maths, and cannot show a table."""

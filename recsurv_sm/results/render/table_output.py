@@ -2,32 +2,28 @@
 
 from __future__ import annotations
 
-import os
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import pandas as pd
 
-from recsurv_sm.base.errors import DataError, check_choice
-from recsurv_sm.base.files import whole_file
+from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.results.render.markup import escape_html, escape_latex, escape_markdown, safe_csv
+from recsurv_sm.results.render.document import Document
+from recsurv_sm.results.render.markup import escape_latex, safe_csv
 from recsurv_sm.results.render.tables import (
+    Section,
     Table,
-    html_block,
-    html_table,
     latex_box,
     latex_table,
-    markdown_table,
     text_table,
 )
 
 _NARROWEST_NOTES = 60
 
 
-class RegressionTable:
+class RegressionTable(Document):
     """Several fits side by side, as `regression_table` returns them.
 
     Print it, leave it as the last line of a notebook's cell, or `save` it.
@@ -58,6 +54,17 @@ class RegressionTable:
         self._label = label
         self._infinite = dict(infinite or {})
 
+    @property
+    def infinite(self) -> dict[str, Sequence[str]]:
+        """For each model, the rows whose coefficient may be infinite."""
+        return dict(self._infinite)
+
+    def _sections(self) -> list[Section]:
+        return [("", self._cells)]
+
+    def _unrounded(self) -> list[pd.DataFrame]:
+        return [self._numbers]
+
     @checks_options()
     def as_text(self) -> str:
         """The table as plain text."""
@@ -65,18 +72,6 @@ class RegressionTable:
         width = max(table.index("\n"), _NARROWEST_NOTES)
         notes = [textwrap.fill(note, width, break_on_hyphens=False) for note in self.notes]
         return "\n".join(filter(None, [self.title, table, *notes]))
-
-    @checks_options()
-    def as_markdown(self) -> str:
-        """The table as Markdown."""
-        title = self.title and f"**{escape_markdown(self.title)}**"
-        notes = map(escape_markdown, self.notes)
-        return "\n\n".join(filter(None, [title, markdown_table(self._cells), *notes]))
-
-    @checks_options()
-    def as_html(self) -> str:
-        """The table as a fragment of HTML."""
-        return html_block([html_table(self._cells, self.title)], self.notes)
 
     @checks_options()
     def as_latex(self, *, floating: bool = True) -> str:
@@ -121,29 +116,3 @@ class RegressionTable:
         The printed layout would not be: a spreadsheet reads ``(0.033)`` as a negative number.
         """
         return safe_csv(self._numbers, index=False)
-
-    def _html_page(self) -> str:
-        title = escape_html(self.title or "Regression table")
-        return f'<!DOCTYPE html>\n<meta charset="utf-8">\n<title>{title}</title>\n{self.as_html()}'
-
-    @checks_options()
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table in UTF-8, as ``.txt``, ``.md``, ``.tex``, ``.html`` or ``.csv``."""
-        writers = {
-            ".txt": self.as_text,
-            ".md": self.as_markdown,
-            ".tex": self.as_latex,
-            ".html": self._html_page,
-            ".htm": self._html_page,
-            ".csv": self.as_csv,
-        }
-        ending = Path(path).suffix.lower()
-        check_choice("The file's ending", ending, writers)
-        with whole_file(path) as scratch:
-            scratch.write_text(writers[ending]().rstrip("\n") + "\n", encoding="utf-8")
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from recsurv_sm.results.render.markup import escape_html, escape_latex, escape_markdown, one_line
 
@@ -47,6 +47,10 @@ class Table:
     def n_columns(self) -> int:
         """The number of columns, that of the labels included."""
         return len(self.rows[0])
+
+
+Section: TypeAlias = tuple[str, Table]
+"""A table under its heading, which may be empty."""
 
 
 def _width(text: str) -> int:
