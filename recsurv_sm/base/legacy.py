@@ -23,6 +23,7 @@ MOVED_MODULES = {
     "cox.inference": "cox.diagnostics.tests",
     "data.report": "episodes.building.report",
     "formula.evaluate": "formula.language.evaluate",
+    "formula.matrix": "formula.layout",
     "formula.scope": "formula.language.scope",
     "formula.syntax": "formula.language.syntax",
     "formula.terms": "formula.language.terms",

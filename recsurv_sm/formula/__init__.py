@@ -2,6 +2,7 @@
 
 from recsurv_sm.formula.build import build_design, dropped_note
 from recsurv_sm.formula.design import NO_LENGTH, Design
+from recsurv_sm.formula.engines.model_data import DesignData, named_matrix
 from recsurv_sm.formula.inputs.frames import as_frame, make_groups, require_column
 from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY, caller_env
 from recsurv_sm.formula.language.syntax import in_backticks
@@ -16,6 +17,7 @@ __all__ = [
     "NO_LENGTH",
     "SPECIALS",
     "Design",
+    "DesignData",
     "DesignSpec",
     "Encoded",
     "Groups",
@@ -30,5 +32,6 @@ __all__ = [
     "dropped_note",
     "in_backticks",
     "make_groups",
+    "named_matrix",
     "require_column",
 ]

@@ -14,7 +14,8 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
 from recsurv_sm.formula import doubts
 from recsurv_sm.formula.design import NO_LENGTH, Design
-from recsurv_sm.formula.engines import choose_engine
+from recsurv_sm.formula.engines.choice import choose_engine
+from recsurv_sm.formula.engines.matrix import build_matrix
 from recsurv_sm.formula.inputs import frames
 from recsurv_sm.formula.inputs.clusters import intersection
 from recsurv_sm.formula.inputs.dtypes import OBJECT, decoded
@@ -25,7 +26,7 @@ from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import SPECIALS, Plan, make_plan, parse, special_kind
 from recsurv_sm.formula.language.unsupported import refuse_special
 from recsurv_sm.formula.language.values import Factor, Logical, Value, numbers, shape, take, vector
-from recsurv_sm.formula.matrix import Variable, build_matrix, check_size, lay_out
+from recsurv_sm.formula.layout import Variable, check_size, lay_out
 from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
 from recsurv_sm.formula.parts import Groups, Surv
 from recsurv_sm.formula.response import empty_intervals, read_response, response_rows
@@ -125,7 +126,7 @@ def build_design(
     used, dropped = _rows_used(model, whole, missing, required or {})
     rows: Any = used if dropped else slice(None)
     index = frame.index[rows]
-    fitted, values = _fit_variables(plan, evaluator.state, values, rows, index)
+    fitted, values = _fit_variables(plan, evaluator, values, rows, index)
     blocks = lay_out(plan, fitted, intercept)
     check_size(blocks, len(index))
     groups = _strata_groups(strata.values(), rows)
@@ -148,7 +149,7 @@ def build_design(
     ways = [frames.make_groups(name, ids.iloc[rows]) for name, ids in clusters]
     design = Design(
         spec=spec,
-        exog=build_matrix(blocks, values, index, engine),
+        exog=build_matrix(blocks, fitted, values, index, engine),
         response=response_rows(whole, rows),
         offset=None if offset is None else offset[rows],
         strata=groups,
@@ -326,12 +327,14 @@ def _rows_used(
 
 
 def _fit_variables(
-    plan: Plan, state: State, values: Mapping[str, Value], rows: Any, index: pd.Index
+    plan: Plan, evaluator: Evaluator, values: Mapping[str, Value], rows: Any, index: pd.Index
 ) -> tuple[dict[str, Variable], dict[str, Value]]:
     fitted, kept = {}, {}
     for key, value in values.items():
-        fitted[key], kept[key] = describe(plan.variables[key], take(value, rows), index)
-        if names := columns.own_column_names(plan.variables[key], state, fitted[key].width or 1):
+        node = plan.variables[key]
+        with evaluator.blaming(node):
+            fitted[key], kept[key] = describe(node, take(value, rows), index)
+        if names := columns.own_column_names(node, evaluator.state, fitted[key].width or 1):
             fitted[key] = replace(fitted[key], names=names)
     return fitted, kept
 

@@ -101,13 +101,16 @@ class Design:
         return tuple(term for term in self.penalised if isinstance(term, PenalisedColumns))
 
     @property
+    def clusters(self) -> tuple[Groups, ...]:
+        """The clusters of each way of clustering."""
+        return () if self.cluster is None else self.cluster.ways or (self.cluster,)
+
+    @property
     def likely_subject(self) -> Groups | None:
         """`subject`, or else the random term of most groups, or else the clusters of most."""
         if self.subject is not None:
             return self.subject
-        candidates = [term.groups for term in self.random_terms]
-        if not candidates and self.cluster is not None:
-            candidates = list(self.cluster.ways) or [self.cluster]
+        candidates = [term.groups for term in self.random_terms] or self.clusters
         return max(candidates, key=lambda groups: len(groups.labels), default=None)
 
     @property

@@ -15,16 +15,16 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, FormulaError, warn
 from recsurv_sm.base.schema import stored
-from recsurv_sm.formula.engines import ENGINES
+from recsurv_sm.formula.engines.choice import ENGINES
+from recsurv_sm.formula.engines.matrix import build_matrix
 from recsurv_sm.formula.inputs.frames import as_frame
 from recsurv_sm.formula.language.evaluate import Evaluator, State
 from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY
-from recsurv_sm.formula.language.terms import Plan, make_plan
+from recsurv_sm.formula.language.terms import Plan, make_plan, special_kind
 from recsurv_sm.formula.language.values import Misuse, Value, conform, is_missing, take
-from recsurv_sm.formula.matrix import (
+from recsurv_sm.formula.layout import (
     Block,
     Variable,
-    build_matrix,
     check_size,
     column_names,
     lay_out,
@@ -90,18 +90,19 @@ class DesignSpec:
         return make_plan(self.formula, self.dot)
 
     @cached_property
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
+        """The layout of each term's columns."""
         return lay_out(self._plan, self.fitted, self.intercept)
 
     @cached_property
     def column_names(self) -> tuple[str, ...]:
         """The name of each column of the matrix."""
-        return tuple(column_names(self._blocks, self.fitted))
+        return tuple(column_names(self.blocks, self.fitted))
 
     @property
     def terms(self) -> dict[str, slice]:
         """The columns of each term, under its name."""
-        return {block.name: block.columns for block in self._blocks}
+        return {block.name: block.columns for block in self.blocks}
 
     @property
     def response_names(self) -> tuple[str, ...]:
@@ -148,7 +149,7 @@ class DesignSpec:
         """
         model, plan = self._model_frame(new_data, env), self._plan
         n_rows = len(model.evaluator.frame)
-        check_size(self._blocks, n_rows)
+        check_size(self.blocks, n_rows)
         calls = [call for call in plan.special("strata") if strata or call.key in self.fitted]
         parts = {call.key: model.stratifiers(call) for call in calls}
         given = {node.key: model.add(node) for node in plan.special(None)}
@@ -165,6 +166,16 @@ class DesignSpec:
             warn(doubt)
         return Encoded(self._matrix(values, model.evaluator.frame.index), offset, codes)
 
+    def encode_variable(self, key: str, new_data: Any) -> Value:
+        """One of the `fitted` variables in new rows, with its fitted levels or columns."""
+        model = self._model_frame(new_data, None)
+        node = self._plan.variables[key]
+        if special_kind(node):
+            value = interacting_strata(self._plan, {key: model.stratifiers(node)})[key]
+        else:
+            value = model.add(node)
+        return self._conformed(model, key, value)
+
     def _conformed(self, model: ModelFrame, key: str, value: Value) -> Value:
         variable, node = self.fitted[key], self._plan.variables[key]
         with model.evaluator.blaming(node):
@@ -180,10 +191,12 @@ class DesignSpec:
         for value in values.values():
             complete &= ~is_missing(value)
         if complete.all():
-            return build_matrix(self._blocks, values, index, self.engine)
+            return build_matrix(self.blocks, self.fitted, values, index, self.engine)
         present = {key: take(value, complete) for key, value in values.items()}
         matrix = np.full((len(index), len(self.column_names)), np.nan)
-        matrix[complete] = build_matrix(self._blocks, present, index[complete], self.engine)
+        matrix[complete] = build_matrix(
+            self.blocks, self.fitted, present, index[complete], self.engine
+        )
         return matrix
 
     def encode_response(
@@ -225,7 +238,7 @@ class DesignSpec:
             fitted = {key: Variable(**_tuples(v)) for key, v in given.pop("fitted").items()}
             state = State(**given.pop("state"))
             spec = cls(**_tuples(given), fitted=fitted, state=state, objects={})
-            check_size(spec._blocks, 0)
+            check_size(spec.blocks, 0)
         except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
             reason = error if isinstance(error, DataError | FormulaError) else repr(error)
             raise DataError(f"The stored formula cannot be restored: {reason}") from error
@@ -257,7 +270,11 @@ class DesignSpec:
 
 
 def _tuples(given: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: tuple(item) if isinstance(item, list) else item for name, item in given.items()}
+    return {name: _as_tuple(item) for name, item in given.items()}
+
+
+def _as_tuple(item: Any) -> Any:
+    return tuple(map(_as_tuple, item)) if isinstance(item, list) else item
 
 
 def _to_json(item: Any) -> Any:

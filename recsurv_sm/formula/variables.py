@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.formula.engines.contrasts import code_levels
 from recsurv_sm.formula.language.limits import ID_LEVELS, ID_ROWS_PER_LEVEL, MAX_DEGREE
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import special_kind
@@ -17,7 +18,7 @@ from recsurv_sm.formula.language.values import (
     level_numbers,
     listed,
 )
-from recsurv_sm.formula.matrix import Variable
+from recsurv_sm.formula.layout import Variable
 
 _FEW_NUMBERS = 10
 _STRAY_SHARE = 0.05
@@ -34,6 +35,11 @@ def describe(node: Node, value: Value, index: pd.Index) -> tuple[Variable, Value
         _check_not_numbers(node.text, factor, index)
     _check_levels(node, factor)
     kind, level = factor.contrast.kind, factor.contrast.level
+    if kind == "custom":
+        matrix, suffixes = code_levels(factor.contrast.source, value, factor)
+        names = tuple(node.text + suffix for suffix in suffixes)
+        rows = tuple(map(tuple, matrix.tolist()))
+        return Variable(node.text, factor.levels, kind, names=names, matrix=rows), factor
     if level is None:
         position = len(factor.levels) - 1 if kind == "sum" else 0
     elif level in factor.levels:

@@ -219,7 +219,6 @@ def test_a_colon_crosses_two_factors(special, cox):
     [
         "rank",
         "rep",
-        "nsk",
         "lag",
         "sort",
         "cosh",
@@ -227,7 +226,6 @@ def test_a_colon_crosses_two_factors(special, cox):
         "dnorm",
         "tcut",
         "s",
-        "te",
         "i",
         "logit",
         "cumsum",

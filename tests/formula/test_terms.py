@@ -53,7 +53,6 @@ def test_frailty(term, theta, data, cox):
         ("I(!ns(x, 2))", "several columns"),
         ("C(g, contr.sum(4))", "for 4 levels, but there are 3"),
         ("C(g, contr.sum, base = 2)", "base belongs to treatment"),
-        ("C(g, Poly([1, 2, 5]))", "too many arguments"),
         ("as.Date(entry)", "Subtract two dates"),
     ],
 )

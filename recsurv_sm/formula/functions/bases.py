@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from math import prod
+
 import numpy as np
+import patsy
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import warn
@@ -13,9 +16,11 @@ from recsurv_sm.formula.language.values import (
     Memory,
     Misuse,
     Value,
+    check_lengths,
     column,
     flag,
     number,
+    numbers,
     string,
     whole_number,
 )
@@ -152,7 +157,8 @@ def ns(
     Boundary_knots: Value = None,
 ) -> Floats:
     """R's natural cubic splines: the B-splines with no curvature at the boundary knots."""
-    values, whole = column(x), flag(intercept, "intercept")
+    values = column(x)
+    whole = flag(intercept, "intercept")
     if not memory:
         bounds = boundary_knots(values, Boundary_knots)
         memory["knots"] = _knots(observed(values), bounds, knots, df, 1 + whole)
@@ -161,6 +167,54 @@ def ns(
     curvature = _evaluate(np.array([points[0], points[-1]]), points, 3, splines, derivative=2)
     null_space = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
     return _linear_outside(values, points, splines @ null_space)
+
+
+def nsk(
+    memory: Memory,
+    x: Value,
+    df: Value = None,
+    knots: Value = None,
+    intercept: Value = False,
+    b: Value = 0.05,
+    Boundary_knots: Value = None,
+) -> Floats:
+    """survival's ``nsk``: natural splines whose coefficients are the heights at the knots."""
+    values = column(x)
+    whole = flag(intercept, "intercept")
+    if not memory:
+        knots, bounds = _nsk_boundary(values, knots, number(b, "b"), Boundary_knots)
+        memory["knots"] = _knots(observed(values), bounds, knots, df, 1 + whole)
+    return _cardinal(values, memory["knots"])[:, 0 if whole else 1 :]
+
+
+def _nsk_boundary(
+    values: Floats, knots: Value, tail: float, given: Value
+) -> tuple[Value, tuple[float, float]]:
+    """The inner knots and the boundary. A knot at or past a boundary takes its place."""
+    if not 0 <= tail < 0.5:
+        raise Misuse("b must be at least 0, and below 0.5")
+    ends = quantiles(observed(values), np.array([tail, 1 - tail])) if given is None else given
+    if isinstance(given, Logical):
+        ends = np.array(boundary_knots(values, None)) if flag(given, "Boundary.knots") else None
+    if knots is None:
+        return None, boundary_knots(values, ends)
+    points = np.unique(column(knots))
+    if ends is not None:
+        low, high = boundary_knots(values, ends)
+        points = np.unique([min(low, points[0]), *points, max(high, points[-1])])
+    return points[1:-1], boundary_knots(values, points[[0, -1]])
+
+
+def _cardinal(values: Floats, knots: list[float]) -> Floats:
+    """The natural cubic splines that are 1 at one knot and 0 at the others."""
+    points = np.array(knots)
+    if np.unique(points).size < points.size:
+        raise Misuse("the knots must all differ")
+    splines = np.eye(points.size + 2)
+    at_knots = _evaluate(points, knots, 3, splines)
+    curvature = _evaluate(points[[0, -1]], knots, 3, splines, derivative=2)
+    cardinal = np.linalg.solve(np.vstack([at_knots, curvature]), splines[:, : points.size])
+    return _linear_outside(values, knots, cardinal.astype(float))
 
 
 def cr(
@@ -173,24 +227,71 @@ def cr(
     constraints: Value = None,
 ) -> Floats:
     """patsy's ``cr``: the natural cubic splines that are 1 at one knot and 0 at the others."""
-    values, centred = column(x), constraints is not None
-    if centred and string(constraints, "constraints") != "center":
-        raise Misuse('constraints must be "center"')
+    values = column(x)
+    centred = _is_centred(constraints)
     if not memory:
-        if df is None and knots is None:
-            raise Misuse("give df or knots")
         bounds = boundary_knots(values, None, lower_bound, upper_bound)
-        memory["knots"] = _knots(np.unique(observed(values)), bounds, knots, df, 2 - centred)
-    points = np.array(memory["knots"])
-    if np.unique(points).size < points.size:
+        memory["knots"] = _distinct_knots(values, bounds, knots, df, 2 - centred)
+    basis = _cardinal(values, memory["knots"])
+    return _centred(memory, basis) if centred else basis
+
+
+def cc(
+    memory: Memory,
+    x: Value,
+    df: Value = None,
+    knots: Value = None,
+    lower_bound: Value = None,
+    upper_bound: Value = None,
+    constraints: Value = None,
+) -> Floats:
+    """patsy's ``cc``: cubic splines that repeat, with the span of the bounds as their period."""
+    values = column(x)
+    centred = _is_centred(constraints)
+    if not memory:
+        bounds = boundary_knots(values, None, lower_bound, upper_bound)
+        memory["knots"] = _distinct_knots(values, bounds, knots, df, 1 - centred)
+    low, *inner, high = memory["knots"]
+    check_memory(values.size, len(inner) + 1)
+    is_finite = np.isfinite(values)
+    basis = patsy.cc(
+        np.where(is_finite, values, low), knots=inner, lower_bound=low, upper_bound=high
+    )
+    basis[~is_finite] = values[~is_finite, None]
+    return _centred(memory, basis) if centred else basis
+
+
+def te(memory: Memory, *bases: Value, constraints: Value = None) -> Floats:
+    """patsy's ``te``: the products of the columns of several bases."""
+    if not bases:
+        raise Misuse("give at least one basis, as in te(cr(x, df = 3), cr(z, df = 3))")
+    check_lengths(*bases)
+    parts = [np.column_stack([numbers(basis)]) for basis in bases]
+    check_memory(len(parts[0]), prod(part.shape[1] for part in parts))
+    basis = patsy.te(*parts)
+    return _centred(memory, basis) if _is_centred(constraints) else basis
+
+
+def _is_centred(constraints: Value) -> bool:
+    if constraints is not None and string(constraints, "constraints") != "center":
+        raise Misuse('constraints must be "center"')
+    return constraints is not None
+
+
+def _distinct_knots(
+    values: Floats, bounds: tuple[float, float], knots: Value, df: Value, least_df: int
+) -> list[float]:
+    """patsy's knots, which lie at quantiles of the distinct values."""
+    if df is None and knots is None:
+        raise Misuse("give df or knots")
+    points = _knots(np.unique(observed(values)), bounds, knots, df, least_df)
+    if len(set(points)) < len(points):
         raise Misuse("the knots must all differ")
-    splines = np.eye(points.size + 2)
-    at_knots = _evaluate(points, memory["knots"], 3, splines)
-    curvature = _evaluate(points[[0, -1]], memory["knots"], 3, splines, derivative=2)
-    cardinal = np.linalg.solve(np.vstack([at_knots, curvature]), splines[:, : points.size])
-    basis = _linear_outside(values, memory["knots"], cardinal.astype(float))
-    if not centred:
-        return basis
+    return points
+
+
+def _centred(memory: Memory, basis: Floats) -> Floats:
+    """The combinations of the columns that have a mean of 0 in the fitted data."""
     if "means" not in memory:
         memory["means"] = np.nanmean(basis, axis=0).tolist()
     return basis @ np.linalg.qr(np.array(memory["means"])[:, None], mode="complete")[0][:, 1:]

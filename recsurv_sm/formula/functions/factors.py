@@ -235,7 +235,7 @@ def paste0(*x: Value) -> Factor:
 
 
 def categorical(
-    memory: Memory, data: Value, contrast: Value = None, levels: Value = None, base: Value = None
+    memory: Memory, data: Value, contrasts: Value = None, levels: Value = None, base: Value = None
 ) -> Factor:
     """``C``, as patsy and formulaic have it. ``base`` is R's: a position, from 1."""
     result = _plain(data)
@@ -245,9 +245,7 @@ def categorical(
         if outside.any():
             raise BadRows("has values that are not among its levels in {rows}.", outside)
         result = result.with_levels(names)
-    if not isinstance(contrast, Contrast | None):
-        raise Misuse("the contrast must be Treatment, Sum, Helmert, Poly or Diff")
-    contrast = contrast or result.contrast
+    contrast = contrasts or result.contrast
     if contrast.count is not None:
         contrast = _as_r_counts(memory, contrast, result.levels)
     if base is not None:
@@ -282,15 +280,19 @@ def _as_r_counts(memory: Memory, contrast: Contrast, levels: Sequence[str]) -> C
     return Contrast(kind, memory.get("level"))
 
 
-def named_contrast(call: Node, env: Mapping[str, Any]) -> dict[int, Contrast]:
-    """The contrast of ``C(x, sum)`` or ``C(x, "contr.sum")``, under its argument's position."""
-    for position, (keyword, arg) in enumerate(zip(call.keywords, call.args, strict=True)):
-        if "contrast".startswith(keyword) if keyword else position == 1:
-            name = {"name": f"contr.{arg.value}", "literal": arg.value}.get(arg.kind)
-            is_variable = arg.kind == "name" and is_data(env.get(arg.value, NOT_FOUND))
-            if name in CONTRASTS and not is_variable:
-                return {position: Contrast(CONTRASTS[name])}
-    return {}
+def contrast_argument(call: Node) -> Node | None:
+    """The contrast in a call of ``C``."""
+    for position, (keyword, argument) in enumerate(zip(call.keywords, call.args, strict=True)):
+        if "contrasts".startswith(keyword) if keyword else position == 1:
+            return argument
+    return None
+
+
+def named_contrast(argument: Node, env: Mapping[str, Any]) -> Contrast | None:
+    """The contrast of ``C(x, sum)`` or ``C(x, "contr.sum")``."""
+    name = {"name": f"contr.{argument.value}", "literal": argument.value}.get(argument.kind)
+    is_variable = argument.kind == "name" and is_data(env.get(argument.value, NOT_FOUND))
+    return Contrast(CONTRASTS[name]) if name in CONTRASTS and not is_variable else None
 
 
 def _position(given: Value, name: str, levels: Sequence[str]) -> str:

@@ -14,9 +14,11 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, FormulaError, collect_warnings, first_rows
+from recsurv_sm.formula.engines import transforms
+from recsurv_sm.formula.engines.contrasts import engine_contrast
 from recsurv_sm.formula.functions import conversions
 from recsurv_sm.formula.functions.catalogue import FUNCTIONS, MATHEMATICAL
-from recsurv_sm.formula.functions.factors import CONTRASTS, named_contrast
+from recsurv_sm.formula.functions.factors import CONTRASTS, contrast_argument, named_contrast
 from recsurv_sm.formula.inputs import frames
 from recsurv_sm.formula.inputs.dtypes import widened
 from recsurv_sm.formula.language import operators, unsupported
@@ -261,7 +263,7 @@ class Evaluator:
         name = node.value
         if node.column is not None:
             return self._name(node.column)
-        documented = re.sub(r"^patsy\.(contrasts\.)?", "", re.sub(r"^numpy\.", "np.", name))
+        documented = _documented_name(name)
         own = self._is_own(node)
         if documented in FUNCTIONS and (node.kind == "list" or not own):
             return self._documented(node, documented)
@@ -273,7 +275,10 @@ class Evaluator:
         function = self._look_up(name)
         if callable(function):
             self._borrow(name, function)
-            return self._foreign(node, function, self._arguments(node))
+            given = self._arguments(node)
+            if transforms.is_stateful(function):
+                function = self._stateful(node, function, given)
+            return self._foreign(node, function, given)
         self._check_not_borrowed(name)
         if name in unsupported.ADVICE:
             raise Misuse(unsupported.ADVICE[name])
@@ -295,8 +300,11 @@ class Evaluator:
         check_memory(len(self.frame), sum(bool(arg.args) for arg in node.args))
         if name in ("as.numeric", "as.double"):
             conversions.check_units(node)
-        contrast = named_contrast(node, self.env if self.fitting else {}) if name == "C" else {}
-        values = [contrast.get(k) or self.evaluate(arg) for k, arg in enumerate(node.args)]
+        contrast = contrast_argument(node) if name == "C" else None
+        values = [
+            self._contrast(argument, node) if argument is contrast else self.evaluate(argument)
+            for argument in node.args
+        ]
         keywords = [None] * len(values) if name == "c" else node.keywords
         with collect_warnings() as raised:
             result = call_as_r(FUNCTIONS[name], keywords, values, lambda: self.memory(node))
@@ -304,6 +312,52 @@ class Evaluator:
         if name in MATHEMATICAL:
             self._note_undefined(node, result, values)
         return result
+
+    def _contrast(self, node: Node, call: Node) -> Contrast | None:
+        """The second argument of ``C``. New data need no custom one: its matrix is kept."""
+        memory = self.memory(call)
+        if memory.get("custom"):
+            return Contrast("custom", source=self._python_object(node) if self.fitting else None)
+        if named := named_contrast(node, self.env if self.fitting else {}):
+            return named
+        if _is_documented_contrast(node) and not self._is_own(node):
+            return self.evaluate(node)
+        memory["custom"] = True
+        return Contrast("custom", source=self._python_object(node))
+
+    def _python_object(self, node: Node) -> Any:
+        """A name, a list or a call as Python would evaluate it. Nothing of it is kept."""
+        if node.kind == "list":
+            return [self._python_object(item) for item in node.args]
+        if node.kind not in ("name", "call"):
+            return self._argument(node)
+        found = self._look_up(node.value)
+        if found is NOT_FOUND:
+            found = engine_contrast(_documented_name(node.value))
+        if found is None or (node.value in FUNCTIONS and not callable(found)):
+            return self._argument(node)
+        if node.kind == "name":
+            return found
+        given = list(zip(node.keywords, map(self._python_object, node.args), strict=True))
+        return _run(node, lambda: call_as_python(found, given))
+
+    def _stateful(
+        self, node: Node, function: Callable[..., Any], given: Arguments
+    ) -> Callable[..., Any]:
+        """A transform of patsy's or formulaic's kind, held to what it learnt in the fit."""
+        memory = self.memory(node)
+        if self.fitting:
+            self.objects[node.key] = _run(node, lambda: transforms.learn(function, given))
+            memory["learnt"] = transforms.state_as_plain(self.objects[node.key])
+        if node.key in self.objects:
+            return transforms.with_state(function, self.objects[node.key])
+        if "learnt" not in memory:  # Release 0.1 took it for a plain function.
+            return function
+        if memory["learnt"] is None:
+            raise Misuse(
+                "what it learnt is more than numbers and text, and was not saved. Fit again"
+            )
+        return transforms.with_state(function, transforms.state_from_plain(memory["learnt"]))
 
     def _method(self, node: Node, method: str, *owner: tuple[None, pd.Series]) -> Value:
         if self.env is DOCUMENTED_ONLY:
@@ -334,11 +388,8 @@ class Evaluator:
         if "value" in memory:
             return recall(memory)
         invalid: list[str] = []
-        try:
-            with np.errstate(invalid="call", call=lambda kind, _: invalid.append(kind)):
-                result = call_as_python(function, given)
-        except Exception as error:
-            raise FormulaError(f"{node.text} failed: {type(error).__name__}: {error}") from error
+        with np.errstate(invalid="call", call=lambda kind, _: invalid.append(kind)):
+            result = _run(node, lambda: call_as_python(function, given))
         value = frames.from_python(result)
         if shape(value)[:1] == (len(self.frame),):
             frames.check_aligned(result, self.frame, node.text)
@@ -355,6 +406,29 @@ class Evaluator:
             inputs = [frames.from_series(arg) for _, arg in given if isinstance(arg, pd.Series)]
             self._note_undefined(node, value, inputs)
         return value
+
+
+def _run(node: Node, call: Callable[[], Any]) -> Any:
+    """Run the caller's own code, and name the expression if that fails."""
+    try:
+        return call()
+    except Exception as error:
+        raise FormulaError(f"{node.text} failed: {type(error).__name__}: {error}") from error
+
+
+def _documented_name(name: str) -> str:
+    return re.sub(r"^patsy\.(contrasts\.)?", "", re.sub(r"^numpy\.", "np.", name))
+
+
+def _is_documented_contrast(node: Node) -> bool:
+    """Whether it is one of ours, without the arguments that only an engine's class takes."""
+    if node.kind not in ("name", "call"):
+        return node.kind == "literal" and node.value is None
+    name = _documented_name(node.value)
+    if name == "Poly" and node.args:
+        return False
+    takes_ours = set(node.keywords) <= {None, "n", "base", "reference", "ref", "omit"}
+    return name in CONTRASTS and (takes_ours or not name.startswith("contr."))
 
 
 def _text(what: Node | str) -> str:

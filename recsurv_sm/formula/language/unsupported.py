@@ -26,7 +26,6 @@ _NOT_TAKEN = {
 ADVICE = {
     "s": "mgcv's s() is not supported. pspline(x) is another penalised spline",
     "rcs": "rcs() is not supported. ns(x, knots = , Boundary.knots = ) spans the same curves",
-    "nsk": "nsk() is not supported. ns() with the same knots and boundary spans the same curves",
     "Surv": "Surv() must be the whole left side of a survival model's formula",
     "cbind": "cbind() is not supported. A response is one column, and terms are joined with +",
     "i": "fixest's i() is not supported. Write factor(x) for levels, and I(x) for arithmetic",

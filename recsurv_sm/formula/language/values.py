@@ -81,6 +81,8 @@ class Contrast:
     level: str | int | None = None
     count: int | None = None
     """The number of levels, which R's ``contr.`` functions are told."""
+    source: Any = None
+    """For the kind ``custom``: the caller's matrix, or an engine's object."""
 
 
 @dataclass(frozen=True)
