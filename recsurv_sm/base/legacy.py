@@ -66,6 +66,7 @@ MOVED_NAMES = {
     "data:EpisodeReport": "episodes.building.report:EpisodeReport",
     "data:make_episodes": "episodes.building.make:make_episodes",
     "data:read_table": "io.read:read_table",
+    "imputation.pooled_cox:PooledCoxMethods": "imputation.pooled.cox:PooledCoxResults",
     "reporting:RegressionTable": "results.render.table_output:RegressionTable",
     "reporting:plots": ":plots",
     "reporting:regression_table": "results.table:regression_table",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,9 +20,12 @@ from recsurv_sm.episodes.rows import time_tolerance
 from recsurv_sm.episodes.same_time import warn_about_design
 from recsurv_sm.episodes.since_entry import encode_before_entry, values_before_entry
 from recsurv_sm.episodes.subjects import Columns, Subjects, read_counts, read_subjects
-from recsurv_sm.formula import Design, Surv, as_frame, build_design, caller_env
+from recsurv_sm.formula import Design, Groups, Surv, as_frame, build_design, caller_env
 from recsurv_sm.formula.inputs.columns import structural_names, survival_response
+from recsurv_sm.formula.language.terms import SPECIALS
 from recsurv_sm.numerics.times import rounding_tolerance
+
+_SPECIALS = (*SPECIALS, "terminal", "multiway")
 
 
 def free_name(frame: pd.DataFrame, name: str) -> str:
@@ -73,6 +76,7 @@ class Cohort:
         engine: str | None,
         env: Mapping[str, Any],
         since_entry: str | Sequence[str] | None = (),
+        specials: Collection[str] = _SPECIALS,
     ) -> Cohort:
         """Check the histories, and evaluate the formula as if there were no earlier episodes."""
         whole = survival_response(formula, frame, env)
@@ -102,8 +106,11 @@ class Cohort:
             missing=missing,
             env=env,
             extras={"weights": weights},
+            # So that an error about a death can name the subject.
+            subject=columns.id if "terminal" in formula else None,
             required=unusable,
-            dot_excludes=[*vars(columns).values(), count_name],
+            specials=specials,
+            dot_excludes=[*columns.names, count_name],
             warn_of_dropped=False,
         )
         warn_about_design(design)
@@ -112,7 +119,7 @@ class Cohort:
                 f"{columns.old_ind} is added to the model as the prior time at risk. Leave it out "
                 "of the formula."
             )
-        death = getattr(design, "whole_terminal", None)
+        death = design.whole_terminal
         if death is not None:
             check_deaths(whole, death, subjects.codes, subjects.ids, frame.index, episodes.order)
         cohort = cls(design, subjects, episodes, "gap" if whole.start is None else "counting")
@@ -143,6 +150,11 @@ class Cohort:
         position[self.used] = np.arange(len(self.used))
         return position[self.subjects.codes[self.design.rows]]
 
+    @property
+    def subject_groups(self) -> Groups:
+        """`subject`, with the subjects' ids."""
+        return Groups(str(self.subjects.ids.name), self.subject, self.subjects.ids[self.used])
+
     @cached_property
     def seen(self) -> Ints:
         """For each row of the design, the episodes between entry and its start."""
@@ -161,7 +173,7 @@ class Cohort:
         """For each row of the design, 1 if it ends in death. None without ``terminal()``."""
         design, whole = self.design, self.design.whole_response
         assert isinstance(whole, Surv)
-        death = getattr(design, "whole_terminal", None)
+        death = design.whole_terminal
         if death is None:
             return None
         return deaths_in_used_rows(whole, death, self.subjects.codes, design.rows)

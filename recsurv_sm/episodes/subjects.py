@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,17 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
+from recsurv_sm.base.schema import added, stored
 from recsurv_sm.formula import DesignSpec, build_design, make_groups, require_column
 from recsurv_sm.formula.inputs.columns import numeric_column
 from recsurv_sm.formula.inputs.frames import find_column
 
 
+@stored(
+    "subject_columns",
+    "id old_ind risk_bef prev_ep known_prior min_prior",
+    migrations=[added(min_prior=None)],
+)
 @dataclass(frozen=True)
 class Columns:
     """The caller's names for the columns that describe subjects and their episodes."""
@@ -26,6 +32,11 @@ class Columns:
     prev_ep: str | None = None
     known_prior: str | None = None
     min_prior: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Those that were given."""
+        return [name for name in astuple(self) if name is not None]
 
 
 @dataclass(frozen=True)

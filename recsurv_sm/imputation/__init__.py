@@ -6,7 +6,9 @@ from recsurv_sm.imputation.compare import Comparison, compare_imputers, compare_
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Imputer
 from recsurv_sm.imputation.mice import EpisodeMICE
-from recsurv_sm.imputation.pooled.pooling import PooledResults, pool
+from recsurv_sm.imputation.pooled.cox import PooledCoxResults
+from recsurv_sm.imputation.pooled.pooling import pool
+from recsurv_sm.imputation.pooled.results import PooledResults
 from recsurv_sm.imputation.rec_ev import rec_ev_fit
 from recsurv_sm.imputation.results import EpisodeMICEResults
 
@@ -20,6 +22,7 @@ __all__ = [
     "Histories",
     "ImputationBiasWarning",
     "Imputer",
+    "PooledCoxResults",
     "PooledResults",
     "compare_imputers",
     "compare_models",

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base import advice, checks
+from recsurv_sm.base.choices import ImputerName
 from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, FormulaError
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
+from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.prediction.new_rows import aligned
 from recsurv_sm.cox.solver.gamma_em import MAXITER
 from recsurv_sm.episodes.cohort import free_name, with_columns
 from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.formula import Surv, build_design, in_backticks
-from recsurv_sm.formula.language.terms import parse
+from recsurv_sm.formula.language.terms import ALL_SPECIALS, parse
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.imputers.protocol import Draw, Imputer
 from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, find_imputer, imputer_name
@@ -82,7 +84,9 @@ def compare_models(
     risk_bef: str | None = None,
     prev_ep: str | None = None,
     known_prior: str | None = None,
-    imputer: str | Imputer = "cmp",
+    min_prior: str | None = None,
+    since_entry: str | Sequence[str] = (),
+    imputer: ImputerName | Imputer = "cmp",
     max_episode: int | None = None,
     weights: Any = None,
     missing: str = "drop",
@@ -97,7 +101,9 @@ def compare_models(
         ``"Surv(start, stop, status) ~ ..."``, without ``frailty`` or ``cluster``.
     data, id, old_ind, m, seed, ties, n_jobs, progress
         As in `rec_ev_fit`.
-    risk_bef, prev_ep, known_prior, imputer, max_episode, weights, missing, engine, env
+    risk_bef, prev_ep, known_prior, min_prior, since_entry, imputer, max_episode
+        As in `rec_ev_fit`.
+    weights, missing, engine, env
         As in `rec_ev_fit`.
 
     Returns
@@ -115,6 +121,8 @@ def compare_models(
         risk_bef=risk_bef,
         prev_ep=prev_ep,
         known_prior=known_prior,
+        min_prior=min_prior,
+        since_entry=since_entry,
         imputer=imputer,
         max_episode=max_episode,
         time_scale="counting",
@@ -144,7 +152,7 @@ def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
     cohort, frame, subject = imputed._cohort, imputed._frame, in_backticks(str(imputed._columns.id))
     design, spec, response = cohort.design, cohort.design.spec, cohort.in_gap_time().design.response
     assert isinstance(response, Surv)
-    if design.frailty or design.cluster or imputed._count_name in spec.variables:
+    if design.random_terms or design.cluster or imputed._count_name in spec.variables:
         raise FormulaError(
             "Each model has its own frailty, clusters and episodes: leave frailty(), cluster() and "
             f"{imputed._count_name} out of the formula."
@@ -171,15 +179,14 @@ def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
             env=imputed._env,
             engine=spec.engine,
             extras={"weights": imputed._options["weights"]},
+            specials=ALL_SPECIALS,
             required=design.dropped_masks(),
             dot_excludes=[name for name in frame.columns if str(name) not in spec.dot],
             warn_of_dropped=False,
         )
-        result = RecurrentPHReg._from_design(own, ties, None).fit()
-        subjects = own.frailty or own.cluster
+        subjects = own.likely_subject
         assert subjects is not None
-        result._subject = subjects.name
-        return result
+        return RecurrentPHReg.from_data(CoxData(own, ties, subject=subjects.name)).fit()
 
     return {
         "Andersen-Gill": fit(left.text, f"cluster({subject})"),
@@ -198,7 +205,9 @@ def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults
     )
     analysis = replace(analysis, spec=replace(analysis.spec, max_episode=0))
     no_counts = Imputation(np.zeros(len(imputed._cohort.used), np.int64))
-    return analysis.model(no_counts, analysis.complete(no_counts)).fit()
+    return RecurrentPHReg.from_data(
+        analysis.cox_data(no_counts, analysis.complete(no_counts))
+    ).fit()
 
 
 @checks_options(
@@ -208,9 +217,9 @@ def compare_imputers(
     formula: str,
     data: Any,
     *,
-    imputers: Iterable[str | Imputer] | None = None,
+    imputers: Iterable[ImputerName | Imputer] | None = None,
     scales: Iterable[float] = (0.5, 2.0),
-    imputer: str | Imputer = "cmp",
+    imputer: ImputerName | Imputer = "cmp",
     seed: Seed = None,
     **options: Any,
 ) -> Comparison:
@@ -261,11 +270,11 @@ class _Scaled:
         self.name = f"{imputer_name(imputer)} x {scale:g}"
         self.max_episode = getattr(imputer, "max_episode", None)
         self.needs_frailty = getattr(imputer, "needs_frailty", False)
+        self.honours = getattr(imputer, "honours", ())
 
     def fit(self, histories: Histories) -> _FittedScaled:
-        return _FittedScaled(
-            Sampler(self.imputer.fit(histories), histories.known_prior), self.scale
-        )
+        sampler = Sampler(self.imputer.fit(histories), histories.known_prior, histories.min_prior)
+        return _FittedScaled(sampler, self.scale)
 
 
 @dataclass(frozen=True)
@@ -283,4 +292,5 @@ class _FittedScaled:
     def draw(self, rng: np.random.Generator) -> Draw:
         draw = self.sampler.draw(rng)
         counts = np.floor(self.scale * draw.prior_counts + rng.random(len(draw.prior_counts)))
+        counts = np.maximum(counts, self.sampler.min_prior)
         return replace(draw, prior_counts=counts.astype(np.int64))

@@ -9,9 +9,21 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.schema import State, stored
 from recsurv_sm.episodes.cohort import free_name, whole_numbers, with_columns
 
 
+def _from_release(state: State) -> State:
+    state.pop("log_frailty", None)  # Each fit now keeps its own.
+    return {"cautions": ()} | state
+
+
+@stored(
+    "imputations",
+    "frame subject seen ids imputed counts covariates n_subjects imputer model theta notes "
+    "cautions",
+    migrations=[_from_release],
+)
 @dataclass(frozen=True)
 class Imputations:
     """Several imputations of one cohort. They are numbered from 0 here."""
@@ -31,8 +43,8 @@ class Imputations:
     model: Any
     theta: float | None
     notes: tuple[str, ...]
-    log_frailty: Floats | None = None
-    """Subjects by imputations, if the imputer drew them. They are part of each fit's offset."""
+    cautions: tuple[str, ...]
+    """The known ways in which the imputer can bias the fit of this cohort."""
 
     def _prior(self, number: int) -> Floats:
         return np.append(self.counts[:, number], np.nan)[self.subject]

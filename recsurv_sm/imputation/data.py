@@ -10,24 +10,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.imputation.mice import MICEData
+from statsmodels.imputation.mice import MICE, MICEData
 
 from recsurv_sm.base import advice, checks
 from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.choices import IMPUTER_NAMES, ImputerName
 from recsurv_sm.base.compute.parallel import Seed, one_blas_thread, seed_sequence
-from recsurv_sm.base.errors import DataError, unavailable, warn
+from recsurv_sm.base.errors import DataError, outside_caller, unavailable, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.episodes.cohort import Cohort, free_name, with_columns
-from recsurv_sm.episodes.histories import Histories
+from recsurv_sm.episodes.histories import Histories, TimeScale
 from recsurv_sm.episodes.notes import unnamed_columns
+from recsurv_sm.episodes.since_entry import column_list
 from recsurv_sm.episodes.subjects import Columns, read_subjects
 from recsurv_sm.formula import as_frame, caller_env
+from recsurv_sm.formula.inputs.columns import covariate_columns
+from recsurv_sm.formula.language.terms import ALL_SPECIALS
+from recsurv_sm.imputation.cautions import bias_cautions
 from recsurv_sm.imputation.completed import Imputations
 from recsurv_sm.imputation.covariates.chain import Chain
 from recsurv_sm.imputation.covariates.missing import find_incomplete, without_unknown_prior
 from recsurv_sm.imputation.imputers.protocol import Imputer
 from recsurv_sm.imputation.imputers.sampler import (
-    IMPUTER_NAMES,
     Imputation,
     Sampler,
     child_seed,
@@ -51,7 +55,7 @@ class EpisodeMICEData(MICEData):
         Such as ``"Surv(start, stop, status) ~ x"``. The imputer learns from its response and terms.
     data : table
         A row for each interval at risk. It is not changed.
-    id, old_ind, risk_bef, prev_ep, known_prior
+    id, old_ind, risk_bef, prev_ep, known_prior, min_prior, since_entry
         The columns, as in `rec_ev_fit`.
     imputer, max_episode, time_scale, impute_covariates, seed
         As in `rec_ev_fit`.
@@ -68,7 +72,19 @@ class EpisodeMICEData(MICEData):
         What the imputer is given.
     imputation_model : results or None
         The imputer's fitted model.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> cohort = rs.simulate_cohort(n=200, seed=1)
+    >>> imputed = rs.EpisodeMICEData(
+    ...     "Surv(start, stop, status) ~ x1", cohort, id="id", old_ind="prior_time", seed=1
+    ... )
+    >>> list(imputed.next_sample().columns[-2:])
+    ['prior_episodes', 'earlier_episodes']
     """
+
+    _since_entry: Sequence[str] = ()  # For pickles from before there were such columns.
 
     @checks_options(advice=advice.IMPUTATION)
     def __init__(
@@ -81,9 +97,11 @@ class EpisodeMICEData(MICEData):
         risk_bef: str | None = None,
         prev_ep: str | None = None,
         known_prior: str | None = None,
-        imputer: str | Imputer = "cmp",
+        min_prior: str | None = None,
+        since_entry: str | Sequence[str] = (),
+        imputer: ImputerName | Imputer = "cmp",
         max_episode: int | None = None,
-        time_scale: str | None = None,
+        time_scale: TimeScale | None = None,
         impute_covariates: bool | Sequence[str] = False,
         seed: Seed = None,
         weights: Any = None,
@@ -95,11 +113,17 @@ class EpisodeMICEData(MICEData):
             max_episode = checks.count("max_episode", max_episode)
         if isinstance(data, str) and not isinstance(formula, str):
             raise DataError("The formula comes first, and then the data.")
-        self.formula, self._root = formula, seed_sequence(seed)
-        self._imputer, self._max_episode = find_imputer(imputer), max_episode
+        if old_ind is None:
+            raise DataError("old_ind must name the column of time at risk before entry.")
+        self.formula = formula
+        self._root = seed_sequence(seed)
+        self._imputer = find_imputer(imputer)
+        self._max_episode = max_episode
+        self._since_entry = column_list(since_entry)
         self._frame = as_frame(data).copy()
-        self._columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior)
-        self._env, self._env_is_callers = caller_env() if env is None else env, env is None
+        self._columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior, min_prior)
+        self._env = caller_env() if env is None else env
+        self._env_is_callers = env is None
         self._options = {"weights": weights, "missing": missing, "engine": engine}
         self._time_scale = time_scale
         self._subjects = read_subjects(self._frame, self._columns, self._env)
@@ -111,7 +135,7 @@ class EpisodeMICEData(MICEData):
         self._subjects = without_unknown_prior(self._subjects, self._incomplete, old_ind)
         filled = {column.name: column.provisional(self._subjects) for column in self._incomplete}
         self._filled = with_columns(self._frame, filled)
-        self._cohort = self._evaluate(formula, {})
+        self._cohort = self._evaluate(formula, {}, self._since_entry)
         self._n_drawn = 0
         unnamed = unnamed_columns(self._frame, self._columns, self._subjects)
         for message in (*self._cohort.episodes.warnings, *unnamed):
@@ -124,7 +148,9 @@ class EpisodeMICEData(MICEData):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _env=caller_env() if state["_env"] is None else state["_env"])
 
-    def _evaluate(self, formula: str, unusable: Mapping[str, Bools]) -> Cohort:
+    def _evaluate(
+        self, formula: str, unusable: Mapping[str, Bools], since_entry: Sequence[str] = ()
+    ) -> Cohort:
         return Cohort.build(
             formula,
             self._filled,
@@ -133,6 +159,8 @@ class EpisodeMICEData(MICEData):
             time_scale=self._time_scale,
             unusable=unusable,
             env=self._env,
+            since_entry=since_entry,
+            specials=ALL_SPECIALS,
             **self._options,
         )
 
@@ -155,6 +183,11 @@ class EpisodeMICEData(MICEData):
 
     @cached_property
     def _sampler(self) -> Sampler | Chain:
+        if self._cohort.since_entry and "since_entry" not in getattr(self._imputer, "honours", ()):
+            warn(
+                f"The {imputer_name(self._imputer)!r} imputer does not say that it honours "
+                "since_entry, so those columns may act before entry too. See Imputer."
+            )
         seed = child_seed(self._root, 0)
         with one_blas_thread():
             if not self._incomplete:
@@ -194,7 +227,10 @@ class EpisodeMICEData(MICEData):
             self._imputer = find_imputer(imputer)
         if formula is not None:
             whole = f"{self.formula.partition('~')[0]}~ {formula.rpartition('~')[2]}"
-            self._cohort, self.formula = self._evaluate(whole, {}), whole
+            read = covariate_columns(whole, self._frame)
+            since_entry = [name for name in self._since_entry if name in read]
+            self._cohort = self._evaluate(whole, {}, since_entry)
+            self.formula = whole
         for name in ("histories", "_sampler"):
             self.__dict__.pop(name, None)
 
@@ -215,7 +251,27 @@ class EpisodeMICEData(MICEData):
     @property
     def data(self) -> pd.DataFrame:
         """The current completed data set. Before any update, it is the first imputation."""
+        self._check_mice_analysis()
         return self._completed(child_seed(self._root, max(self._n_drawn, 1)))
+
+    def _check_mice_analysis(self) -> None:
+        """Warn if statsmodels' MICE is about to fit a model that ignores what is imputed.
+
+        MICE tells its data nothing of the model, so it is recognised as the caller.
+        """
+        frame, _ = outside_caller()
+        mice = None if frame is None else frame.f_locals.get("self")
+        if not isinstance(mice, MICE) or mice.data is not self or mice.results_list:
+            return
+        named = [value for value in mice.init_kwds.values() if isinstance(value, str)]
+        text = " ".join([str(mice.model_formula), *named])
+        if self._count_name not in text and self._prior_name not in text:
+            warn(
+                f"statsmodels' MICE fits its formula as it stands, and this one does not use "
+                f"{self._count_name}. The fit has no strata for episodes, so the imputed counts "
+                "play no part. Use EpisodeMICE, which adds the strata and prior time, or write "
+                f"strata({self._count_name}) in the formula."
+            )
 
     def _completed(self, seed: np.random.SeedSequence) -> pd.DataFrame:
         with one_blas_thread():
@@ -229,7 +285,6 @@ class EpisodeMICEData(MICEData):
         position = np.full(len(self._subjects.ids) + 1, -1)
         position[self._cohort.used] = np.arange(len(self._cohort.used))
         thetas = [draw.theta for draw in draws if draw.theta is not None]
-        frailties = [draw.log_frailty for draw in draws if draw.log_frailty is not None]
         largest = max(int(draw.prior_counts.max()) for draw in draws)
         compact = np.min_scalar_type(largest)
         return Imputations(
@@ -250,18 +305,31 @@ class EpisodeMICEData(MICEData):
                 *(column.note(self._cohort.used) for column in self._incomplete),
                 *tally([draw.warnings for draw in draws]),
             ),
-            log_frailty=np.column_stack(frailties) if frailties else None,
+            cautions=bias_cautions(
+                imputer_name(self._imputer), self.histories, self.imputation_model
+            ),
         )
 
     @checks_options()
     def update_all(self, n_iter: int = 1) -> None:
-        """Move on by ``n_iter`` imputations. They are independent, so none is needed as burn-in."""
+        """Move on by ``n_iter`` imputations. They are independent, so none is needed as burn-in.
+
+        Parameters
+        ----------
+        n_iter : int
+        """
         with _DRAWING:
             self._n_drawn += checks.count("n_iter", n_iter, 0)
 
     @checks_options()
     def update(self, vname: str) -> None:
-        """`update_all`, for the one column that is imputed."""
+        """`update_all`, for the one column that is imputed.
+
+        Parameters
+        ----------
+        vname : str
+            ``"prior_episodes"``.
+        """
         self._check_imputed(vname)
         self.update_all()
 

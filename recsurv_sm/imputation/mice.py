@@ -10,9 +10,11 @@ import numpy as np
 
 from recsurv_sm.base import advice, checks
 from recsurv_sm.base.compute.parallel import one_blas_thread, run_tasks
-from recsurv_sm.base.errors import DataError, FormulaError, warn
+from recsurv_sm.base.compute.progress import show_progress
+from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults, inputs
+from recsurv_sm.cox import RecurrentPHRegResults, inputs
+from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.solver.fitting import CoxFit
 from recsurv_sm.cox.solver.gamma_em import MAXITER
@@ -21,8 +23,10 @@ from recsurv_sm.episodes.notes import unit_warnings
 from recsurv_sm.formula import Groups
 from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.imputation.analysis import Analysis, Completion
+from recsurv_sm.imputation.cautions import ImputationBiasWarning
 from recsurv_sm.imputation.covariates.chain import Chain
 from recsurv_sm.imputation.data import EpisodeMICEData
+from recsurv_sm.imputation.frailty import check_drawn_frailty, subject_frailty, with_subject_frailty
 from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, imputer_name
 from recsurv_sm.imputation.notes import tally
 from recsurv_sm.imputation.results import EpisodeMICEResults
@@ -65,8 +69,11 @@ class EpisodeMICE:
             )
         if frailty not in (True, False):
             raise DataError(f"frailty must be True or False, not {frailty!r}.")
-        self.formula, self.imputed_data = formula, imputed_data
-        self.frailty, self.ties, self.timefix = bool(frailty), ties, timefix
+        self.formula = formula
+        self.imputed_data = imputed_data
+        self.frailty = bool(frailty)
+        self.ties = ties
+        self.timefix = timefix
 
     @checks_options(advice=advice.IMPUTATION)
     def fit(
@@ -101,7 +108,9 @@ class EpisodeMICE:
         clusters = inputs.read_groups(cohort.design, data._frame, groups, cov_kwds)
         analysis = self._prepare(cohort, clusters, cov_type, start_params, maxiter)
         _check_room(analysis, n_imputations)
-        sampler, seeds = data._sampler, data._take_seeds(n_imputations)
+        with show_progress("Imputing", progress=progress):
+            sampler = data._sampler
+        seeds = data._take_seeds(n_imputations)
         # With nothing to impute, every fit is the same.
         repeats = n_imputations if sampler.fitted is None and not data._incomplete else 1
         if start_params is None and n_imputations // repeats >= _WORTH_A_PILOT:
@@ -114,20 +123,24 @@ class EpisodeMICE:
             n_jobs=n_jobs,
             progress=progress,
             label="Imputations",
+            size=analysis.template.n_rows,
         )
         draws, fits = [], []
         for draw, completion, fit in answers:
-            model = analysis.model(draw, completion)
+            result = RecurrentPHRegResults.from_fitted(analysis.fitted(draw, completion, fit))
             draws += [draw] * repeats
-            fits += [RecurrentPHRegResults(model, fit, analysis.cov_type)] * repeats
-        results = EpisodeMICEResults(fits, data._record(draws, cohort))
+            fits += [result] * repeats
+        imputations = data._record(draws, cohort)
+        results = EpisodeMICEResults(fits, imputations)
         for text in (
             *unit_warnings(data.histories),
             *tally([draw.warnings for draw in draws]),
-            *tally([fit_warnings(fit._design, fit._fit, fit.cov_type) for fit in fits]),
+            *tally([fit_warnings(fit.fitted) for fit in fits]),
             *results._partly_aliased_notes(),
         ):
             warn(text)
+        for text in imputations.cautions:
+            warn(text, ImputationBiasWarning)
         return results
 
     def _cohort(self) -> Cohort:
@@ -146,28 +159,24 @@ class EpisodeMICE:
         maxiter: int,
     ) -> Analysis:
         data, design, subjects = self.imputed_data, cohort.design, cohort.subjects
-        by_id = Groups(data._columns.id, cohort.subject, subjects.ids[cohort.used])
-        if (
-            self.frailty
-            and design.frailty
-            and not np.array_equal(design.frailty.codes, by_id.codes)
-        ):
-            raise FormulaError(
-                f"A model has one frailty: frailty=True is for {by_id.name}, and the formula has "
-                f"one for {design.frailty.name}."
-            )
-        frailty = design.frailty or (by_id if self.frailty else None)
-        if getattr(data._imputer, "needs_frailty", False):
-            _check_drawn_frailty(imputer_name(data._imputer), frailty, by_id, design, cov_type)
+        by_id = cohort.subject_groups
+        formula_has_frailty = subject_frailty(design, by_id) is not None
         codes = subjects.codes[design.rows]
-        exog = np.column_stack([design.exog, subjects.prior_time[codes]])
-        design = replace(design, exog=exog, frailty=frailty, cluster=clusters or design.cluster)
+        design = replace(
+            design,
+            exog=np.column_stack([design.exog, subjects.prior_time[codes]]),
+            penalised=with_subject_frailty(design, by_id) if self.frailty else design.penalised,
+            cluster=clusters or design.cluster,
+        )
+        if getattr(data._imputer, "needs_frailty", False):
+            own = subject_frailty(design, by_id)
+            check_drawn_frailty(imputer_name(data._imputer), own, cov_type)
         # A subject's rows are never independent, so a sandwich is over subjects at the least.
         robust = (
             cov_type == "cluster" if cov_type else inputs.choose_cov_type(design, None) == "HC0"
         )
         if robust and design.cluster is None:
-            design = replace(design, cluster=frailty or by_id)
+            design = replace(design, cluster=design.frailty or by_id)
         spec = EpisodeSpec(
             base=design.spec,
             columns=data._columns,
@@ -175,25 +184,24 @@ class EpisodeMICE:
             max_episode=data.max_episode,
             time_scale=cohort.time_scale,
             has_prior_time=True,
-            frailty_by_id=frailty is by_id,
+            frailty_by_id=self.frailty and not formula_has_frailty,
             strata=np.zeros((0, 3), np.int64),
             arithmetic=subjects.arithmetic,
         )
         tolerance = cohort.tolerance if self.timefix else 0.0
-        model = RecurrentPHReg._from_design(cohort.design, self.ties, tolerance)
+        template = CoxData(design, self.ties, tolerance, episodes=spec, subject=by_id.name)
         read = [name for name in data._frame.columns if str(name) in design.spec.variables]
         imputed = {data._count_name, *(str(column.name) for column in data._incomplete)}
         varies = not imputed.isdisjoint(design.spec.variables)
         return Analysis(
-            design=design,
+            template=template,
             spec=spec,
-            subject=np.searchsorted(data._cohort.used, cohort.used)[cohort.subject],
+            subjects=by_id,
+            in_draw=np.searchsorted(data._cohort.used, cohort.used),
             seen=cohort.seen,
             at_risk_before=subjects.at_risk_before[codes],
             frame=data._filled[read].iloc[design.rows] if varies else None,
-            timeline=model._make_timeline(),
-            tolerance=tolerance,
-            ties=model.ties,
+            timeline=template.timeline(),
             cov_type=inputs.choose_cov_type(design, cov_type),
             start_params=start_params,
             maxiter=maxiter,
@@ -202,21 +210,9 @@ class EpisodeMICE:
 
 def _check_room(analysis: Analysis, n_imputations: int) -> None:
     """Each fit keeps about a number for each row, and all its covariates if any is imputed."""
-    n_rows, n_covariates = analysis.design.exog.shape
+    n_rows, n_covariates = analysis.template.design.exog.shape
     n_columns = n_imputations * (1 if analysis.frame is None else n_covariates)
     check_memory(n_rows, n_columns, f" Ask for fewer than {n_imputations:,} imputations (m=).")
-
-
-def _check_drawn_frailty(
-    name: str, frailty: Groups | None, by_id: Groups, design: Any, cov_type: str | None
-) -> None:
-    if frailty is None or not np.array_equal(frailty.codes, by_id.codes):
-        raise DataError(f'The "{name}" imputer draws each subject\'s frailty: pass frailty=True.')
-    if design.frailty_theta is not None or cov_type == "estimated_theta":
-        raise DataError(
-            f'The "{name}" imputer estimates theta itself and allows for its error, so theta '
-            'cannot be fixed, and cov_type="estimated_theta" does not apply.'
-        )
 
 
 def _impute_and_fit(

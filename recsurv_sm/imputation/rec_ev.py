@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from recsurv_sm.base import advice
+from recsurv_sm.base.choices import ImputerName
 from recsurv_sm.base.compute.parallel import Seed
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHReg, inputs
+from recsurv_sm.episodes.histories import TimeScale
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.imputers.protocol import Imputer
 from recsurv_sm.imputation.mice import EpisodeMICE
@@ -27,12 +29,14 @@ def rec_ev_fit(
     risk_bef: str | None = None,
     prev_ep: str | None = None,
     known_prior: str | None = None,
+    min_prior: str | None = None,
+    since_entry: str | Sequence[str] = (),
     frailty: bool = False,
     m: int = 5,
     seed: Seed = None,
-    imputer: str | Imputer = "cmp",
+    imputer: ImputerName | Imputer = "cmp",
     max_episode: int | None = None,
-    time_scale: str | None = None,
+    time_scale: TimeScale | None = None,
     impute_covariates: bool | Sequence[str] = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -47,7 +51,8 @@ def rec_ev_fit(
     ----------
     formula : str
         Such as ``"Surv(start, stop, status) ~ x + sex"``. It may use ``earlier_episodes``, the
-        number of episodes before the row's start, for effects that differ by episode.
+        number of episodes before the row's start, for effects that differ by episode. It takes
+        every term that `coxph` takes. With ``terminal(death)``, a death ends follow-up.
     data : table
         A pandas, Polars or Arrow table with a row for each interval at risk. It is not changed.
     id : str
@@ -63,6 +68,12 @@ def rec_ev_fit(
         counted in order of time or, with ``Surv(time, status)``, in the order of the rows.
     known_prior : str, optional
         The episodes before entry, where they are known. Only the missing ones are imputed.
+    min_prior : str, optional
+        The least number of episodes before entry, such as those on record. A count is drawn given
+        that it is at least this.
+    since_entry : str or list of str
+        The columns that act only from entry, such as a trial's treatment. Counts are imputed with
+        each at its reference level, or at 0 if it is a number, in every term that has it.
     frailty : bool
         Whether each subject has a gamma frailty.
     m : int
@@ -79,8 +90,8 @@ def rec_ev_fit(
         Impute the missing values of these covariates, instead of dropping their rows. Each must be
         constant within a subject. True stands for all such covariates in the formula.
     n_jobs : int, optional
-        The number of workers, or -1 for all cores. By default one, or as
-        ``joblib.parallel_config`` says. A seeded answer does not depend on it.
+        The number of workers, or -1 for all cores. By default as ``joblib.parallel_config``
+        says, or else all cores for a large cohort. A seeded answer does not depend on it.
     progress : bool, optional
         Whether to show a progress bar; by default, once the work has taken two seconds.
     **cox_options
@@ -90,6 +101,51 @@ def rec_ev_fit(
     Returns
     -------
     EpisodeMICEResults
+
+    Warns
+    -----
+    ImputationBiasWarning
+        If a quarter or more of the subjects have imputed counts, and the imputer is known to be
+        biased in such cohorts. `rec_ev_ml` is then the better estimator.
+
+    Notes
+    -----
+    A subject with frailty z, prior time T and k earlier episodes has the hazard::
+
+        z * baseline[k, r](t) * exp(x'beta + gamma * T)
+
+    where r says whether it was at risk before entry, and k is the imputed count plus the episodes
+    seen since entry. The ``"cmp"`` imputer fits a COM-Poisson regression of the observed counts,
+    whose mean is proportional to time at risk. Each imputation draws its parameters, and then a
+    count for each prior time. The fits are pooled by Rubin's rules.
+
+    With ``Surv(start, stop, status)``, a seeded answer does not depend on the order of the rows,
+    on where they are split, or on the unit of time, unless a term takes its knots or centre from
+    the rows. Subjects draw in sorted order of ``id``, so ids that sort differently act as another
+    seed.
+
+    An event in a dropped row is lost to the Cox fit, but still counts as an earlier episode and
+    restarts the gap clock. Where the status is missing, a rise in ``prev_ep`` shows an event. If
+    ``risk_bef`` is true and ``old_ind`` is missing, the rows are dropped.
+
+    References
+    ----------
+    Hernández-Herrera, Moriña and Navarro. Left-censored recurrent event analysis in
+    epidemiological studies: a proposal when the number of previous episodes is unknown.
+
+    Moriña, Hernández-Herrera and Navarro. miRecSurv Package: Prentice-Williams-Peterson Models
+    with Multiple Imputation of Unknown Number of Previous Episodes.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> cohort = rs.simulate_cohort(n=300, seed=1)
+    >>> fit = rs.rec_ev_fit(
+    ...     "Surv(start, stop, status) ~ x1 + x2", cohort,
+    ...     id="id", old_ind="prior_time", frailty=True, max_episode=5, seed=1,
+    ... )
+    >>> list(fit.params.index)
+    ['x1', 'x2', 'prior_time']
     """
     cox_options.pop("disp", None)
     for_data = {name: cox_options.pop(name) for name in _DATA_OPTIONS if name in cox_options}
@@ -102,6 +158,8 @@ def rec_ev_fit(
         risk_bef=risk_bef,
         prev_ep=prev_ep,
         known_prior=known_prior,
+        min_prior=min_prior,
+        since_entry=since_entry,
         imputer=imputer,
         max_episode=max_episode,
         time_scale=time_scale,

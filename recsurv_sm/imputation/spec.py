@@ -11,16 +11,30 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
-from recsurv_sm.base.storage import Storable
-from recsurv_sm.cox.prediction.new_rows import UnseenStratumError
+from recsurv_sm.base.schema import State, rebuild, stored
 from recsurv_sm.episodes.cohort import with_columns
 from recsurv_sm.episodes.subjects import Columns, read_counts, read_prior_risk
-from recsurv_sm.formula import DesignSpec, Encoded, Surv, as_frame, require_column
+from recsurv_sm.formula import DesignSpec, Encoded, Surv, UnseenLevelError, as_frame, require_column
 
 
+def _from_release(state: State) -> State:
+    """Release 0.1 stored the parts as dicts, and left out ``arithmetic`` where it was empty."""
+    arithmetic = state.get("arithmetic", {})
+    return state | {
+        "base": rebuild(DesignSpec, state["base"]),
+        "columns": rebuild(Columns, state["columns"]),
+        "arithmetic": {text: rebuild(DesignSpec, spec) for text, spec in arithmetic.items()},
+    }
+
+
+@stored(
+    "episode_spec",
+    "base columns count_name max_episode time_scale has_prior_time frailty_by_id strata arithmetic",
+    migrations=[_from_release],
+)
 @dataclass(frozen=True)
-class EpisodeSpec(Storable):
-    """Stands for a `DesignSpec` in the fit of one completed data set.
+class EpisodeSpec:
+    """The terms and strata of the fit of one completed data set, and how new rows get them.
 
     ``strata`` has a row for each stratum: the formula's own stratum, whether at risk before entry,
     and the number of earlier episodes. With a ``max_episode`` of 0 that number plays no part.
@@ -36,21 +50,6 @@ class EpisodeSpec(Storable):
     strata: Ints
     arithmetic: Mapping[str, DesignSpec] = field(default_factory=dict)
     """As `Subjects.arithmetic`."""
-
-    @property
-    def formula(self) -> str:
-        """The user's formula."""
-        return self.base.formula
-
-    @property
-    def response_names(self) -> tuple[str, ...]:
-        """The text of each argument of ``Surv``."""
-        return self.base.response_names
-
-    @property
-    def status_note(self) -> str | None:
-        """Which value is the event, where a reader could take it the other way round."""
-        return self.base.status_note
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -84,6 +83,16 @@ class EpisodeSpec(Storable):
         exog, offset, own = self.base.encode(frame, env=env, strata=strata)
         if not (strata or self.has_prior_time):
             return Encoded(exog, offset, None)
+        prior, at_risk = self.prior_risk(frame, env)
+        if self.has_prior_time:
+            exog = np.column_stack([exog, np.abs(prior)])
+            exog[np.isnan(exog).any(axis=1)] = np.nan
+        return Encoded(exog, offset, self._find_strata(frame, own, at_risk) if strata else None)
+
+    def prior_risk(
+        self, frame: pd.DataFrame, env: Mapping[str, Any] | None
+    ) -> tuple[Floats, Floats]:
+        """Each row's signed prior time, and 1 if it was at risk before entry."""
         columns = self.columns
         for text, spec in self.arithmetic.items():
             readable = text == columns.old_ind or set(spec.variables) <= {*map(str, frame.columns)}
@@ -91,11 +100,7 @@ class EpisodeSpec(Storable):
                 frame = with_columns(frame, {text: spec.encode(frame, env=env).offset})
         if columns.risk_bef not in frame.columns:
             columns = Columns(columns.id, columns.old_ind)
-        prior, at_risk = read_prior_risk(frame, columns, {})
-        if self.has_prior_time:
-            exog = np.column_stack([exog, np.abs(prior)])
-            exog[np.isnan(exog).any(axis=1)] = np.nan
-        return Encoded(exog, offset, self._find_strata(frame, own, at_risk) if strata else None)
+        return read_prior_risk(frame, columns, {})
 
     def _find_strata(self, frame: pd.DataFrame, own: Ints | None, at_risk: Floats) -> Ints:
         counts = np.zeros(len(frame))
@@ -112,7 +117,7 @@ class EpisodeSpec(Storable):
         )
         unseen = codes[known] < 0
         if unseen.any():
-            raise UnseenStratumError(
+            raise UnseenLevelError(
                 f"The fit has no stratum {self._label(*wanted[unseen][0].tolist())!r} "
                 f"({first_rows(frame.index[known][unseen])}). With max_episode, all later episodes "
                 "share one."
@@ -137,23 +142,3 @@ class EpisodeSpec(Storable):
         if self.frailty_by_id:
             return require_column(as_frame(new_data), self.columns.id, "id").copy()
         return self.base.encode_frailty(new_data, env=env)
-
-    def to_state(self) -> dict[str, Any]:
-        """The fields, as plain data."""
-        state = dict(vars(self), base=self.base.to_dict(), columns=dict(vars(self.columns)))
-        if arithmetic := state.pop("arithmetic"):
-            state["arithmetic"] = {text: spec.to_dict() for text, spec in arithmetic.items()}
-        return state
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> EpisodeSpec:
-        """What `to_state` described."""
-        parts: dict[str, Any] = {
-            "base": DesignSpec.from_dict(state["base"]),
-            "columns": Columns(**state["columns"]),
-            "arithmetic": {
-                text: DesignSpec.from_dict(spec)
-                for text, spec in state.get("arithmetic", {}).items()
-            },
-        }
-        return cls(**(state | parts))

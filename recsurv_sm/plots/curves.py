@@ -161,9 +161,9 @@ def _profiles(fit: Any, new_data: Any) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _columns_read(fit: Any) -> set[str]:
-    spec = members(fit)[0]._design.spec
-    if not hasattr(spec, "base"):
-        return set(spec.variables)
+    data = members(fit)[0].fitted.data
+    if (spec := data.episodes) is None:
+        return set(data.design.spec.variables)
     prior = re.findall(r"[\w.]+", str(spec.columns.old_ind))
     return {*spec.base.variables, spec.count_name, str(spec.columns.old_ind), *prior}
 

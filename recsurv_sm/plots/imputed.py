@@ -12,11 +12,9 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import PALETTE, add_legend, axes_for
-from recsurv_sm.formula import caller_env
-from recsurv_sm.formula.inputs.columns import numeric_column
 from recsurv_sm.plots.advice import ANY_PLOT
 from recsurv_sm.plots.drawing import rounded
-from recsurv_sm.plots.fits import fitted_rows, require
+from recsurv_sm.plots.fits import require
 
 _MOST_BARS = 12
 _IMPUTED = "Imputed before entry"
@@ -56,22 +54,13 @@ def imputed_counts(pooled: Any, *, by_time: bool = False, ax: Any = None) -> Any
 
 
 def _read(pooled: Any) -> Counts:
-    record, fit = pooled._imputations, pooled.fits[0]
-    design, rows = fit._design, fitted_rows(fit)
-    old_ind = design.spec.columns.old_ind
-    if (arithmetic := design.spec.arithmetic.get(old_ind)) is None:
-        prior = numeric_column(record.frame, old_ind, "old_ind", {})
-    else:
-        prior = arithmetic.encode(record.frame, env=caller_env()).offset
-    rows = rows.assign(time=rows["stop"] - rows["start"], prior=np.abs(prior[design.rows]))
-    people = rows.groupby(record.subject[design.rows]).agg(
-        {"status": "sum", "time": "sum", "prior": "max"}
-    )
-    drawn, imputed = pooled.prior_counts.to_numpy()[people.index], record.imputed[people.index]
-    prior = people["prior"].fillna(0).to_numpy()
+    people = pooled.subjects
+    drawn = pooled.prior_counts.loc[people.index].to_numpy()
+    imputed = people["imputed"].to_numpy()
+    prior = people["prior_time"].fillna(0).to_numpy()
     known = ~imputed & (prior > 0)
     kinds = [
-        (people[["status"]].to_numpy(int), people["time"].to_numpy()),
+        (people[["n_events"]].to_numpy(int), people["follow_up"].to_numpy()),
         (drawn[known, :1], prior[known]),
         (drawn[imputed], prior[imputed]),
     ]

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import recsurv_sm as rs
-from recsurv_sm.imputation.pooled.cox import PooledCoxMethods
 
 R = json.loads((Path(__file__).parent / "frozen" / "results.json").read_text())
 DATA = pd.DataFrame(R["data"])
@@ -19,9 +18,7 @@ NEW = pd.DataFrame(R["new"])
 
 
 def pooled_over(strata, right="x + g + v + strata(k)"):
-    pooled = PooledCoxMethods()
-    pooled.fits = [rs.coxph(RESPONSE + right, DATA.assign(k=k)) for k in strata]
-    return pooled
+    return rs.pool([rs.coxph(RESPONSE + right, DATA.assign(k=k)) for k in strata])
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import recsurv_sm as rs
-from recsurv_sm.imputation.covariates.conditional import _fit_logit
+from recsurv_sm.imputation.covariates.logit import fit_logit
 from validation.missing_covariates import FORMULA, TRUTH, cohort, hide
 
 OPTIONS = {"id": "id", "old_ind": "prior", "seed": 1, "m": 2, "impute_covariates": True}
@@ -78,12 +78,19 @@ def test_the_logit_agrees_with_statsmodels():
     rng = np.random.default_rng(0)
     x = sm.add_constant(rng.normal(size=(2000, 2)))
     y = (x @ rng.normal(size=(3, 3)) + rng.gumbel(size=(2000, 3))).argmax(axis=1)
-    beta, root = _fit_logit(x, y, 3)
+    fit = fit_logit(x, y, 3)
     expected = sm.MNLogit(y, x).fit(disp=False)
-    assert_allclose(beta, expected.params.T, atol=1e-3)
-    assert_allclose(
-        np.linalg.inv(np.triu(root).T @ np.triu(root)), expected.cov_params(), atol=1e-5
-    )
+    assert_allclose(fit.mode, expected.params.T, atol=1e-3)
+    assert_allclose(np.linalg.inv(fit.root.T @ fit.root), expected.cov_params(), atol=1e-5)
+
+
+def test_a_nearby_fit_does_not_change_the_logit():
+    rng = np.random.default_rng(0)
+    x, y = sm.add_constant(rng.normal(size=(1500, 9))), rng.integers(15, size=1500)
+    cold = fit_logit(x, y, 15)
+    warm = fit_logit(x, y, 15, nearby=fit_logit(x[:1200], y[:1200], 15))
+    assert_allclose(warm.mode, cold.mode, atol=1e-4)  # a thousandth of a standard error
+    assert_allclose(warm.root, cold.root, atol=1e-3)
 
 
 def test_an_index_with_repeated_labels(data):

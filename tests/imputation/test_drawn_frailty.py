@@ -57,5 +57,5 @@ def test_hazard_ratios_are_between_equal_frailties(fit):
 
 
 def test_a_subject_that_was_not_fitted_is_refused(fit):
-    with pytest.raises(rs.DataError, match="id names no subject that was fitted"):
+    with pytest.raises(rs.DataError, match="no such subject was fitted"):
         fit.predict(fit.completed_data(1).head(1).assign(id=-5), frailty="subject")

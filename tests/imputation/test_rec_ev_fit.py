@@ -190,7 +190,7 @@ def test_a_constant_prior_time_is_aliased(data):
         fit = run(data.assign(old=old))
         assert fit.params.isna().tolist() == [False, False, True]
         assert "aliased" in str(fit.summary())
-    assert "compare_imputers" in " ".join(fit.notes)
+    assert "rec_ev_ml" in " ".join(fit.notes)
 
 
 def test_robust_errors_cluster_on_subjects(data):
@@ -307,7 +307,7 @@ def test_compared_models_read_the_formula_as_coxph_does(data, terms):
         models = rs.compare_models(
             f"Surv(start, stop, status) ~ {terms}", data, m=2, seed=1, **COLUMNS
         )
-    assert len(caught) == 1
+    assert len([w for w in caught if w.category is not rs.ImputationBiasWarning]) == 1
     terms = "x + group" if terms[0] == "." else terms
     with pytest.warns(rs.RecsurvWarning, match="dropped"):
         pwp = rs.coxph(f"Surv(start, stop, status) ~ strata(episode) + cluster(id) + {terms}", data)
@@ -389,7 +389,7 @@ def test_an_event_that_only_the_running_count_shows_restarts_the_clock(data, imp
         restarted = run(data, time_scale="gap", **options)
         lengths = run(data, "Surv(stop - start, status) ~ x + group", **options)
     assert_same(restarted, lengths)
-    assert all("dropped" in str(warning.message) for warning in caught)
+    assert all("dropped" in str(w.message) for w in caught if w.category is rs.RecsurvWarning)
 
 
 def test_a_missing_status_that_the_running_count_leaves_open_is_warned_of(data):

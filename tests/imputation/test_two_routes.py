@@ -126,8 +126,8 @@ def test_a_subjects_episodes_are_those_at_its_frailty(case):
     if fit.theta is None:
         values = [1.0] * len(members(fit))
     elif fit.frailties is None:
-        drawn = fit._imputations
-        values = np.exp(drawn.log_frailty[drawn.ids.get_loc(subject)]).tolist()
+        draws = [cox.data.drawn for cox in fit.cox_fits]
+        values = [np.exp(one.log_frailty[one.groups.labels.get_loc(subject)]) for one in draws]
     else:
         values = [one.frailties[subject] for one in members(fit)]
     each = [

@@ -187,6 +187,7 @@ def test_everything_public_refuses_an_unknown_option():
     found = dict(public_callables())
     assert {"coxph", "Draw", "load", "EpisodeMICEResults.wald_test", "CMPGLM"} <= set(found)
     del found["compoisson"]  # Its call is SciPy's.
+    del found["ImputationBiasWarning"]
     for function in found.values():
         with pytest.raises(TypeError, match=r"has no argument 'zzz'\. That is not supported"):
             function(zzz=1)

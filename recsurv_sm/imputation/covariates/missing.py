@@ -90,7 +90,7 @@ def find_incomplete(
     """The covariates that ``impute_covariates`` asks for, less those that are complete."""
     if wanted is None or wanted is False or not isinstance(formula, str):
         return []
-    taken = [*vars(columns).values(), weights if isinstance(weights, str) else None]
+    taken = [*columns.names, weights if isinstance(weights, str) else None]
     names = [name for name in covariate_columns(formula, frame) if name not in taken]
     if wanted is not True:
         listed = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted

@@ -18,7 +18,6 @@ from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.imputation.imputers.protocol import Draw
 
 MAX_EXPECTED = 5_000
-_WORTH_A_NOTE = 0.25
 _MIRECSURV_LEAST_LOG_NU = 0.05
 
 
@@ -26,19 +25,21 @@ class CMPImputer:
     """Impute from a COM-Poisson regression of each subject's observed count.
 
     The covariates are those at entry, and the mean is proportional to time at risk. Each
-    imputation draws the parameters anew, and then a count for the time at risk before entry.
+    imputation draws the parameters anew, and then a count for the time at risk before entry, given
+    the covariates that acted then and given that it is at least ``min_prior``.
     """
 
     name = "cmp"
     max_episode = None
+    honours = ("since_entry", "min_prior")
     _parametrization = "mean"
 
     def fit(self, histories: Histories) -> FittedCMP:
         """Fit the count model to the observed follow-up."""
-        first = np.searchsorted(histories.subject, np.arange(len(histories.ids)))
+        first = histories.first_row
         exog = np.column_stack([np.ones(len(first)), histories.exog[first]])
         offset = histories.offset[first]
-        # The exposure is relative to the offset at entry, which also holds before entry.
+        # The exposure is relative to the offset at entry.
         relative = np.exp(histories.offset - offset[histories.subject])
         exposure = histories.total((histories.stop - histories.start) * relative)
         exposure += histories.dropped_time
@@ -68,29 +69,21 @@ class CMPImputer:
             by_mean=self._parametrization == "mean",
             n_subjects=len(first),
             unknown=unknown,
-            exog=exog[unknown],
-            offset=np.log(histories.prior_time[unknown]) + offset[unknown],
-            notes=self._notes(histories, int((~followed).sum())),
+            exog=np.column_stack([np.ones(len(unknown)), histories.exog_before[unknown]]),
+            offset=np.log(histories.prior_time[unknown]) + histories.offset_before[unknown],
+            least=np.broadcast_to(histories.min_prior, len(first))[unknown],
+            notes=self._notes(int((~followed).sum())),
             warnings=_warnings(fit),
         )
         fitted.check_size(histories.ids)
         return fitted
 
-    def _notes(self, histories: Histories, n_unfollowed: int) -> tuple[str, ...]:
-        notes = []
-        if n_unfollowed:
-            notes.append(
-                f"The imputation model leaves out subjects with no time at risk ({n_unfollowed:,})."
-            )
-        if (share := histories.unknown.mean()) >= _WORTH_A_NOTE:
-            notes.append(
-                f"{share:.0%} of subjects were at risk before entry with an unknown count. With so "
-                f'many, the "{self.name}" imputer can be biased if risk grows with each episode. '
-                "compare_imputers(), with the same "
-                "arguments, sets the imputers side by side and scales the imputed counts up and "
-                "down."
-            )
-        return tuple(notes)
+    def _notes(self, n_unfollowed: int) -> tuple[str, ...]:
+        if not n_unfollowed:
+            return ()
+        return (
+            f"The imputation model leaves out subjects with no time at risk ({n_unfollowed:,}).",
+        )
 
 
 class MiRecSurvImputer(CMPImputer):
@@ -103,9 +96,9 @@ class MiRecSurvImputer(CMPImputer):
     name = "mirecsurv"
     _parametrization = "rate"
 
-    def _notes(self, histories: Histories, n_unfollowed: int) -> tuple[str, ...]:
+    def _notes(self, n_unfollowed: int) -> tuple[str, ...]:
         return (
-            *super()._notes(histories, n_unfollowed),
+            *super()._notes(n_unfollowed),
             'The "mirecsurv" imputer draws its parameters once and allows no overdispersion, so '
             "the intervals leave out some of the imputation's uncertainty.",
         )
@@ -118,6 +111,29 @@ def _warnings(fit: CountFit) -> tuple[str, ...]:
             'leave out their uncertainty. Try imputer="history".',
         )
     return () if fit.converged else ("The imputation model did not converge.",)
+
+
+def truncated_quantiles(uniforms: Floats, log_lambda: Floats, nu: float, least: Floats) -> Floats:
+    """COM-Poisson counts given that each is ``least`` or more, however unlikely that is.
+
+    Each is the first k at which P(K > k) <= (1 - u) P(K >= least), found by bisection on logs.
+    """
+
+    def log_tail(counts: Floats) -> Floats:
+        return series.log_tails(counts, log_lambda, nu)[1]
+
+    low = least - 1.0
+    target = np.log1p(-uniforms) + log_tail(low)
+    high = least.astype(float)
+    while (short := log_tail(high) > target).any():
+        low = np.where(short, high, low)
+        high = np.where(short, 2 * high, high)
+    while (high - low > 1).any():
+        middle = np.ceil((low + high) / 2)
+        short = log_tail(middle) > target
+        low = np.where(short, middle, low)
+        high = np.where(short, high, middle)
+    return high
 
 
 @dataclass(frozen=True)
@@ -134,6 +150,7 @@ class FittedCMP:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     shared_noise: Floats | None = None
+    least: Floats | None = None
 
     def start(self, rng: np.random.Generator) -> FittedCMP:
         """In miRecSurv's variant, draw the parameters for all imputations."""
@@ -156,6 +173,13 @@ class FittedCMP:
             counts[self.unknown] = series.quantiles_at_mean(uniforms, np.exp(predictor), nu)
         else:
             counts[self.unknown] = series.quantiles(uniforms, predictor, nu)
+        if self.least is not None and (bounded := self.least > 0).any():
+            log_lambda = predictor[bounded]
+            if self.by_mean:
+                log_lambda = series.log_lambda_at_mean(np.exp(log_lambda), nu)
+            counts[self.unknown[bounded]] = truncated_quantiles(
+                uniforms[bounded], log_lambda, nu, self.least[bounded]
+            )
         return Draw(counts)
 
     def check_size(self, ids: pd.Index) -> None:

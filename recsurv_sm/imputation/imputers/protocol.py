@@ -47,7 +47,12 @@ class FittedImputer(Protocol):
     """
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        """Draw the model's parameters and then the counts, with no randomness but ``rng``'s."""
+        """Draw the model's parameters and then the counts, with no randomness but ``rng``'s.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+        """
         ...
 
 
@@ -55,10 +60,16 @@ class FittedImputer(Protocol):
 class Imputer(Protocol):
     """A way to impute episodes before entry.
 
-    It may also have ``name``, for the summary; ``max_episode``, the default of that argument; and
-    ``needs_frailty``, if it makes sense only with ``frailty=True``.
+    It may also have ``name``, for the summary; ``max_episode``, the default of that argument;
+    ``needs_frailty``, if it makes sense only with ``frailty=True``; and ``honours``, a tuple that
+    holds ``"since_entry"`` if it takes the covariates before entry from `Histories.exog_before`.
     """
 
     def fit(self, histories: Histories) -> FittedImputer:
-        """Learn from the observed follow-up."""
+        """Learn from the observed follow-up.
+
+        Parameters
+        ----------
+        histories : Histories
+        """
         ...

@@ -3,36 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.choices import IMPUTER_NAMES
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Imputer
 
-_IMPUTERS = {
+# They are imported on first use: the likelihood behind two of them takes time to load.
+_HOMES = {
     "cmp": "imputers.cmp:CMPImputer",
     "history": "history:HistoryImputer",
     "joint": "history:JointImputer",
     "mirecsurv": "imputers.cmp:MiRecSurvImputer",
 }
-IMPUTER_NAMES = tuple(_IMPUTERS)
 
 
 def find_imputer(imputer: Any) -> Imputer:
     """An imputer from its name, its class or itself."""
     if isinstance(imputer, str):
-        check_choice("imputer", imputer, _IMPUTERS)
-        module, name = _IMPUTERS[imputer].split(":")
+        check_choice("imputer", imputer, IMPUTER_NAMES)
+        module, name = _HOMES[imputer].split(":")
         imputer = getattr(import_module(f"recsurv_sm.imputation.{module}"), name)
     if isinstance(imputer, type):
         imputer = imputer()
     if not isinstance(imputer, Imputer):
         raise DataError(
-            f"imputer must be one of {', '.join(map(repr, _IMPUTERS))}, or an object with "
+            f"imputer must be one of {', '.join(map(repr, _HOMES))}, or an object with "
             f"fit(histories), not {imputer!r}."
         )
     return imputer
@@ -62,7 +64,8 @@ class Sampler:
     """A fitted imputer, or None if none is needed, and the counts that are known."""
 
     fitted: FittedImputer | None
-    known_prior: np.ndarray
+    known_prior: Floats
+    min_prior: Floats | float = 0.0
 
     @classmethod
     def fit(cls, imputer: Imputer, histories: Histories, rng: np.random.Generator) -> Sampler:
@@ -74,12 +77,12 @@ class Sampler:
             raise DataError(
                 f"{imputer_name(imputer)}.fit() must return an object with a draw(rng) method."
             )
-        return cls(fitted, histories.known_prior).start(rng)
+        return cls(fitted, histories.known_prior, histories.min_prior).start(rng)
 
     def start(self, rng: np.random.Generator) -> Sampler:
         """Let the imputer make any draws that all imputations share."""
         start = getattr(self.fitted, "start", None)
-        return self if start is None else Sampler(start(rng), self.known_prior)
+        return self if start is None else replace(self, fitted=start(rng))
 
     def draw(self, rng: np.random.Generator) -> Imputation:
         """One imputation, with the known counts in place."""
@@ -93,6 +96,9 @@ class Sampler:
         if not (np.isfinite(counts).all() and (counts >= 0).all() and (counts % 1 == 0).all()):
             raise DataError("The imputer's prior_counts must be whole numbers from 0 up.")
         warnings = tuple(getattr(self.fitted, "warnings", ()))
+        if (counts < self.min_prior).any():
+            counts = np.maximum(counts, self.min_prior)
+            warnings += ("The imputer drew counts below min_prior, which were raised to it.",)
         if draw.log_frailty is None:
             return Imputation(counts.astype(np.int64), warnings=warnings)
         log_frailty = _per_subject(draw.log_frailty, size, "log_frailty")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,27 @@ from scipy import stats
 from scipy.optimize import brentq
 
 from recsurv_sm.base import advice
-from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import stored
 from recsurv_sm.cox.diagnostics.proportional import Transform
 from recsurv_sm.cox.diagnostics.tests import theta_grid
-from recsurv_sm.cox.prediction import curves
-from recsurv_sm.cox.prediction.methods import Combined, Estimate, Predictions
+from recsurv_sm.cox.fitted import FittedCox
+from recsurv_sm.cox.prediction import curves, methods
+from recsurv_sm.imputation.pooled.results import PooledResults
 from recsurv_sm.results.base import LikelihoodRatio
-from recsurv_sm.results.rubin import barnard_rubin_df, pool_pointwise
+from recsurv_sm.results.rubin import pool_pointwise
+
+_OTHER_ROWS = (
+    "The fits do not have the same rows and events, so their residuals cannot be averaged. Each "
+    "member of fits has its own."
+)
 
 
-def _mean_of(name: str) -> property:
-    def mean(self: PooledCoxMethods) -> Any:
+def _mean_of(name: str, by_row: bool = True) -> property:
+    def mean(self: PooledCoxResults) -> Any:
+        if by_row and not self._have_same_rows():
+            raise AttributeError(_OTHER_ROWS)
         each = (getattr(fit, name) for fit in self.fits)
         total = next(each)
         return None if total is None else sum(each, total) / len(self.fits)
@@ -31,14 +39,24 @@ def _mean_of(name: str) -> property:
     return property(mean, doc=f"The mean of the fits' ``{name}``.")
 
 
-class PooledCoxMethods(Predictions):
-    """The pooled counterparts of a Cox result's methods. It needs ``fits`` and ``df_complete``.
+@stored("pooled_cox", "fits df_complete")
+class PooledCoxResults(PooledResults):
+    """Cox fits pooled by Rubin's rules, with the methods of a single fit.
 
-    Predictions follow Rubin's rules on the scale of the log hazard ratio or the cumulative hazard.
+    It has all that `PooledResults` has. Predictions are pooled on the scale of the log hazard ratio
+    or of the cumulative hazard, and residuals are means over the fits.
+
+    Parameters
+    ----------
+    fits, df_complete
+        As in `pool`.
     """
 
-    fits: list[Any]
-    df_complete: float = np.inf
+    predict = methods.predict
+    predict_hazard_ratio = methods.predict_hazard_ratio
+    predict_cumulative_hazard = methods.predict_cumulative_hazard
+    predict_survival = methods.predict_survival
+    predict_episodes = methods.predict_episodes
 
     martingale_residuals = _mean_of("martingale_residuals")
     deviance_residuals = _mean_of("deviance_residuals")
@@ -47,42 +65,33 @@ class PooledCoxMethods(Predictions):
     scaled_schoenfeld_residuals = _mean_of("scaled_schoenfeld_residuals")
     dfbeta = _mean_of("dfbeta")
     dfbetas = _mean_of("dfbetas")
-    concordance = _mean_of("concordance")
-    frailties = _mean_of("frailties")
-    _mean_theta = _mean_of("theta")
-
-    def _members(self) -> list[Any]:
-        return self.fits
-
-    def _combine(self, estimates: Sequence[Estimate]) -> Combined:
-        return pool_pointwise(*np.swapaxes(np.array(estimates), 0, 1))
-
-    def _ratio_df(self, estimates: Sequence[Estimate]) -> Floats:
-        _, total, _ = self._combine(estimates)
-        within = np.mean([variance for _, variance in estimates], axis=0)
-        share = np.divide(total - within, total, out=np.zeros_like(total), where=total > 0)
-        return barnard_rubin_df(share, len(estimates), self.df_complete)
+    concordance = _mean_of("concordance", by_row=False)
+    frailties = _mean_of("frailties", by_row=False)
 
     @property
-    def _theta(self) -> float | None:
-        """The pooled result's own, which an imputer that draws the frailties supplies."""
-        own = getattr(self, "theta", None)
-        return self._mean_theta if own is None else own
+    def cox_fits(self) -> tuple[FittedCox, ...]:
+        """Each fit's rows and estimates, as arrays."""
+        return tuple(fit.fitted for fit in self.fits)
 
-    def _encode(self, frame: Any, frailty: Any, strata: bool = True) -> curves.Encodings:
-        encodings, failures = [], []
-        for k, fit in enumerate(self.fits):
-            try:
-                encodings.append((fit, self._read_rows(k, frame, frailty, strata)))
-            except DataError as error:
-                failures.append(error)
-        if failures and encodings:
-            raise DataError(
-                f"In {len(failures)} of the {len(self.fits)} imputations: {failures[0]}"
-            )
-        if failures:
-            raise failures[0]
-        return encodings
+    @checks_options()
+    def fitted_tables(self) -> Iterator[pd.DataFrame]:
+        """The table that each fit was fitted to."""
+        for fit in self.fits:
+            yield from fit.fitted_tables()
+
+    def _have_same_rows(self) -> bool:
+        first, *others = self.cox_fits
+        return all(
+            first.design.index.equals(other.design.index)
+            and np.array_equal(first.design.rows, other.design.rows)
+            and np.array_equal(first.data.response.status, other.data.response.status)
+            for other in others
+        )
+
+    @property
+    def baseline_cumulative_hazard_function(self) -> Any:
+        """`baseline_cumulative_hazard` as a step function for each stratum."""
+        return curves.step_functions(self.baseline_cumulative_hazard)
 
     @property
     def baseline_cumulative_hazard(self) -> pd.DataFrame:
@@ -128,7 +137,15 @@ class PooledCoxMethods(Predictions):
 
     @checks_options()
     def schoenfeld_table(self, transform: Transform = "km") -> pd.DataFrame:
-        """As for one fit, with the mean of each event's residuals."""
+        """As for one fit, with the mean of each event's residuals.
+
+        Parameters
+        ----------
+        transform
+            As in `RecurrentPHRegResults.schoenfeld_table`.
+        """
+        if not self._have_same_rows():
+            raise DataError(_OTHER_ROWS)
         tables = [fit.schoenfeld_table(transform) for fit in self.fits]
         shared = set.intersection(*(set(table["term"].cat.categories) for table in tables))
         tables = [table[table["term"].isin(shared)] for table in tables]
@@ -143,8 +160,13 @@ class PooledCoxMethods(Predictions):
     ) -> pd.DataFrame:
         """The fits' tests of proportional hazards, combined by the D2 rule.
 
-        The arguments are those of one fit's test. ``chi2`` is D2 times ``df``, and ``pvalue`` is
-        from D2's F distribution.
+        ``chi2`` is D2 times ``df``, and ``pvalue`` is from D2's F distribution (Li, Meng,
+        Raghunathan and Rubin, 1991).
+
+        Parameters
+        ----------
+        transform, terms, refit_frailties
+            As in `RecurrentPHRegResults.test_proportional_hazards`.
         """
         options = {"terms": terms, "refit_frailties": refit_frailties}
         return _d2([fit.test_proportional_hazards(transform, **options) for fit in self.fits])
@@ -157,10 +179,10 @@ class PooledCoxMethods(Predictions):
     @property
     def kendall_tau(self) -> float | None:
         """theta / (theta + 2), at the pooled theta; None without frailty."""
-        return None if (theta := self._theta) is None else theta / (theta + 2)
+        return None if (theta := self.theta) is None else theta / (theta + 2)
 
     def _profiled_fits(self) -> list[Any]:
-        if self.fits[0].theta is None and self._theta is not None:
+        if self.fits[0].theta is None and self.theta is not None:
             raise DataError(
                 "theta is the imputation model's, and the Cox fits have no likelihood for it. See "
                 "imputation_model."
@@ -181,6 +203,11 @@ class PooledCoxMethods(Predictions):
 
         Each fit's signed root of the likelihood ratio gives a distribution function for theta. The
         limits are where the mean of these is ``alpha / 2`` and ``1 - alpha / 2``.
+
+        Parameters
+        ----------
+        alpha : float
+            The interval has level ``1 - alpha``.
         """
         fits = self._profiled_fits()
         lowers, uppers = zip(*(fit.theta_conf_int(alpha) for fit in fits), strict=True)
@@ -202,9 +229,14 @@ class PooledCoxMethods(Predictions):
         """The means of the fits' profiles: ``theta``, ``llf``, and ``chi2`` from its highest value.
 
         It leaves out the spread of theta over the imputations, which `theta_conf_int` includes.
+
+        Parameters
+        ----------
+        thetas : array_like, optional
+            By default, values that reach a little past the 95% interval.
         """
         fits = self._profiled_fits()
-        thetas = theta_grid(self, self._theta, thetas)
+        thetas = theta_grid(self, self.theta, thetas)
         # The peak of the mean lies among the fits' own peaks.
         peaks = np.linspace(min(fit.theta for fit in fits), max(fit.theta for fit in fits), 9)
         llf = np.mean([fit.theta_profile(np.append(thetas, peaks))["llf"] for fit in fits], axis=0)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.results import any_result as foreign
+from recsurv_sm.results import any_result
 from recsurv_sm.results.base import LabelledResults, ModelStandIn
+from recsurv_sm.results.description import Description
 
 _STATISTICS = ("llf", "aic", "theta", "n_subjects", "nobs", "n_events", "n_strata")
 
@@ -17,6 +18,10 @@ class _Outlined(LabelledResults):
     """A result without its model, which prints what the fit printed."""
 
     _outline: dict[str, Any]
+
+    @property
+    def description(self) -> Description:
+        return self._outline.get("description") or super().description
 
     def _facts(self) -> list[tuple[str, str]]:
         return list(self._outline.get("facts", ()))
@@ -29,22 +34,23 @@ def notes_of(fit: Any) -> list[str]:
     """The notes of one of our fits; for any other, whether it failed to converge."""
     if isinstance(fit, LabelledResults):
         return list(fit.notes)
-    return [] if foreign.converged(fit) else ["The fit did not converge."]
+    return [] if any_result.converged(fit) else ["The fit did not converge."]
 
 
 def to_outline(fit: Any) -> dict[str, Any]:
     """What pooling reads from a fit and, if it is one of ours, its summary and its figures."""
-    params = foreign.labelled_params(fit, "A fit")
+    params = any_result.labelled_params(fit, "A fit")
     outline = {
-        "response": foreign.response_name(fit),
+        "response": any_result.response_name(fit),
         "params": params,
         "cov": np.asarray(fit.cov_params(), dtype=float),
-        "terms": foreign.term_slices(fit, params.index),
-        "ratio_name": foreign.ratio_name(fit),
+        "terms": any_result.term_slices(fit, params.index),
+        "ratio_name": any_result.ratio_name(fit),
         "notes": notes_of(fit),
-        "converged": foreign.converged(fit),
-        "t_df": foreign.t_degrees_of_freedom(fit),
-        "statistics": {name: foreign.statistic(fit, name) for name in _STATISTICS},
+        "converged": any_result.converged(fit),
+        "description": any_result.describe(fit),
+        "t_df": any_result.t_degrees_of_freedom(fit),
+        "statistics": {name: any_result.statistic(fit, name) for name in _STATISTICS},
     }
     if isinstance(fit, LabelledResults):
         outline |= {"title": fit._title, "facts": fit._facts(), "tables": fit._extra_tables(0.05)}
