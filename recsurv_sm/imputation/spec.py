@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,17 +64,22 @@ class EpisodeSpec:
         added = {name: slice(size, size + 1) for name in self.column_names[size:]}
         return self.base.terms | added
 
-    @property
+    @cached_property
     def strata_labels(self) -> tuple[str, ...]:
         """Such as ``"at_risk_before=True, earlier_episodes=3+"``."""
-        return tuple(self._label(*stratum) for stratum in self.strata.tolist())
+        return tuple(self._labels(self.strata))
 
-    def _label(self, own: int, at_risk: int, count: int) -> str:
-        parts = [] if self.base.strata_labels is None else [self.base.strata_labels[own]]
-        parts.append(f"{self.columns.risk_bef or 'at_risk_before'}={bool(at_risk)}")
-        if self.max_episode != 0:
-            parts.append(f"{self.count_name}={count}{'+' * (count == self.max_episode)}")
-        return ", ".join(parts)
+    def _labels(self, strata: Ints) -> list[str]:
+        own = (
+            [""] if self.base.strata_labels is None else [f"{s}, " for s in self.base.strata_labels]
+        )
+        risk = [f"{self.columns.risk_bef or 'at_risk_before'}={value}" for value in (False, True)]
+        if self.max_episode == 0:
+            return [own[j] + risk[r] for j, r, _ in strata.tolist()]
+        name, top = self.count_name, self.max_episode
+        return [
+            f"{own[j]}{risk[r]}, {name}={k}{'+' if k == top else ''}" for j, r, k in strata.tolist()
+        ]
 
     def encode(
         self, new_data: Any, *, env: Mapping[str, Any] | None = None, strata: bool = True
@@ -118,7 +124,7 @@ class EpisodeSpec:
         unseen = codes[known] < 0
         if unseen.any():
             raise UnseenLevelError(
-                f"The fit has no stratum {self._label(*wanted[unseen][0].tolist())!r} "
+                f"The fit has no stratum {self._labels(wanted[unseen][:1])[0]!r} "
                 f"({first_rows(frame.index[known][unseen])}). With max_episode, all later episodes "
                 "share one."
             )

@@ -14,7 +14,8 @@ from recsurv_sm.numerics.newton import maximise
 # A normal prior on standardised coefficients, wide enough to matter only where the data are silent.
 _PRECISION = 1 / 10**2
 # With more coefficients than this, the information costs more than many steps without it.
-_MANY_COEFFICIENTS = 100
+_MANY_COEFFICIENTS = 60
+_FEW_LEVELS = 4
 _ROWS_AT_ONCE = 512
 
 
@@ -97,10 +98,23 @@ def _probabilities(exog: Floats, beta: Floats) -> tuple[Floats, Floats]:
 
 
 def _root(exog: Floats, probabilities: Floats) -> Floats:
-    """The Cholesky factor of the information, whose block (j, k) sums p_j (1{j = k} - p_k) x x'.
+    """The Cholesky factor of the information, whose block (j, k) sums p_j (1{j = k} - p_k) x x'."""
+    if len(probabilities) == 1:
+        weighted = exog * np.sqrt(probabilities[0] * (1 - probabilities[0]))[:, None]
+        information = weighted.T @ weighted
+    elif len(probabilities) <= _FEW_LEVELS:
+        levels = list(enumerate(probabilities))
+        information = np.block(
+            [[(exog.T * (p * ((j == k) - q))) @ exog for k, q in levels] for j, p in levels]
+        )
+    else:
+        information = _information_by_pairs(exog, probabilities)
+    information[np.diag_indices_from(information)] += _PRECISION
+    return cholesky(information, check_finite=False)
 
-    Both factors of that product are symmetric, so only a quarter of the sums is needed.
-    """
+
+def _information_by_pairs(exog: Floats, probabilities: Floats) -> Floats:
+    """Both p_j p_k and x x' are symmetric, so only a quarter of the sums is needed."""
     n_levels, n_columns = len(probabilities), exog.shape[1]
     sums = np.zeros((n_levels * (n_levels + 1) // 2, n_columns * (n_columns + 1) // 2))
     diagonal = np.zeros((n_levels, sums.shape[1]))
@@ -109,12 +123,10 @@ def _root(exog: Floats, probabilities: Floats) -> Floats:
         squares = _pair_products(np.ascontiguousarray(exog[rows].T))
         sums -= _pair_products(probabilities[:, rows]) @ squares.T
         diagonal += probabilities[:, rows] @ squares.T
-    level_pair, column_pair = _pair_positions(n_levels), _pair_positions(n_columns)
+    level_pair = _pair_positions(n_levels)
     sums[level_pair.diagonal()] += diagonal
-    blocks = sums[:, column_pair][level_pair]
-    information = blocks.transpose(0, 2, 1, 3).reshape(n_levels * n_columns, -1)
-    information[np.diag_indices_from(information)] += _PRECISION
-    return cholesky(information, check_finite=False)
+    blocks = sums[:, _pair_positions(n_columns)][level_pair]
+    return blocks.transpose(0, 2, 1, 3).reshape(n_levels * n_columns, -1)
 
 
 def _pair_products(rows: Floats) -> Floats:

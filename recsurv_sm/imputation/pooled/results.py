@@ -218,7 +218,8 @@ def _stack(fits: Sequence[Any]) -> tuple[pd.Index, Floats, Floats]:
     names = params[0].index
     estimates, covariances = [], []
     for number, (fit, own) in enumerate(zip(fits, params, strict=True), 1):
-        differing = names.symmetric_difference(own.index, sort=False)
+        is_in_order = own.index.equals(names)
+        differing = [] if is_in_order else names.symmetric_difference(own.index, sort=False)
         if len(differing):
             raise DataError(
                 f"Fits 1 and {number} do not have the same terms: only one has "
@@ -232,7 +233,7 @@ def _stack(fits: Sequence[Any]) -> tuple[pd.Index, Floats, Floats]:
         cov = np.asarray(cov.to_numpy() if isinstance(cov, pd.DataFrame) else cov, dtype=float)
         if cov.shape != (len(names), len(names)):
             raise DataError(f"Fit {number} has no cov_params() for its {len(names)} coefficients.")
-        order = own.index.get_indexer(names)
+        order = np.arange(len(names)) if is_in_order else own.index.get_indexer(names)
         estimates.append(own.to_numpy()[order])
         covariances.append(cov[np.ix_(order, order)])
     return names, np.array(estimates), np.array(covariances)
