@@ -10,6 +10,7 @@ from recsurv_sm.formula.language.terms import ALL_SPECIALS, SPECIALS
 from recsurv_sm.formula.language.values import UnseenLevelError
 from recsurv_sm.formula.parts import Groups, PenalisedColumns, RandomTerm, Surv, TimeTerm
 from recsurv_sm.formula.spec import DesignSpec, Encoded
+from recsurv_sm.formula.subset import in_subset, subset_rows
 
 __all__ = [
     "ALL_SPECIALS",
@@ -31,7 +32,9 @@ __all__ = [
     "caller_env",
     "dropped_note",
     "in_backticks",
+    "in_subset",
     "make_groups",
     "named_matrix",
     "require_column",
+    "subset_rows",
 ]

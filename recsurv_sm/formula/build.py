@@ -16,6 +16,7 @@ from recsurv_sm.formula import doubts
 from recsurv_sm.formula.design import NO_LENGTH, Design
 from recsurv_sm.formula.engines.choice import choose_engine
 from recsurv_sm.formula.engines.matrix import build_matrix
+from recsurv_sm.formula.functions.catalogue import LEARN_FROM_ALL_ROWS
 from recsurv_sm.formula.inputs import frames
 from recsurv_sm.formula.inputs.clusters import intersection
 from recsurv_sm.formula.inputs.dtypes import OBJECT, decoded
@@ -33,6 +34,7 @@ from recsurv_sm.formula.response import empty_intervals, read_response, response
 from recsurv_sm.formula.spec import DesignSpec
 from recsurv_sm.formula.specials import columns, random
 from recsurv_sm.formula.specials.terminal import read_terminal
+from recsurv_sm.formula.subset import in_subset, subset_rows
 from recsurv_sm.formula.variables import describe
 
 
@@ -47,6 +49,7 @@ def build_design(
     env: Mapping[str, Any] | None = None,
     extras: Mapping[str, Any] | None = None,
     subject: Any = None,
+    subset: Any = None,
     required: Mapping[str, Any] | None = None,
     specials: Collection[str] = SPECIALS,
     dot_excludes: Iterable[Any] = (),
@@ -74,6 +77,9 @@ def build_design(
         Weights and the like, each a column's name, an array, a Series or None.
     subject : str or array_like, optional
         Each row's subject, or the name of that column.
+    subset : str or array_like, optional
+        The rows to use, as `subset_rows` takes them. The design is that of a table of those rows
+        alone. But as in R, knots, centres and the like come from the whole table.
     required : mapping, optional
         Masks of further rows to drop, each under its reason.
     specials : collection of str
@@ -97,7 +103,15 @@ def build_design(
     named = [given for given in [*extras.values(), subject] if isinstance(given, str)]
     dot = _dot_columns(formula, frame, [*dot_excludes, *named])
     plan = make_plan(formula, dot)
-    evaluator = Evaluator(frame, env, State(), {}, fitting=True)
+    state = State()
+    if subset is not None:
+        chosen = subset_rows(frame, subset, env)
+        state = _learnt_from(frame, plan, env)
+        extras = {name: in_subset(given, frame, chosen) for name, given in extras.items()}
+        required = {why: in_subset(rows, frame, chosen) for why, rows in (required or {}).items()}
+        subject = in_subset(subject, frame, chosen)
+        frame = frame.iloc[chosen]
+    evaluator = Evaluator(frame, env, state, {}, fitting=True)
     _check_plan(plan, evaluator, specials)
     # Before the terms are evaluated, so that `x | site` is not refused for the words in site.
     trial = Evaluator(frame, env, State(), {}, fitting=True)
@@ -119,7 +133,9 @@ def build_design(
     random_ids = random.read_random_terms(model, plan)
     random.check_random_terms(random_ids, specials)
     subjects = _subjects(model, subject)
-    terminal = read_terminal(model, plan, subjects)
+    terminal = read_terminal(
+        model, plan, subjects if subjects is not None or not clusters else clusters[0][1]
+    )
     variables = tuple(dict.fromkeys(covariates + _columns_read(evaluator)))
     extra_values = {name: _extra(model, name, given) for name, given in extras.items()}
 
@@ -217,6 +233,23 @@ def _dot_columns(formula: str, frame: pd.DataFrame, excludes: list[Any]) -> tupl
             elif node.kind == "call":
                 taken.add(node.value.rpartition(".")[0])
     return tuple(name for name in map(str, frame.columns) if name not in taken)
+
+
+def _learnt_from(frame: pd.DataFrame, plan: Plan, env: Mapping[str, Any]) -> State:
+    """What the documented functions of the right side learn from a whole table."""
+    evaluator = Evaluator(frame, env, State(), {}, fitting=True)
+    calls = [
+        node
+        for variable in plan.variables.values()
+        for node in variable.walk()
+        if node.kind == "call" and node.value in LEARN_FROM_ALL_ROWS
+    ]
+    for call in calls:
+        evaluator.evaluate(call)
+    learnt = {call.key: evaluator.memory(call) for call in calls}
+    return State(
+        {call.key: learnt[call.key] for call in calls if call.value not in evaluator.state.borrowed}
+    )
 
 
 def _check_plan(plan: Plan, evaluator: Evaluator, specials: Collection[str]) -> None:

@@ -3,25 +3,35 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError, FormulaError, warn
+from recsurv_sm.base.errors import DataError, FormulaError, did_you_mean, warn
 from recsurv_sm.base.schema import stored
 from recsurv_sm.formula.engines.choice import ENGINES
 from recsurv_sm.formula.engines.matrix import build_matrix
+from recsurv_sm.formula.engines.with_patsy import coding_matrix
 from recsurv_sm.formula.inputs.frames import as_frame
 from recsurv_sm.formula.language.evaluate import Evaluator, State
 from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY
+from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan, make_plan, special_kind
-from recsurv_sm.formula.language.values import Misuse, Value, conform, is_missing, take
+from recsurv_sm.formula.language.values import (
+    Factor,
+    Misuse,
+    Value,
+    as_factor,
+    conform,
+    is_missing,
+    take,
+)
 from recsurv_sm.formula.layout import (
     Block,
     Variable,
@@ -33,6 +43,8 @@ from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, strat
 from recsurv_sm.formula.parts import Surv
 from recsurv_sm.formula.response import read_response, response_nodes
 from recsurv_sm.formula.specials.random import read_random_terms
+
+Unseen = Literal["raise", "missing"]
 
 _FORMAT = 1
 _INFINITE = "__float__"
@@ -105,6 +117,48 @@ class DesignSpec:
         return {block.name: block.columns for block in self.blocks}
 
     @property
+    def term_variables(self) -> dict[str, tuple[str, ...]]:
+        """The data's columns that each term reads."""
+        nodes = self._plan.variables
+        return {
+            block.name: self._columns_in(nodes[key] for key in block.written)
+            for block in self.blocks
+        }
+
+    @property
+    def strata_variables(self) -> tuple[str, ...]:
+        """The data's columns that ``strata()`` reads."""
+        return self._columns_in(self._plan.special("strata"))
+
+    @property
+    def offset_variables(self) -> tuple[str, ...]:
+        """The data's columns that ``offset()`` reads."""
+        return self._columns_in(self._plan.special("offset"))
+
+    def _columns_in(self, roots: Iterable[Node]) -> tuple[str, ...]:
+        names = []
+        for node in (node for root in roots for node in root.walk()):
+            is_method = node.kind == "call" and node.column is None  # as in age.clip(0, 90)
+            names.append(node.value.rpartition(".")[0] if is_method else node.column)
+        return tuple(name for name in dict.fromkeys(names) if name in self.state.columns)
+
+    def factor_coding(self, term: str) -> pd.DataFrame:
+        """A factor's coding, with a row for each level and a column for each coefficient."""
+        factors = {
+            block.name: (block, self.fitted[key].levels, coding)
+            for block in self.blocks
+            for key, coding in block.codings.items()
+            if coding is not None and len(block.codings) == 1
+        }
+        if term not in factors:
+            known = f"The factors are {', '.join(factors)}." if factors else "It has none."
+            raise DataError(
+                f"{term!r} is not a factor of the model.{did_you_mean(term, factors)} {known}"
+            )
+        block, levels, coding = factors[term]
+        return pd.DataFrame(coding_matrix(coding), levels, self.column_names[block.columns])
+
+    @property
     def response_names(self) -> tuple[str, ...]:
         """The text of each argument of ``Surv``, or of a numeric response."""
         return tuple(node.text for node in response_nodes(self._plan.response, self.response))
@@ -130,7 +184,12 @@ class DesignSpec:
         )
 
     def encode(
-        self, new_data: Any, *, env: Mapping[str, Any] | None = None, strata: bool = True
+        self,
+        new_data: Any,
+        *,
+        env: Mapping[str, Any] | None = None,
+        strata: bool = True,
+        unseen: Unseen = "raise",
     ) -> Encoded:
         """Encode new rows as the fitted ones were.
 
@@ -142,6 +201,8 @@ class DesignSpec:
             The caller's own functions, if the specification was saved without them.
         strata : bool
             With False the strata are not looked up, so ``covariates`` are the only columns needed.
+        unseen : {"raise", "missing"}
+            Whether a level or a stratum that was not fitted is an error, or counts as missing.
 
         Returns
         -------
@@ -154,14 +215,14 @@ class DesignSpec:
         parts = {call.key: model.stratifiers(call) for call in calls}
         given = {node.key: model.add(node) for node in plan.special(None)}
         given |= interacting_strata(plan, parts)
-        values = {key: self._conformed(model, key, value) for key, value in given.items()}
+        values = {key: self._conformed(model, key, value, unseen) for key, value in given.items()}
         offset = model.offset(plan)
         model.check_valid(np.ones(n_rows, dtype=bool))
         codes = None
         if strata and self.strata_labels is not None:
             with model.evaluator.blaming(" + ".join(call.text for call in calls)):
                 found = stratum_factor(part for call in parts.values() for part in call)
-                codes = conform(found, self.strata_labels).codes
+                codes = _under_levels(found, self.strata_labels, unseen).codes
         for doubt in dict.fromkeys(model.evaluator.doubts):
             warn(doubt)
         return Encoded(self._matrix(values, model.evaluator.frame.index), offset, codes)
@@ -176,11 +237,13 @@ class DesignSpec:
             value = model.add(node)
         return self._conformed(model, key, value)
 
-    def _conformed(self, model: ModelFrame, key: str, value: Value) -> Value:
+    def _conformed(
+        self, model: ModelFrame, key: str, value: Value, unseen: Unseen = "raise"
+    ) -> Value:
         variable, node = self.fitted[key], self._plan.variables[key]
         with model.evaluator.blaming(node):
             if variable.levels is not None:
-                return conform(value, variable.levels)
+                return _under_levels(value, variable.levels, unseen)
             values = model.add_numbers(node, value)
             if values.shape[1:] != (() if variable.width is None else (variable.width,)):
                 raise Misuse("the number of columns is not the one that was fitted")
@@ -267,6 +330,10 @@ class DesignSpec:
 
     def __copy__(self) -> DesignSpec:
         return self
+
+
+def _under_levels(value: Value, levels: tuple[str, ...], unseen: Unseen) -> Factor:
+    return conform(value, levels) if unseen == "raise" else as_factor(value).with_levels(levels)
 
 
 def _tuples(given: Mapping[str, Any]) -> dict[str, Any]:

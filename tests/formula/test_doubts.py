@@ -217,8 +217,6 @@ def test_a_colon_crosses_two_factors(special, cox):
 @pytest.mark.parametrize(
     "name",
     [
-        "rank",
-        "rep",
         "lag",
         "sort",
         "cosh",

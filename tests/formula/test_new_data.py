@@ -93,3 +93,44 @@ def test_ties_do_not_hide_that_a_function_needs_the_other_rows(function, data, c
     design = cox("own(v)", env={"own": function}, warn_of_dropped=False)
     with pytest.raises(FormulaError, match="depends on the other rows"):
         design.spec.encode({"v": [2, 2, np.nan]})
+
+
+def test_an_unseen_level_or_stratum_can_count_as_missing(cox, data):
+    spec = cox("g + strata(h)").spec
+    new = data.iloc[:3].assign(g=["a", "new", "a"], h=[data["h"][0], data["h"][0], "new"])
+    exog, _, strata = spec.encode(new, unseen="missing")
+    assert list(np.isnan(exog).all(axis=1)) == [False, True, False]
+    assert list(strata < 0) == [False, False, True]
+
+
+def test_a_specification_knows_which_columns_each_part_reads(cox):
+    spec = cox("C(g, Sum) + g:x.clip(0, 1) + strata(h) + offset(log(z))").spec
+    assert spec.term_variables == {"C(g, Sum)": ("g",), "g:x.clip(0, 1)": ("g", "x")}
+    assert (spec.strata_variables, spec.offset_variables) == (("h",), ("z",))
+    assert list(spec.factor_coding("C(g, Sum)").loc["c"]) == [-1, -1]
+
+
+def test_new_values_rank_among_the_fitted_ones(cox):
+    table = {"time": [1, 2, 3, 4], "status": [1, 1, 0, 1], "x": [5, 1, 5, 9]}
+    design = cox("rank(x) + rep(1:2, each = 2) + rep(c(3, 7), c(1, 3))", table)
+    assert design.exog.T.tolist() == [[2.5, 1, 2.5, 4], [1, 1, 2, 2], [3, 7, 7, 7]]
+    assert cox("rank(x)", table).spec.encode({"x": [5, 7]}).exog.tolist() == [[2.5], [3.5]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "third_row"),  # from R's survival 3.5-3
+    [
+        ("df = 3", [0.7383968, -0.09706113, 0.01637738]),
+        ("knots = c(1.1, 5, 9)", [0.9241418, -0.1004129, 0.005091932]),
+        ("knots = c(3, 5, 9), Boundary.knots = FALSE", [0.59375, -0.03125]),
+        (
+            "knots = c(3, 5, 9), Boundary.knots = TRUE",
+            [0.6105623, 0.4994301, -0.03030879, 0.001243437],
+        ),
+        ("df = 3, intercept = TRUE", [0.5860003, 0.467864, -0.05386434]),
+        ("knots = c(5, 9, 25), Boundary.knots = c(2, 19)", [0.815768, -0.06893382, 0.001531863]),
+    ],
+)
+def test_nsk_is_that_of_r(cox, arguments, third_row):
+    table = {"time": range(8), "status": [1] * 8, "x": [1, 2, 4, 7, 11, 15, 16, 20]}
+    assert list(cox(f"nsk(x, {arguments})", table).exog[2]) == pytest.approx(third_row, rel=1e-6)

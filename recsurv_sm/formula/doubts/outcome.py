@@ -66,7 +66,7 @@ def _names(roots: Iterable[Node], state: State) -> set[str]:
             names.add(node.column)
         elif node.kind != "call":
             pending.extend(node.args)
-        elif node.value not in summaries.FUNCTIONS:
+        elif node.value not in summaries.FUNCTIONS or node.value == "rank":
             pending.extend(node.args)
             owner, _, method = node.value.rpartition(".")
             if owner in state.columns and method not in (*summaries.FUNCTIONS, "std"):

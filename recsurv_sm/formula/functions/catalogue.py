@@ -23,7 +23,7 @@ from recsurv_sm.formula.functions import (
 )
 from recsurv_sm.formula.functions.conversions import concatenate, unified
 from recsurv_sm.formula.language import operators
-from recsurv_sm.formula.language.limits import MAX_SEQUENCE
+from recsurv_sm.formula.language.limits import MAX_SEQUENCE, check_memory
 from recsurv_sm.formula.language.values import (
     Contrast,
     Dates,
@@ -32,11 +32,13 @@ from recsurv_sm.formula.language.values import (
     Misuse,
     Value,
     check_lengths,
+    column,
     flag,
     is_missing,
     logical,
     number,
     numbers,
+    shape,
     take,
     vector,
     whole_number,
@@ -106,6 +108,26 @@ def _seq(from_: Value, to: Value, by: Value = None, length_out: Value = None) ->
     return np.minimum(values, end) if step > 0 else np.maximum(values, end)
 
 
+def _repeated(x: Value, times: Value = None, length_out: Value = None, each: Value = 1) -> Value:
+    """R's ``rep``. ``times`` is one number, or one for each value."""
+    values = concatenate(x)
+    counts = np.ones(1) if times is None else column(times)
+    n_each = whole_number(each, "each", 1, MAX_SEQUENCE)
+    if not ((counts >= 0) & (counts % 1 == 0)).all():
+        raise Misuse("times must be whole numbers, and not negative")
+    check_memory(int(shape(values)[0] * n_each * max(counts.max(), 1)), 1)
+    positions = np.repeat(np.arange(shape(values)[0]), n_each)
+    if length_out is not None:
+        positions = np.resize(positions, whole_number(length_out, "length.out", 1, MAX_SEQUENCE))
+    elif counts.size == 1:
+        positions = np.tile(positions, int(counts[0]))
+    elif counts.size == positions.size:
+        positions = np.repeat(positions, counts.astype(int))
+    else:
+        raise Misuse("times must be one number, or one for each value")
+    return take(values, positions)
+
+
 def _reversed(x: Value) -> Value:
     return take(vector(x), slice(None, None, -1))
 
@@ -149,6 +171,7 @@ FUNCTIONS: dict[str, Function] = {
     "I": _identity,
     "c": concatenate,
     "seq": _seq,
+    "rep": _repeated,
     "rev": _reversed,
     "round": _round,
     "pmin": _pmin,
@@ -196,3 +219,7 @@ FUNCTIONS: dict[str, Function] = {
     ),
     "np.isnan": lambda x: logical(is_missing(vector(x))),
 }
+
+LEARN_FROM_ALL_ROWS = {*summaries.FUNCTIONS, "cut", "scale", "center", "standardize", "poly"}
+LEARN_FROM_ALL_ROWS |= {"bs", "ns", "nsk", "cr", "cc", "te", "pspline", "ridge"}
+"""The functions whose value in a row depends on the numbers in other rows."""

@@ -24,6 +24,7 @@ from recsurv_sm.formula.language.values import (
     flag,
     numbers,
     shape,
+    string,
     take,
     text,
     vector,
@@ -88,6 +89,21 @@ def _quantile(
     return _remembered(memory, x, na_rm, partial(bases.quantiles, probabilities=p))
 
 
+def _rank(memory: Memory, x: Value, *, ties_method: Value = "average") -> Floats:
+    """R's ``rank``, but a missing value stays missing. New values rank among the fitted ones."""
+    values = x.local().values if isinstance(x, Dates) else column(x)
+    share = {"min": 0.0, "average": 0.5, "max": 1.0}.get(string(ties_method, "ties.method"))
+    if share is None:
+        raise Misuse('ties.method must be "average", "min" or "max"')
+    if not memory:
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        memory.update(distinct=distinct.tolist(), counts=counts.tolist())
+    below = np.append(0, np.cumsum(memory["counts"]))
+    least = below[np.searchsorted(memory["distinct"], values, side="left")] + 1
+    greatest = below[np.searchsorted(memory["distinct"], values, side="right")]
+    return np.where(np.isnan(values), np.nan, least + share * (greatest - least))
+
+
 def _levels(memory: Memory, x: Value) -> Value:
     if not isinstance(x, Factor) and "value" not in memory:
         raise Misuse("only text and factors have levels")
@@ -106,6 +122,7 @@ FUNCTIONS: dict[str, Function] = {
     "min": _extreme(np.min),
     "max": _extreme(np.max),
     "quantile": _quantile,
+    "rank": _rank,
     "levels": _levels,
     "unique": _unique,
     "np.mean": _summary(np.mean, skips_missing=True),

@@ -47,7 +47,7 @@ from recsurv_sm.formula.language.scope import (
     look_up,
 )
 from recsurv_sm.formula.language.syntax import Node
-from recsurv_sm.formula.language.terms import SPECIALS, special_kind
+from recsurv_sm.formula.language.terms import SPECIALS, parse, special_kind
 from recsurv_sm.formula.language.values import (
     BadRows,
     Contrast,
@@ -406,6 +406,14 @@ class Evaluator:
             inputs = [frames.from_series(arg) for _, arg in given if isinstance(arg, pd.Series)]
             self._note_undefined(node, value, inputs)
         return value
+
+
+def evaluate_text(text: str, frame: pd.DataFrame, env: Mapping[str, Any]) -> Value:
+    """The value in each row of an expression outside a formula, such as a subset's condition."""
+    left, right = parse(text)
+    if left is not None:
+        raise FormulaError(f"{text} is a formula, where an expression is needed.")
+    return Evaluator(frame, env, State(), {}, fitting=True).per_row(right)
 
 
 def _run(node: Node, call: Callable[[], Any]) -> Any:

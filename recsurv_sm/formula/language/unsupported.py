@@ -36,7 +36,7 @@ ADVICE = {
 # Functions of R and its usual packages that are a letter away from ours, and are no slips.
 _LOOKALIKES = {"asis", "atan2", "atanh", "cat", "col", "cor", "cosh", "cov", "cs", "cut2", "diff"}
 _LOOKALIKES |= {"exp2", "expr", "formatC", "is.nan", "lag", "lo", "logb", "mad", "map", "plnorm"}
-_LOOKALIKES |= {"pmvn", "pol", "polr", "polym", "qlnorm", "qqnorm", "rep", "sinh", "sink", "sort"}
+_LOOKALIKES |= {"pmvn", "pol", "polr", "polym", "qlnorm", "qqnorm", "sinh", "sink", "sort"}
 _LOOKALIKES |= {"strataC", "sub", "Surv2", "sym", "vars"}
 
 
