@@ -62,7 +62,6 @@ COUNTS = _REGRESSION | {
     **dict.fromkeys(("formula_lambda", "formula_mu"), "That is the first argument, formula."),
     **dict.fromkeys(("start", "init"), "Pass start_params=."),
     "family": "That is not supported. For a known nu, use statsmodels' GLM with CMPGLM(nu).",
-    "method": "A choice of optimiser is not supported.",
 }
 COUNT_PREDICTION = {
     **dict.fromkeys(("newdata", "new_data"), "Pass exog=."),

@@ -5,7 +5,7 @@ A file names a kind, never a module, so loading imports nothing but these. Keep 
 
 HOMES = {
     "compoisson": "counts.results",
-    "count_covariance": "counts.solver.covariance",
+    "compoisson_model": "counts.model",
     "count_fit": "counts.solver.fit",
     "count_sample": "counts.sample",
     "covariance": "results.covariance",
@@ -20,6 +20,7 @@ HOMES = {
     "groups": "formula.parts",
     "penalised_columns": "formula.parts",
     "imputations": "imputation.completed",
+    "marginal_effects": "counts.margins",
     "pooled": "imputation.pooled.results",
     "pooled_cox": "imputation.pooled.cox",
     "subject_columns": "episodes.subjects",

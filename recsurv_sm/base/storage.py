@@ -150,7 +150,8 @@ def _describe_for_pickle(value: Any) -> tuple[Any, State] | None:
     return (label, type(value)), state
 
 
-def _restore(label: str, state: State, cls: type | None = None) -> Any:
+def restore(label: str, state: State, cls: type | None = None) -> Any:
+    """The object of a kind, or of ``kind/version``, from its stored fields."""
     kind, _, number = label.partition("/")
     version = int(number or 1)
     if kind in HOMES and kind not in SCHEMAS:
@@ -169,8 +170,8 @@ def _restore_from_pickle(label: str | tuple[str, type] | type, state: State) -> 
     if isinstance(label, type):  # As release 0.1 wrote it.
         return _required_schema(label).restore(state, 1, label)
     if isinstance(label, tuple):
-        return _restore(label[0], state, label[1])
-    return _restore(label, state)
+        return restore(label[0], state, label[1])
+    return restore(label, state)
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -222,7 +223,7 @@ def _read(file: BinaryIO, source: str) -> Any:
 
     try:
         _check_version(manifest["format_version"], source)
-        return decode(manifest["entries"], read_array, _restore)
+        return decode(manifest["entries"], read_array, restore)
     except _FileError:
         raise
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +25,8 @@ from recsurv_sm.formula import (
 from recsurv_sm.formula.inputs.columns import structural_names
 from recsurv_sm.formula.two_formulas import on_common_rows
 
+_NAME = re.compile(r"(?<=`)[^`]+(?=`)|[\w.]+")
+
 
 @dataclass(frozen=True)
 class Specs:
@@ -38,6 +41,20 @@ class Specs:
         of_nu = {} if self.dispersion is None else self.dispersion.terms
         shifted = {f"log_nu:{name}": slice(p + s.start, p + s.stop) for name, s in of_nu.items()}
         return self.mean.terms | shifted
+
+    def entangled_terms(self) -> list[str]:
+        """The terms whose columns cannot move one at a time, as in x + I(x^2), a:b or ns(x, 3)."""
+        found = []
+        for spec in filter(None, [self.mean, self.dispersion]):
+            uses = {term: set(_NAME.findall(term)) & set(spec.covariates) for term in spec.terms}
+            for term, columns in spec.terms.items():
+                others = set().union(*(names for name, names in uses.items() if name != term))
+                is_basis = columns.stop - columns.start > 1 and not any(
+                    each.name == term and each.levels is not None for each in spec.fitted.values()
+                )
+                if is_basis or uses[term] & others:
+                    found.append(term)
+        return list(dict.fromkeys(found))
 
     def to_dict(self) -> dict[str, Any]:
         """Both specifications as plain data."""
@@ -67,7 +84,11 @@ def from_formulas(
         build_design, data=frame, intercept=True, engine=engine, missing=missing, env=env
     )
     for_mean = partial(
-        build, formula, response="numeric", extras=extras, specials=("offset", "cluster")
+        build,
+        formula,
+        response="numeric",
+        extras=extras,
+        specials=("offset", "cluster", "multiway"),
     )
     if right_side == "1":
         mean, of_nu = for_mean(), None
@@ -87,7 +108,7 @@ def from_formulas(
         rows=mean.rows,
         index=mean.index,
         formula_offset=mean.offset,
-        clusters=None if mean.cluster is None else mean.cluster.codes,
+        clusters=() if mean.cluster is None else mean.cluster.ways or (mean.cluster,),
         columns=columns,
         notes=(note, *mean.doubts) if note else mean.doubts,
     )

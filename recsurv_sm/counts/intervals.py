@@ -1,4 +1,4 @@
-"""Predicted means with their uncertainty."""
+"""Predictions with their uncertainty."""
 
 from __future__ import annotations
 
@@ -12,28 +12,48 @@ from recsurv_sm.results.base import check_alpha
 
 
 class MeanPrediction:
-    """Predicted means, with delta-method standard errors.
+    """Predicted means or linear predictors, with delta-method standard errors.
 
     Attributes
     ----------
     predicted, se : Series
-        ``se`` is NaN where the mean depends on a parameter that has no finite estimate.
+        ``se`` is NaN where the prediction depends on a parameter that has no finite estimate.
+        ``predicted_mean`` and ``se_mean`` are other names for these.
     """
 
-    def __init__(self, predicted: pd.Series, log_se: pd.Series) -> None:
-        self.predicted, self.se, self._log_se = predicted, predicted * log_se, log_se
+    _is_linear = False
+
+    def __init__(self, predicted: pd.Series, log_se: pd.Series, is_linear: bool = False) -> None:
+        self.predicted = self.predicted_mean = predicted
+        self.se = self.se_mean = log_se if is_linear else predicted * log_se
+        self._log_se, self._is_linear = log_se, is_linear
 
     @checks_options(advice=advice.INTERVALS)
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals of level ``1 - alpha``, symmetric on the log scale, in columns 0 and 1."""
+        """Intervals in columns 0 and 1. Those of means are symmetric on the log scale.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        """
         check_alpha(alpha)
+        margin = stats.norm.isf(alpha / 2) * self._log_se
+        if self._is_linear:
+            return pd.DataFrame({0: self.predicted - margin, 1: self.predicted + margin})
         with np.errstate(over="ignore"):
-            factor = np.exp(stats.norm.isf(alpha / 2) * self._log_se)
+            factor = np.exp(margin)
         return pd.DataFrame({0: self.predicted / factor, 1: self.predicted * factor})
 
     @checks_options(advice=advice.INTERVALS)
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, as in statsmodels."""
+        """The columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, as in statsmodels.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        """
         limits = self.conf_int(alpha)
         columns = {"ci_lower": limits[0], "ci_upper": limits[1]}
         return pd.DataFrame({"predicted": self.predicted, "se": self.se} | columns)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,25 @@ from statsmodels.base.model import LikelihoodModel
 
 from recsurv_sm.base import advice, checks
 from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.compute.progress import show_progress
 from recsurv_sm.base.errors import check_choice, warn
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import State, stored
 from recsurv_sm.counts import prediction
+from recsurv_sm.counts.covariance import estimate_covariance
 from recsurv_sm.counts.formulas import Specs, from_formulas
-from recsurv_sm.counts.notes import problems
 from recsurv_sm.counts.results import COMPoissonResults
 from recsurv_sm.counts.sample import Sample, from_arrays
 from recsurv_sm.counts.solver import likelihood
-from recsurv_sm.counts.solver.covariance import estimate_covariance
 from recsurv_sm.counts.solver.fit import fit_compoisson
 from recsurv_sm.formula import as_frame
+from recsurv_sm.results.covariance import CovType
 
-_FIT_OPTIONS = ("start_params", "maxiter", "groups", "cov_type", "cov_kwds", "disp")
+_FIT_OPTIONS = ("start_params", "maxiter", "groups", "cov_type", "cov_kwds", "method", "disp")
+_METHODS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 
 
+@stored("compoisson_model", "sample specs parametrization")
 class COMPoisson(LikelihoodModel):
     """COM-Poisson regression, for counts that are more or less dispersed than Poisson ones.
 
@@ -63,8 +67,8 @@ class COMPoisson(LikelihoodModel):
         weights: Any = None,
         *,
         dispersion: Any = None,
-        parametrization: str = "mean",
-        missing: str = "drop",
+        parametrization: Literal["mean", "rate"] = "mean",
+        missing: Literal["drop", "raise"] = "drop",
     ) -> None:
         extras = {"offset": offset, "exposure": exposure, "weights": weights}
         self._adopt(from_arrays(endog, exog, dispersion, extras, missing), None, parametrization)
@@ -80,16 +84,30 @@ class COMPoisson(LikelihoodModel):
         self.offset, self.weights = sample.offset, sample.weights
         self.formula = None if specs is None else specs.mean.formula
         self.data.ynames, self.data.xnames = sample.response_name, list(sample.exog_names)
-        self.data.param_names = [
-            *sample.exog_names,
-            *map("log_nu:{}".format, sample.dispersion_names),
-        ]
+        self.data.param_names = sample.param_names
 
     @classmethod
     def _from_sample(cls, sample: Sample, specs: Specs | None, parametrization: str) -> COMPoisson:
         model = cls.__new__(cls)
         model._adopt(sample, specs, parametrization)
         return model
+
+    def to_state(self) -> State:
+        """The stored fields by name: the rows used, the formulas and the parametrization."""
+        specs = None if self._specs is None else self._specs.to_dict()
+        return {"sample": self._sample, "specs": specs, "parametrization": self.parametrization}
+
+    @classmethod
+    def from_state(cls, state: State) -> COMPoisson:
+        """The model that `to_state` described.
+
+        Parameters
+        ----------
+        state : dict
+            The stored fields by name.
+        """
+        specs = None if state["specs"] is None else Specs.from_dict(state["specs"])
+        return cls._from_sample(state["sample"], specs, state["parametrization"])
 
     @classmethod
     @checks_options(advice=advice.COUNTS)
@@ -99,11 +117,11 @@ class COMPoisson(LikelihoodModel):
         data: Any,
         *,
         dispersion: str = "1",
-        parametrization: str = "mean",
+        parametrization: Literal["mean", "rate"] = "mean",
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
-        missing: str = "drop",
+        missing: Literal["drop", "raise"] = "drop",
         engine: str | None = None,
         env: Mapping[str, Any] | None = None,
     ) -> COMPoisson:
@@ -183,13 +201,15 @@ class COMPoisson(LikelihoodModel):
         return prediction.predict(self, self._checked(params), exog, **options)
 
     @checks_options(advice=advice.COUNTS)
+    @show_progress("COM-Poisson regression")
     def fit(
         self,
         start_params: Any = None,
-        *,
+        method: str = "newton",
         maxiter: int = 200,
+        *,
         groups: Any = None,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         disp: bool = False,
     ) -> COMPoissonResults:
@@ -199,18 +219,26 @@ class COMPoisson(LikelihoodModel):
         ----------
         start_params : array_like, optional
             The coefficients, then those of log nu.
+        method : str
+            The name of any of statsmodels' optimisers, so that its scripts run. They seek the
+            same maximum, and Newton's method is always used to find it.
         maxiter : int
-            The most steps to take.
-        groups : str or array_like, optional
-            Clusters for robust standard errors, like ``cluster()`` in the formula.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
+            The maximum number of iterations.
+        groups : str, list of str or array_like, optional
+            Clusters for robust standard errors, like ``cluster()`` in the formula. Several
+            columns give two-way or many-way clustering.
+        cov_type : {"nonrobust", "robust", "HC0", "HC1", "cluster"}, optional
             By default the inverse observed information, or ``"cluster"`` if there are clusters.
+            ``"robust"`` is ``"cluster"`` if there are clusters, and otherwise ``"HC0"``.
         cov_kwds : dict, optional
-            For ``"cluster"``: ``groups``, statsmodels' way to give them, and
-            ``use_correction`` (true by default), statsmodels' small-sample factor.
+            For ``"cluster"``. ``groups`` is statsmodels' way to give them. ``use_correction`` is
+            the small-sample factor: True (the default), False, ``"clusters"`` or ``"fewest"``.
+            ``use_t`` takes Student's t, with one degree of freedom fewer than there are clusters.
+            ``fix`` sets the negative eigenvalues of a many-way covariance to 0.
         disp : bool
             Taken for statsmodels' sake. Nothing is printed.
         """
+        check_choice("method", method, _METHODS)
         fit = fit_compoisson(
             self.endog,
             self.exog,
@@ -222,9 +250,10 @@ class COMPoisson(LikelihoodModel):
             maxiter=checks.count("maxiter", maxiter),
         )
         covariance = estimate_covariance(self, fit, cov_type, cov_kwds, groups)
-        for problem in (*problems(fit, self.data.param_names, self.exog), *covariance.problems):
-            warn(problem)
-        return COMPoissonResults(self, fit, covariance)
+        result = COMPoissonResults(self, fit, covariance)
+        for caution in result.cautions:
+            warn(caution)
+        return result
 
 
 @checks_options(COMPoisson.from_formula, COMPoisson.fit, advice=advice.COUNTS)

@@ -61,7 +61,8 @@ def problems(fit: CountFit, names: Sequence[str], exog: Floats) -> tuple[str, ..
     return tuple(found)
 
 
-def fit_notes(fit: CountFit, names: Sequence[str], exog: Floats) -> tuple[str, ...]:
-    """The problems, after a note on aliased terms."""
-    aliased = f"Not estimated, because aliased with earlier terms: {_listed(names, fit.aliased)}."
-    return (*([aliased] if fit.aliased.any() else []), *problems(fit, names, exog))
+def aliased_notes(fit: CountFit, names: Sequence[str]) -> list[str]:
+    """A note on the aliased terms, if there are any."""
+    if not fit.aliased.any():
+        return []
+    return [f"Not estimated, because aliased with earlier terms: {_listed(names, fit.aliased)}."]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,24 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 from recsurv_sm.counts.distribution import series
-from recsurv_sm.counts.formulas import encode_new
+from recsurv_sm.counts.formulas import Specs, encode_new
 from recsurv_sm.counts.sample import Sample, as_floats, as_vector, on_index, total_offset
 from recsurv_sm.counts.solver.likelihood import linear_predictor
 from recsurv_sm.formula.language.limits import check_memory
 
-if TYPE_CHECKING:
-    from recsurv_sm.counts.model import COMPoisson
+Which: TypeAlias = Literal["mean", "variance", "var", "rate", "nu", "linear", "prob"]
 
-_WHICH = ("mean", "variance", "var", "rate", "nu", "linear", "prob")
+
+class CountModel(Protocol):
+    """What this package's functions need of a `COMPoisson`."""
+
+    _sample: Sample
+    _specs: Specs | None
+    _frame: pd.DataFrame | None
+    parametrization: str
+
+    def score_obs(self, params: Any) -> Floats:
+        """Each row's weighted score."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +46,13 @@ class Inputs:
         eta = linear_predictor(self.exog, params[:p]) + self.offset
         return eta, linear_predictor(self.dispersion, params[p:])
 
+    def chain(self, slopes: Floats) -> Floats:
+        """A sum's gradient in the parameters, from each row's slopes in the two predictors."""
+        return np.r_[slopes[0] @ self.exog, slopes[1] @ self.dispersion]
+
 
 def gather(
-    model: COMPoisson,
+    model: CountModel,
     params: Floats,
     data: Any,
     offset: Any = None,
@@ -141,24 +154,64 @@ def _new_arrays(sample: Sample, exog: Any, dispersion: Any) -> tuple[Floats, Flo
 
 
 def distributions(
-    model: COMPoisson, eta: Floats, log_nu: Floats, index: pd.Index
+    model: CountModel, eta: Floats, log_nu: Floats, index: pd.Index
 ) -> tuple[series.Moments, Floats]:
     """Each row's moments and nu, with a warning for rows that have none."""
     with np.errstate(over="ignore"):
         nu = np.exp(log_nu)
         by_mean = model.parametrization == "mean"
         at = series.moments_at_mean(np.exp(eta), nu) if by_mean else series.moments(eta, nu)
-    lost = np.isnan(at.mean) & ~np.isnan(eta + nu)
+    _warn_of_lost(np.isnan(at.mean) & ~np.isnan(eta + nu), index)
+    return at, nu
+
+
+def _warn_of_lost(lost: Bools, index: pd.Index) -> None:
     if lost.any():
         warn(
             f"The prediction is NaN for {first_rows(index[lost])}: the model's mean or nu there "
             "is infinite, or too large to compute."
         )
-    return at, nu
+
+
+def mean_and_slopes(model: CountModel, eta: Floats, log_nu: Floats) -> tuple[Floats, Floats]:
+    """Each row's mean, and the derivatives of its log in eta (row 0) and in log nu (row 1)."""
+    with np.errstate(all="ignore"):
+        if model.parametrization == "mean":
+            return np.exp(eta), np.vstack([np.ones(len(eta)), np.zeros(len(eta))])
+        nu = np.exp(log_nu)
+        at = series.moments(eta, nu)
+        in_eta = np.where(at.mean > 0, at.variance / at.mean, 1.0)
+        return at.mean, np.vstack([in_eta, -nu * at.slope * in_eta])
+
+
+def with_gradient(
+    model: CountModel, params: Floats, inputs: Inputs, index: pd.Index, which: str
+) -> tuple[Floats, Floats]:
+    """Each row's linear predictor and its gradient, or its mean and the gradient of the log."""
+    eta, log_nu = inputs.predictors(params)
+    if which == "linear":
+        return eta, np.hstack([inputs.exog, 0 * inputs.dispersion])
+    mean, slopes = mean_and_slopes(model, eta, log_nu)
+    _warn_of_lost(~np.isfinite(mean) & ~np.isnan(eta + log_nu), index)
+    return mean, np.hstack([slopes[:1].T * inputs.exog, slopes[1:].T * inputs.dispersion])
+
+
+def averaged(
+    values: Floats, gradient: Floats, weights: Floats, which: str
+) -> tuple[Floats, Floats]:
+    """What `with_gradient` gives, for the weighted average of the rows that have a value."""
+    known = ~np.isnan(values)
+    if not (np.all(weights[known] >= 0) and weights[known].sum() > 0):
+        raise DataError("An average needs complete rows, and weights of 0 or more for them.")
+    shares = weights[known] / weights[known].sum()
+    average = shares @ values[known]
+    if which != "linear":
+        shares = shares * values[known] / average
+    return np.array([average]), (shares @ gradient[known])[None]
 
 
 def predict(
-    model: COMPoisson,
+    model: CountModel,
     params: Floats,
     data: Any,
     *,
@@ -167,7 +220,7 @@ def predict(
     **inputs: Any,
 ) -> Any:
     """See `COMPoissonResults.predict`."""
-    check_choice("which", which, _WHICH)
+    check_choice("which", which, get_args(Which))
     if y_values is not None and which != "prob":
         raise DataError('y_values are for which="prob".')
     if which == "nu" and data is not None:  # Neither has a bearing on nu.
@@ -189,11 +242,11 @@ def predict(
     return pd.Series(at.mean if which == "mean" else at.variance, index=index)
 
 
-def _counts(model: COMPoisson, y_values: Any, n_rows: int) -> Any:
+def _counts(model: CountModel, y_values: Any, n_rows: int) -> Any:
     advice = " Pass y_values= with the counts that you need, or fewer rows in exog=."
     if y_values is None:
-        check_memory(n_rows, int(model.endog.max()) + 1, advice)
-        return np.arange(int(model.endog.max()) + 1)
+        check_memory(n_rows, int(model._sample.counts.max()) + 1, advice)
+        return np.arange(int(model._sample.counts.max()) + 1)
     counts = as_floats(y_values, "y_values").ravel()
     check_memory(n_rows, len(counts), advice)
     if not (

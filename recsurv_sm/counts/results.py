@@ -3,35 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from recsurv_sm.base import advice
+from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.compute.parallel import Seed, seed_sequence
-from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.schema import rebuild, stored
-from recsurv_sm.base.storage import Storable
+from recsurv_sm.base.schema import State, rebuild, stored
+from recsurv_sm.base.storage import Storable, restore
 from recsurv_sm.counts import prediction
 from recsurv_sm.counts.distribution import series
 from recsurv_sm.counts.distribution.scipy_class import compoisson
-from recsurv_sm.counts.formulas import Specs
 from recsurv_sm.counts.intervals import MeanPrediction
-from recsurv_sm.counts.notes import fit_notes
-from recsurv_sm.counts.sample import Sample
-from recsurv_sm.counts.solver.covariance import Covariance
+from recsurv_sm.counts.margins import At, Derivative, MarginalEffects, marginal_effects
+from recsurv_sm.counts.notes import aliased_notes, problems
+from recsurv_sm.counts.prediction import Which
+from recsurv_sm.counts.sample import Sample, as_vector
 from recsurv_sm.counts.solver.fit import CountFit, fit_compoisson
 from recsurv_sm.results.base import LabelledResults, LikelihoodRatio
-from recsurv_sm.results.doubts import cluster_note
+from recsurv_sm.results.covariance import Covariance
+from recsurv_sm.results.description import Description, Ratio
+from recsurv_sm.results.doubts import cluster_notes
 
-if TYPE_CHECKING:
-    from recsurv_sm.counts.model import COMPoisson
+
+def _from_release(state: State) -> State:
+    """Version 1 held the model's parts as dicts, and knew one way of clustering."""
+    old = state["covariance"]
+    count = old["n_clusters"]
+    clusters = {} if count is None else {"groups": count}
+    notes = tuple(cluster_notes(count or 0, 0))
+    covariance = Covariance(
+        old["matrix"], old["cov_type"], clusters, warnings=tuple(old["problems"]), notes=notes
+    )
+    parts = {"sample": rebuild(Sample, state["sample"]), "specs": state["specs"]}
+    model = restore("compoisson_model", parts | {"parametrization": state["parametrization"]})
+    return {"model": model, "fit": rebuild(CountFit, state["fit"]), "covariance": covariance}
 
 
-@stored("compoisson", "parametrization specs sample fit covariance")
+@stored("compoisson", "model fit covariance", migrations=[_from_release])
 class COMPoissonResults(Storable, LabelledResults):
     """A fitted COM-Poisson regression.
 
@@ -58,39 +73,48 @@ class COMPoissonResults(Storable, LabelledResults):
         Dropped rows, aliased terms, and whatever was warned about.
     """
 
-    model: COMPoisson
     _title = "COM-Poisson regression"
+    _covariance: Covariance
+    scale = 1.0
 
     @checks_options()
-    def __init__(self, model: COMPoisson, fit: CountFit, covariance: Covariance) -> None:
-        names = model.data.param_names
+    def __init__(self, model: Any, fit: CountFit, covariance: Covariance) -> None:
+        names = model._sample.param_names
         terms = None if model._specs is None else model._specs.terms()
-        cov = pd.DataFrame(covariance.matrix, index=names, columns=names)
-        super().__init__(model, pd.Series(fit.params.copy(), index=names), cov, terms=terms)
-        self._fit, self._covariance = fit, covariance
+        super().__init__(model, pd.Series(fit.params.copy(), index=names), covariance, terms=terms)
+        self._fit = fit
         self.converged, self.boundary, self.n_iter = fit.converged, fit.boundary, fit.n_iter
         self.cov_type = covariance.cov_type
         self.nobs = int(np.count_nonzero(model.weights))
-        k = int((~fit.aliased).sum())
+        n_estimated = int((~fit.aliased).sum())
         self.df_model = int((~fit.aliased[: fit.n_coef]).sum()) - model.k_constant
-        self.df_resid = self.nobs - k
+        self.df_resid = self.nobs - n_estimated
         self.llf = fit.llf
-        self.aic, self.bic = -2 * fit.llf + 2 * k, -2 * fit.llf + float(np.log(self.nobs)) * k
-        self.notes = (
-            *model._sample.notes,
-            *fit_notes(fit, names, model.exog),
-            *covariance.problems,
-        )
-        if few := cluster_note(covariance.n_clusters or 0):
-            self.notes += (few,)
+        self.aic = -2 * fit.llf + 2 * n_estimated
+        self.bic = -2 * fit.llf + float(np.log(self.nobs)) * n_estimated
+        self.cautions = (*problems(fit, names, model.exog), *covariance.warnings)
+        aliased = aliased_notes(fit, names)
+        self.notes = (*model._sample.notes, *aliased, *self.cautions, *covariance.notes)
+
+    @property
+    def description(self) -> Description:
+        """What the ratios are of, how errors were clustered, and the fit's cautions."""
+        ratio: Ratio | None = "mean" if self.model.parametrization == "mean" else None
+        ancillary = tuple(self.params.index[self._fit.n_coef :])
+        return replace(super().description, ratio=ratio, ancillary=ancillary)
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """How the search ended, where statsmodels keeps it."""
+        return {"converged": self.converged, "iterations": self.n_iter}
 
     @property
     def _few_clusters(self) -> bool:
-        return bool(self._covariance.problems)
+        return any("independent clusters" in text for text in self._covariance.warnings)
 
     def _unit_counts(self) -> dict[str, int]:
-        clusters = self._covariance.n_clusters
-        return {} if clusters is None else {"n_clusters": clusters}
+        clusters = self._covariance.clusters
+        return {"n_clusters": min(clusters.values())} if clusters else {}
 
     @property
     def nu(self) -> Any:
@@ -121,7 +145,7 @@ class COMPoissonResults(Storable, LabelledResults):
         self,
         exog: Any = None,
         *,
-        which: str = "mean",
+        which: Which = "mean",
         offset: Any = None,
         exposure: Any = None,
         dispersion: Any = None,
@@ -156,7 +180,13 @@ class COMPoissonResults(Storable, LabelledResults):
     def get_distribution(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, dispersion: Any = None
     ) -> Any:
-        """The frozen `compoisson` distribution of each row. The arguments are `predict`'s."""
+        """The frozen `compoisson` distribution of each row.
+
+        Parameters
+        ----------
+        exog, offset, exposure, dispersion
+            As for `predict`.
+        """
         model, params = self.model, self._fit.params
         inputs, index = prediction.gather(model, params, exog, offset, exposure, dispersion)
         at, nu = prediction.distributions(model, *inputs.predictors(params), index)
@@ -164,21 +194,124 @@ class COMPoissonResults(Storable, LabelledResults):
 
     @checks_options(advice=advice.COUNT_PREDICTION)
     def get_prediction(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, dispersion: Any = None
+        self,
+        exog: Any = None,
+        *,
+        which: Literal["mean", "linear"] = "mean",
+        average: bool = False,
+        agg_weights: Any = None,
+        row_labels: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        dispersion: Any = None,
     ) -> MeanPrediction:
-        """Each row's mean, with its standard error and interval. The arguments are `predict`'s."""
-        model, fit = self.model, self._fit
-        inputs, index = prediction.gather(model, fit.params, exog, offset, exposure, dispersion)
-        at, nu = prediction.distributions(model, *inputs.predictors(fit.params), index)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gradient = np.hstack([inputs.exog, 0 * inputs.dispersion])  # Of log mean.
-            if model.parametrization == "rate":
-                gradient[:, fit.n_coef :] = -(nu * at.slope)[:, None] * inputs.dispersion
-                gradient *= np.where(at.mean > 0, at.variance / at.mean, 1.0)[:, None]
-            gradient[:, fit.aliased] = 0
-            log_se = np.sqrt((gradient @ self._known()[1] * gradient).sum(axis=1))
-        log_se[self._involves_unknown(gradient)] = np.nan
-        return MeanPrediction(pd.Series(at.mean, index=index), pd.Series(log_se, index=index))
+        """Each row's mean, with its standard error and interval by the delta method.
+
+        Parameters
+        ----------
+        exog, offset, exposure, dispersion
+            As for `predict`.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor.
+        average : bool
+            Give one prediction, the average over the rows that have no missing value.
+        agg_weights : array_like, optional
+            Each row's weight in that average.
+        row_labels : array_like, optional
+            Labels in place of the rows' own.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        inputs, index = prediction.gather(
+            self.model, self._fit.params, exog, offset, exposure, dispersion
+        )
+        predicted, gradient = prediction.with_gradient(
+            self.model, self._fit.params, inputs, index, which
+        )
+        if average:
+            weights = as_vector(
+                1 if agg_weights is None else agg_weights, "agg_weights", len(index)
+            )
+            predicted, gradient = prediction.averaged(predicted, gradient, weights, which)
+            index = pd.RangeIndex(1)
+        elif agg_weights is not None:
+            raise DataError("agg_weights are for average=True.")
+        gradient[:, self._fit.aliased] = 0
+        with np.errstate(invalid="ignore"):
+            error = np.sqrt((gradient @ self._known()[1] * gradient).sum(axis=1))
+        error[self._involves_unknown(gradient)] = np.nan
+        labels = index if row_labels is None else row_labels
+        return MeanPrediction(
+            pd.Series(predicted, index=labels), pd.Series(error, index=labels), which == "linear"
+        )
+
+    def _delta_covariance(self, gradients: Floats) -> Floats:
+        """The covariance of functions of the parameters, from a row of gradient for each."""
+        gradients = np.where(self._fit.aliased, 0, gradients)
+        is_unknown = self._involves_unknown(gradients)
+        covariance = gradients @ self._known()[1] @ gradients.T
+        return np.where(is_unknown | is_unknown[:, None], np.nan, covariance)
+
+    @checks_options()
+    def get_margeff(
+        self,
+        at: At = "overall",
+        method: Derivative = "dydx",
+        atexog: Mapping[Any, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """The effect of each column of the model on the mean count.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effect over the fitted rows, with their weights and offsets; or take it
+            where every column, and the offset, is at its mean, its median or 0.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative of the mean y in x. An ``e`` in place of a ``d`` takes the logarithm,
+            so ``"eyex"`` is the elasticity.
+        atexog : dict, optional
+            Values at which to hold some columns, under their names or positions.
+        dummy : bool
+            For a column of 0 and 1, give the change from 0 to 1. A factor's level is compared
+            with the reference level, as in Stata; statsmodels leaves the other levels as they are.
+        count : bool
+            For another column of whole numbers, give half the change from x - 1 to x + 1.
+
+        Returns
+        -------
+        MarginalEffects
+
+        Notes
+        -----
+        A column with coefficient b, and g in the formula for log nu, has the derivative
+        b dy/d(eta) + g dy/d(log nu). In the mean form this is b y. Standard errors are by the
+        delta method, from the fit's own covariance. Each column moves alone, so for a variable
+        that is in several, as in an interaction or a spline, use `standardize`.
+
+        Examples
+        --------
+        >>> import recsurv_sm as rs
+        >>> data = {"visits": [0, 2, 1, 1, 3, 5, 4, 2], "ill": [0, 0, 0, 0, 1, 1, 1, 1]}
+        >>> fit = rs.glm_cmp("visits ~ ill", data)
+        >>> fit.get_margeff(dummy=True).params.round(3).to_dict()
+        {'ill': 2.5}
+        """
+        model = self.model
+        effects, gradients = marginal_effects(
+            model, self._fit.params, at, method, atexog, dummy, count
+        )
+        source = self.description
+        if model._specs is not None and (shared := model._specs.entangled_terms()):
+            caution = (
+                f"Each column is moved alone, so the rows of {', '.join(shared)} are not the "
+                "effect of a variable, which moves several columns at once. Use standardize()."
+            )
+            warn(caution)
+            source = replace(source, cautions=(*source.cautions, caution))
+        covariance = self._delta_covariance(gradients)
+        t_df = self._covariance.t_df
+        return MarginalEffects(effects, covariance, model.endog_names, at, method, t_df, source)
 
     @checks_options()
     def quantile_residuals(self, seed: Seed = None) -> pd.Series:
@@ -229,29 +362,24 @@ class COMPoissonResults(Storable, LabelledResults):
     @checks_options()
     def to_state(self) -> dict[str, Any]:
         """The stored fields by name. They include the rows used."""
-        model = self.model
-        return {
-            "parametrization": model.parametrization,
-            "specs": None if model._specs is None else model._specs.to_dict(),
-            "sample": model._sample,
-            "fit": self._fit,
-            "covariance": self._covariance,
-        }
+        return {"model": self.model, "fit": self._fit, "covariance": self._covariance}
 
     @classmethod
     @checks_options()
     def from_state(cls, saved: Mapping[str, Any]) -> COMPoissonResults:
-        """The result that `to_state` described."""
-        from recsurv_sm.counts.model import COMPoisson  # It imports this module.
+        """The result that `to_state` described.
 
-        specs = None if saved["specs"] is None else Specs.from_dict(saved["specs"])
-        sample = rebuild(Sample, saved["sample"])
-        model = COMPoisson._from_sample(sample, specs, saved["parametrization"])
-        return cls(model, rebuild(CountFit, saved["fit"]), rebuild(Covariance, saved["covariance"]))
+        Parameters
+        ----------
+        saved : dict
+            The stored fields by name.
+        """
+        return cls(**(saved if "model" in saved else _from_release(dict(saved))))
 
     def _facts(self) -> list[tuple[str, str]]:
-        nu, clusters = self.nu, self._covariance.n_clusters
-        errors = "model-based" if self.cov_type == "nonrobust" else f"robust ({self.cov_type})"
+        nu, errors = self.nu, self._covariance.label
+        if counts := self._covariance.clusters.values():
+            errors += f" ({' and '.join(f'{count:,}' for count in counts)} clusters)"
         return [
             ("Response", self.model.endog_names),
             ("Linear predictor", f"log {self.model.parametrization}"),
@@ -259,6 +387,6 @@ class COMPoissonResults(Storable, LabelledResults):
             ("nu", f"{nu:.4g}" if np.ndim(nu) == 0 else f"{nu.min():.4g} to {nu.max():.4g}"),
             ("Log-likelihood", f"{self.llf:.2f}"),
             ("AIC", f"{self.aic:.2f}"),
-            ("Standard errors", f"robust, {clusters:,} clusters" if clusters else errors),
+            ("Standard errors", errors),
             ("Converged", "yes" if self.converged else "no"),
         ]

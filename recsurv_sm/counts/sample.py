@@ -11,15 +11,24 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints, unmasked
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows, warn
-from recsurv_sm.base.schema import stored
+from recsurv_sm.base.schema import State, stored
+from recsurv_sm.formula import Groups
+from recsurv_sm.formula.inputs.frames import make_groups
 
 _CONSTANT: tuple[str, ...] = ("Intercept",)
+
+
+def _name_clusters(state: State) -> State:
+    """Version 1 had the codes of one way of clustering, or None."""
+    codes = state.get("clusters")
+    return state | {"clusters": () if codes is None else (make_groups("groups", codes),)}
 
 
 @stored(
     "count_sample",
     "counts exog dispersion extras response_name exog_names dispersion_names rows index "
     "formula_offset clusters columns notes",
+    migrations=[_name_clusters],
 )
 @dataclass(frozen=True)
 class Sample:
@@ -36,7 +45,7 @@ class Sample:
     rows: Ints
     index: pd.Index
     formula_offset: Floats | None = None
-    clusters: Ints | None = None
+    clusters: tuple[Groups, ...] = ()
     columns: Mapping[str, str] = field(default_factory=dict)
     """For the extras that were given as the name of a column, that name."""
     notes: tuple[str, ...] = ()
@@ -66,6 +75,11 @@ class Sample:
             raise DataError("The weights are all 0.")
         if not self.counts @ self.weights:
             raise DataError(f"{name} is 0 in every row, so there is nothing to fit.")
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the coefficients, and then of those of log nu."""
+        return [*self.exog_names, *(f"log_nu:{name}" for name in self.dispersion_names)]
 
     @property
     def weights(self) -> Floats:

@@ -162,7 +162,7 @@ def _check_nested(subjects: Groups, cluster: Groups) -> None:
     split = np.unique(subjects.codes[of_subject[subjects.codes] != cluster.codes])
     if split.size:
         raise DataError(
-            f"Rows that share a frailty must be in one cluster, but {cluster.name} changes "
+            f"Rows that share {subjects.name} must be in one cluster, but {cluster.name} changes "
             f"within {subjects.name} ({first_rows(subjects.labels[split], 'group')})."
         )
 

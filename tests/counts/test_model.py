@@ -92,7 +92,7 @@ def test_a_dot_leaves_out_the_response_and_the_exposure(data):
         ("y ~ x", {"start_params": [900, 0, 0]}, "starting values"),
         ("y ~ x", {"cov_type": "HAC"}, "cov_type must be"),
         ("y ~ x", {"cov_type": "cluster"}, r"needs cluster\(id\)"),
-        ("y ~ x", {"cov_kwds": {"groups": np.ones(120)}}, "two clusters"),
+        ("y ~ x", {"cov_kwds": {"groups": np.ones(120)}}, "several clusters"),
     ],
 )
 def test_bad_input(data, formula, options, message):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from recsurv_sm.base.schema import stored
 from recsurv_sm.counts.solver.likelihood import PARAMETRIZATIONS
 from recsurv_sm.counts.solver.newton import Point, Problem, starting_point
 from recsurv_sm.counts.solver.solution import Boundary, Solution, search_again, side_by_side, solve
+from recsurv_sm.numerics.aliasing import orthonormal_basis
 
-_ALIASED = 1e-9  # The share of a column's length that the earlier ones must leave unexplained.
 _LOG_NU_NEAR_ZERO = -8.0
 
 
@@ -96,7 +95,9 @@ def fit_compoisson(
         raise DataError("Every count is 0, so there is nothing to fit a COM-Poisson model to.")
     unit = float(weights[used].mean())
     weights = weights[used] / unit
-    (to_coef, aliased), (to_nu, aliased_nu) = _basis(exog, weights), _basis(dispersion, weights)
+    to_coef, is_estimable = orthonormal_basis(exog, weights)
+    to_nu, is_estimable_nu = orthonormal_basis(dispersion, weights)
+    aliased = ~np.r_[is_estimable, is_estimable_nu]
     to_params = side_by_side(to_coef, to_nu)
     with np.errstate(all="ignore"):
         log_nu = 0.0 if nu is None else float(np.log(nu))
@@ -106,30 +107,7 @@ def fit_compoisson(
         fit = solve(problem, _start(problem, exog, dispersion, start), maxiter)
         if start is None and to_nu.shape[1] > 1:
             fit = search_again(problem, fit, maxiter)
-    return _in_original_units(fit, to_params, np.r_[aliased, aliased_nu], exog.shape[1], unit)
-
-
-def _basis(matrix: Floats, weights: Floats) -> tuple[Floats, Bools]:
-    """B such that matrix B has orthogonal columns of mean square 1; and the aliased columns."""
-    p = matrix.shape[1]
-    aliased = np.zeros(p, dtype=bool)
-    if p == 0:
-        return np.zeros((0, 0)), aliased
-    whole: Any = np.linalg.qr(matrix * np.sqrt(weights / len(weights))[:, None], mode="r")
-    lengths = np.linalg.norm(whole, axis=0)
-    root = whole
-    while True:
-        kept = np.flatnonzero(~aliased)
-        diagonal = np.zeros(len(kept))
-        diagonal[: min(root.shape)] = np.diag(root)
-        small = np.abs(diagonal) <= _ALIASED * lengths[kept]
-        if not small.any():
-            break
-        aliased[kept[small.argmax()]] = True
-        root = np.linalg.qr(whole[:, ~aliased], mode="r")
-    basis = np.zeros((p, len(kept)))
-    basis[kept] = np.linalg.inv(root) * np.sign(diagonal)
-    return basis, aliased
+    return _in_original_units(fit, to_params, aliased, exog.shape[1], unit)
 
 
 def _start(problem: Problem, exog: Floats, dispersion: Floats, start: Floats | None) -> Point:

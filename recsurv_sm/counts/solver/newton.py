@@ -9,6 +9,7 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.counts.distribution import series
 from recsurv_sm.counts.solver.likelihood import Rows, evaluate_rows, information_matrix
+from recsurv_sm.numerics import newton
 
 _MAX_LOG_NU_STEP = 2.0
 
@@ -125,26 +126,14 @@ def _move(problem: Problem, point: Point, step: Floats) -> Point:
     return problem.at(params, rows)
 
 
-def _line_search(problem: Problem, point: Point, step: Floats) -> Point | None:
-    floor = point.llf - 1e-12 * (abs(point.llf) + len(problem.counts))
-    for halvings in range(40):
-        trial = _move(problem, point, step / 2**halvings)
-        if trial.llf >= floor:
-            return trial
-    return None
-
-
-def maximise(problem: Problem, point: Point, maxiter: int) -> tuple[Point, Floats, int, bool]:
-    """The last point, the last step, the number of steps, and whether the likelihood has settled.
-
-    It settles at a supremum too. The last step is then not small, and shows what is running off.
-    """
-    tolerance = 1e-12 * max(len(problem.counts), 100)
-    step = np.zeros_like(point.params)
-    for iteration in range(1, maxiter + 1):
-        step, gain = _direction(problem, point.rows)
-        moved = _line_search(problem, point, step) if np.isfinite(gain) else None
-        if moved is None or gain < tolerance:
-            return moved or point, step, iteration, gain < tolerance
-        point = moved
-    return point, step, maxiter, False
+def maximise(problem: Problem, start: Point, maxiter: int) -> newton.Maximum[Point]:
+    """Search from ``start``. At a supremum the last step is long, and shows what is running off."""
+    n = len(problem.counts)
+    return newton.maximise(
+        start,
+        lambda point: _direction(problem, point.rows),
+        lambda point, step: _move(problem, point, step),
+        tolerance=1e-12 * max(n, 100),
+        maxiter=maxiter,
+        slack=1e-12 * n,
+    )

@@ -30,12 +30,13 @@ class Solution:
 
 def solve(problem: Problem, point: Point, maxiter: int) -> Solution:
     """Climb from ``point``, then tell the finite parameters from the others."""
-    point, step, n_iter, converged = maximise(problem, point, maxiter)
+    found = maximise(problem, point, maxiter)
+    point, n_iter, converged = found.point, found.n_iter, found.converged
     # Where a mean sits on a whole number with no variance, the likelihood has a corner. Newton's
     # step is then small whether or not this is the top.
     converged &= not (problem.by_mean and np.any(point.rows.at.variance[problem.counts > 0] < 1e-8))
     running, falling, rising, silent = _limits(
-        problem, point, step if converged else np.zeros_like(step)
+        problem, point, found.step if converged else np.zeros_like(point.params)
     )
     if converged and problem.dispersion.size and falling.any() and (falling | silent).all():
         limit = _geometric_limit(problem, point, maxiter)
@@ -58,7 +59,7 @@ def solve(problem: Problem, point: Point, maxiter: int) -> Solution:
 def search_again(problem: Problem, first: Solution, maxiter: int) -> Solution:
     """Covariates of nu can give several peaks: also climb from the best fit with a constant nu."""
     constant = replace(problem, dispersion=np.ones((len(problem.counts), 1)))
-    params = maximise(constant, starting_point(constant), maxiter)[0].params
+    params = maximise(constant, starting_point(constant), maxiter).point.params
     start = problem.at(np.r_[params[:-1], np.clip(params[-1], -8, 8) * problem.constant_nu()])
     if start.llf == -np.inf:
         return first

@@ -9,10 +9,10 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.counts.covariance import estimate_covariance
 from recsurv_sm.counts.distribution import series
 from recsurv_sm.counts.model import COMPoisson
 from recsurv_sm.counts.results import COMPoissonResults
-from recsurv_sm.counts.solver.covariance import estimate_covariance
 from recsurv_sm.counts.solver.fit import CountFit, fit_compoisson
 from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.imputation.imputers.protocol import Draw
