@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import recsurv_sm as rs
+from recsurv_sm.base.choices import IMPUTER_NAMES
 from recsurv_sm.cli import files, fit_outputs, inputs, options, terminal
 from recsurv_sm.cli.needed_columns import Wanted
-from recsurv_sm.cli.options import COLUMN, ON_OR_OFF, SEVERAL, SWITCH, UsageError
+from recsurv_sm.cli.options import COLUMN, COLUMNS, ON_OR_OFF, SEVERAL, UsageError
 
 if TYPE_CHECKING:
     import pandas as pd
 
 DESCRIPTION = """\
-Fit a Cox model of recurrent events.
+Fit a model of recurrent events.
 
-With --old-ind, the episodes before entry are imputed, and the fits are pooled (rec_ev_fit).
-Without it, the formula is fitted as it stands (coxph)."""
+With --method ml, one likelihood allows for the unknown episodes before entry, for frailty and, with
+terminal(death) in the formula, for death (rec_ev_ml). Otherwise the model is Cox's. With --old-ind,
+the episodes before entry are imputed and the fits are pooled, as published (rec_ev_fit). Without
+it, the formula is fitted as it stands (coxph)."""
 USAGE = "FILE FORMULA [--id COLUMN --old-ind COLUMN] [options]"
 EXAMPLES = """\
 examples:
+  recsurv-sm fit trial.csv "Surv(start, stop, status) ~ treat + sex + terminal(death)" \\
+      --method ml --id id --old-ind prior_time --since-entry treat
   recsurv-sm fit cohort.csv "Surv(start, stop, status) ~ x1 + x2" \\
       --id id --old-ind prior_time --frailty -m 20 --seed 1
   recsurv-sm fit cgd.xlsx "Surv(tstart, tstop, status) ~ treat" \\
@@ -28,14 +34,16 @@ examples:
   recsurv-sm fit cohort.csv "Surv(start, stop, status) ~ x1 + strata(episode) + cluster(id)"
   recsurv-sm fit trial.sav "Surv(days, outcome) ~ arm" --event-words dead --format csv"""
 
-_COX = (
-    *("ties", "weights", "groups", "cov_type", "missing"),
-    *("timefix", "engine", "maxiter", "start_params"),
+_EVERY_MODEL = ("weights", "groups", "cov_type", "missing", "engine", "maxiter")
+_COX = ("ties", "timefix", "start_params")
+_HISTORIES = (
+    *("id", "old_ind", "risk_bef", "prev_ep", "known_prior", "min_prior", "since_entry"),
+    *("frailty", "max_episode", "time_scale", "progress"),
 )
-_IMPUTATION = (
-    *("id", "old_ind", "risk_bef", "prev_ep", "known_prior", "frailty", "m", "imputer"),
-    *("impute_covariates", "max_episode", "time_scale", "seed", "n_jobs", "progress"),
-)
+_IMPUTATION = ("m", "imputer", "impute_covariates", "seed", "n_jobs")
+_LIKELIHOOD = ("baseline", "death_formula")
+# What `recsurv-sm episodes` writes. They are read so that a fit can say if it ignores one.
+_WORTH_NAMING = ("risk_bef", "known_prior", "min_prior")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -50,8 +58,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "formula", metavar="FORMULA", help='in quotes, as "Surv(start, stop, status) ~ x + sex"'
     )
 
-    group = parser.add_argument_group("imputing the episodes before entry")
-    add = group.add_argument
+    parser.add_argument(
+        "--method",
+        choices=["cox", "ml"],
+        default="cox",
+        help="the Cox model, which is the default, or one likelihood for unknown histories",
+    )
+
+    add = parser.add_argument_group("subjects and their episodes").add_argument
     add("--id", **COLUMN, help="identifies the subject")
     add(
         "--old-ind",
@@ -61,17 +75,29 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--risk-bef", **COLUMN, help="whether at risk before entry (default: --old-ind is not 0)")
     add("--prev-ep", **COLUMN, help="a running count of observed episodes (default: counted)")
     add("--known-prior", **COLUMN, help="episodes before entry, where they are known")
-    add("--frailty", **SWITCH, help="give each subject a gamma frailty")
-    add("-m", "--m", type=options.up_to(10_000), metavar="N", help="imputations (default 5)")
-    add("--imputer", choices=["cmp", "history", "joint", "mirecsurv"], help="(default cmp)")
+    add("--min-prior", **COLUMN, help="the least number of episodes before entry")
+    add("--since-entry", **COLUMNS, help="a column that acts only from entry, such as a treatment")
+    add(
+        "--frailty",
+        **ON_OR_OFF,
+        help="give each subject a gamma frailty (default: only with --method ml)",
+    )
     add(
         "--max-episode",
         type=int,
         metavar="N",
-        help="rows with N or more earlier episodes share a baseline hazard "
-        "(default: no limit; 3 for history and joint)",
+        help="episodes beyond N do not change the risk further",
     )
     add("--time-scale", choices=["counting", "gap"], help="gap restarts the clock at each event")
+
+    add = parser.add_argument_group("with --method ml").add_argument
+    add("--baseline", choices=["spline", "weibull"], type=str.lower, help="(default spline)")
+    add("--death-formula", metavar="FORMULA", help='the terms for death, as "~ age + sex"')
+
+    group = parser.add_argument_group("imputing the episodes before entry")
+    add = group.add_argument
+    add("-m", "--m", type=options.up_to(10_000), metavar="N", help="imputations (default 5)")
+    add("--imputer", choices=IMPUTER_NAMES, help="(default cmp)")
     add(
         "--impute-covariates",
         nargs="*",
@@ -81,13 +107,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     options.add_running(group)
 
-    add = parser.add_argument_group("the Cox model").add_argument
+    add = parser.add_argument_group("fitting").add_argument
     add("--ties", choices=["efron", "breslow"], type=str.lower, help="(default efron)")
     add("--weights", **COLUMN, help="positive case weights")
-    add("--groups", **COLUMN, help="clusters for robust errors, like cluster() in the formula")
+    add("--groups", **COLUMNS, help="clusters for robust errors; repeat it for several ways")
     add(
         "--cov-type",
-        choices=["nonrobust", "cluster", "HC0", "estimated_theta"],
+        choices=["nonrobust", "robust", "cluster", "HC0", "HC1", "estimated_theta"],
         help="the standard errors (default: cluster if there are clusters)",
     )
     add("--missing", choices=["drop", "raise"], help="for rows with missing values (default drop)")
@@ -108,60 +134,92 @@ def run(args: argparse.Namespace) -> None:
 
     from recsurv_sm.formula import DOCUMENTED_ONLY
 
-    imputing = args.old_ind is not None
+    imputing = args.method == "cox" and args.old_ind is not None
     notes = options.choose_seed(args) if imputing else []
-    chosen = options.given(args, (*_COX, *_IMPUTATION))
+    chosen = options.given(args, (*_EVERY_MODEL, *_COX, *_HISTORIES, *_IMPUTATION, *_LIKELIHOOD))
+    if args.groups is not None and len(args.groups) == 1:
+        chosen["groups"] = args.groups[0]
     if args.impute_covariates is not None:
-        chosen["impute_covariates"] = [_as_read(n, data) for n in args.impute_covariates] or True
+        names = [_as_read(name, data, "--impute-covariates") for name in args.impute_covariates]
+        chosen["impute_covariates"] = names or True
+    if args.since_entry is not None:
+        chosen["since_entry"] = [_as_read(n, data, "--since-entry") for n in args.since_entry]
     with terminal.compile_notice():
-        fitter = rs.rec_ev_fit if imputing else rs.coxph
+        fitter: Callable[..., Any]
+        if args.method == "ml":
+            fitter = rs.rec_ev_ml
+        elif imputing:
+            fitter = rs.rec_ev_fit
+        else:
+            fitter = rs.coxph
         result = fitter(args.formula, data, env=DOCUMENTED_ONLY, **chosen)
         for note in notes:
             terminal.note(note)
         fit_outputs.write(args, args.formula, data, result)
 
 
-def _as_read(covariate: str, data: pd.DataFrame) -> str:
+def _as_read(covariate: str, data: pd.DataFrame, option: str) -> str:
     """A covariate's name as the formula spells it."""
     from recsurv_sm.io.table import matching
 
     if not (found := matching(covariate, list(data))):
-        raise UsageError(f"--impute-covariates names {covariate!r}, which is not in the formula.")
+        raise UsageError(f"{option} names {covariate!r}, which is not in the formula.")
     return str(data.columns[found[0]])
 
 
 def _check(args: argparse.Namespace) -> None:
     if "~" in args.file and "~" not in args.formula:
         raise UsageError("The file comes first, and then the formula.")
+    if args.method == "ml":
+        _check_likelihood(args)
+    else:
+        _check_cox(args)
+    if args.cov_type not in (None, "cluster", "robust"):
+        options.refuse(args, ["groups"], f"with --cov-type {args.cov_type}.")
+
+
+def _check_likelihood(args: argparse.Namespace) -> None:
+    if args.id is None:
+        raise UsageError("--method ml needs --id, the column that identifies subjects.")
+    reason = "with --method ml, which imputes nothing and fits no Cox model."
+    options.refuse(args, (*_COX, *_IMPUTATION, *fit_outputs.COX_ONLY), reason)
+
+
+def _check_cox(args: argparse.Namespace) -> None:
+    options.refuse(args, (*_LIKELIHOOD, *fit_outputs.LIKELIHOOD_ONLY), "without --method ml.")
     if args.old_ind is None:
         options.refuse(
             args,
-            (*_IMPUTATION, "imputed_data", "plot_imputed", "plot_histories"),
+            (*_HISTORIES, *_IMPUTATION, "imputed_data", "plot_imputed", "plot_histories"),
             "without --old-ind, the time at risk before entry. To fit without imputing, write "
             "frailty(id), cluster(id) or strata(episode) in the formula.",
         )
     elif args.id is None:
         raise UsageError("--old-ind needs --id, the column that identifies subjects.")
-    if not args.frailty and "frailty" not in args.formula:
+    if not args.frailty and "frailty" not in args.formula and "|" not in args.formula:
         options.refuse(args, ["plot_theta"], "in a model without a frailty.")
-    if args.cov_type in ("nonrobust", "HC0", "estimated_theta"):
-        options.refuse(args, ["groups"], f"with --cov-type {args.cov_type}.")
 
 
 def _read(args: argparse.Namespace) -> pd.DataFrame:
+    from recsurv_sm.io.columns.levels import as_flag
+
     wanted = Wanted()
-    wanted.add([args.id, args.groups], "id")
+    wanted.add([args.id, *(args.groups or ())], "id")
     wanted.add_formula(args.formula)
+    if args.death_formula is not None:
+        wanted.add_terms(args.death_formula)
     wanted.add([args.weights])
-    wanted.add_expressions([args.old_ind, args.risk_bef, args.prev_ep, args.known_prior])
+    wanted.add_expressions([args.old_ind, args.risk_bef, args.prev_ep])
+    wanted.add_expressions([args.known_prior, args.min_prior])
+    if args.old_ind is not None:
+        wanted.flags.add(args.risk_bef or "risk_bef")
+        for name in _WORTH_NAMING:
+            if getattr(args, name) is None:
+                wanted.add_optional(name)
     if args.imputed_data is not None:
         wanted.keep_others()
     data = inputs.read(args.file, wanted, args)
-    if args.risk_bef in data and data[args.risk_bef].dtype.kind == "O":
-        from recsurv_sm.io.columns.levels import as_flag
-
-        # Not read as a status, because the event words must not apply to it.
-        answers = as_flag(data[args.risk_bef])
-        if answers is not None:
-            data[args.risk_bef] = answers
+    for name in wanted.flags.intersection(data):
+        if data[name].dtype.kind == "O" and (answers := as_flag(data[name])) is not None:
+            data[name] = answers
     return data

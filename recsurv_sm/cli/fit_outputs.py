@@ -8,13 +8,12 @@ from typing import Any
 
 import recsurv_sm as rs
 from recsurv_sm.cli import files, report
-from recsurv_sm.cli.options import flag, given, probability
+from recsurv_sm.cli.options import SWITCH, flag, given, probability, refuse
 
 _FACTS = (
     *("nobs", "n_events", "n_subjects", "llf", "aic", "theta", "converged", "cov_type"),
     *("n_imputations", "imputer", "time_scale", "max_episode"),
 )
-_JOURNAL_TABLES = (".tex", ".md", ".html", ".csv", ".txt")
 _PLOTS = {
     "plot": "the hazard ratios, with their intervals",
     "plot_baseline": "the cumulative baseline hazard of each stratum",
@@ -23,6 +22,8 @@ _PLOTS = {
     "plot_imputed": "the imputed counts, against the observed ones",
     "plot_histories": "the follow-up and episodes of 30 subjects",
 }
+COX_ONLY = ("imputed_data", "plot_baseline", "plot_schoenfeld", "plot_theta", "plot_imputed")
+LIKELIHOOD_ONLY: tuple[str, ...] = ()
 
 
 def add_options(parser: argparse.ArgumentParser) -> Any:
@@ -35,7 +36,12 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
         metavar="FILE",
         help="write the data with each imputation's counts: .csv, .tsv, .xlsx or .parquet",
     )
-    add("--table", metavar="FILE", help="write a journal's table: .tex, .md, .html, .csv or .txt")
+    add(
+        "--table",
+        metavar="FILE",
+        help=f"write a journal's table: {', '.join(files.JOURNAL_TABLES)}",
+    )
+    add("--pvalues", **SWITCH, help="show p-values in that table")
     add("--save", metavar="FILE", help="write the whole result, for recsurv_sm.load in Python")
     figures = parser.add_argument_group("plots", "Each is written to a .png, .pdf or .svg file.")
     for name, shows in _PLOTS.items():
@@ -45,8 +51,10 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
 
 def endings(args: argparse.Namespace) -> dict[str, Collection[str] | None]:
     """What `files.check` should allow of each output."""
+    if args.table is None:
+        refuse(args, ["pvalues"], "without --table.")
     plots = dict.fromkeys(_PLOTS, files.FIGURES)
-    others = {"imputed_data": files.TABLES, "table": _JOURNAL_TABLES, "save": None}
+    others = {"imputed_data": files.TABLES, "table": files.JOURNAL_TABLES, "save": None}
     return {**report.endings(args), **others, **plots}
 
 
@@ -61,13 +69,16 @@ def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> Non
     details = {"formula": formula, "coefficients": table, "alpha": args.alpha}
     details |= {name: getattr(result, name) for name in _FACTS if hasattr(result, name)}
     details |= {name: labelled_statistic(result, name) for name in ("n_groups", "n_clusters")}
+    details["cautions"] = result.description.cautions
     if args.seed is not None:
         details["seed"] = args.seed
     report.write(args, result.summary(args.alpha), table, details)
     if args.imputed_data is not None:
         files.write_data(result.imputed_data, args.imputed_data)
     if args.table is not None:
-        journal = rs.regression_table(result, exponentiate=True, alpha=args.alpha)
+        journal = rs.regression_table(
+            result, exponentiate=True, alpha=args.alpha, pvalues=bool(args.pvalues)
+        )
         journal.save(args.table)
     if args.save is not None:
         result.save(args.save)

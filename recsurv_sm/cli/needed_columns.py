@@ -28,6 +28,8 @@ class Wanted:
     """The words with which a formula compares each column, as in ``status == "dead"``."""
     numbered: set[str] = field(default_factory=set)
     """The columns that a formula compares with numbers alone, as in ``status != 0``."""
+    flags: set[str] = field(default_factory=set)
+    """The columns that may say yes or no. The event words do not apply to them."""
 
     def add(self, names: Iterable[str | None], role: str | None = None) -> None:
         """Ask for some columns. None stands for an option that was not given."""
@@ -51,17 +53,29 @@ class Wanted:
 
     def add_formula(self, formula: str) -> None:
         """Ask for the columns in a formula."""
-        from recsurv_sm.formula.language.terms import parse, special_kind
+        from recsurv_sm.formula.language.terms import parse
         from recsurv_sm.formula.response import response_nodes
 
-        left, right = parse(formula)
-        surv = response_nodes(left, "surv")
-        for side in (*surv, right):
-            self._add_names(side)
+        surv = response_nodes(parse(formula)[0], "surv")
+        for node in surv:
+            self._add_names(node)
         self._set_role(surv[1:][-1:], "status")
+        self.add_terms(formula)
+
+    def add_terms(self, formula: str) -> None:
+        """Ask for the columns on the right side of a formula, which need have no left side."""
+        from recsurv_sm.formula.language.terms import parse, special_kind
+
+        right = parse(formula if "~" in formula else f"~ {formula}")[1]
+        self._add_names(right)
         for node in right.walk():
-            if special_kind(node) in ("frailty", "cluster"):
+            kind = special_kind(node)
+            if kind == "frailty":
                 self._set_role(node.args[:1], "id")
+            elif kind in ("cluster", "random"):
+                self._set_role(node.args if kind == "cluster" else list(node.walk()), "id")
+            elif kind == "terminal":
+                self.flags.update(arg.column for arg in node.args if arg.column is not None)
 
     def keep_others(self) -> None:
         """Ask for the remaining columns too, as far as they can be read."""

@@ -32,13 +32,34 @@ from recsurv_sm.results.table import regression_table
 
 
 class Comparison(Mapping[str, Any]):
-    """Fits of one cohort under their names. It prints as a table, and works as a dict."""
+    """Fits of one cohort under their names. It prints as a table, and works as a dict.
+
+    Parameters
+    ----------
+    fits : dict of results
+    rows : dict of lists
+        Further rows of the table, each with a text for every fit.
+    note : str
+        What is said under the table.
+    """
 
     @checks_options()
     def __init__(
         self, fits: Mapping[str, Any], rows: Mapping[str, Sequence[str]], note: str
     ) -> None:
-        self._fits, self._rows, self._note = dict(fits), dict(rows), note
+        self._fits = dict(fits)
+        self._rows = dict(rows)
+        self._note = note
+
+    @property
+    def table_rows(self) -> dict[str, Sequence[str]]:
+        """What `regression_table` says of each model, under its coefficients."""
+        return dict(self._rows)
+
+    @property
+    def table_notes(self) -> str:
+        """What `regression_table` says under the table."""
+        return self._note
 
     def __getitem__(self, name: str) -> Any:
         return self._fits[name]
@@ -51,14 +72,26 @@ class Comparison(Mapping[str, Any]):
 
     @checks_options(regression_table, advice=advice.TABLE)
     def summary(self, **options: Any) -> RegressionTable:
-        """The fits side by side. The options are those of `regression_table`."""
-        options.setdefault("extra_rows", self._rows)
-        options.setdefault("notes", self._note)
-        return regression_table(self._fits, **options)
+        """The fits side by side.
+
+        Parameters
+        ----------
+        **options
+            Those of `regression_table`.
+        """
+        return regression_table(self, **options)
 
     @checks_options(advice=advice.SUMMARY)
     def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
-        """Each fit's ``summary_frame``, with a row for each model and term."""
+        """Each fit's ``summary_frame``, with a row for each model and term.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        exponentiate : bool
+            Give hazard ratios and their intervals.
+        """
         frames = {name: fit.summary_frame(alpha, exponentiate) for name, fit in self.items()}
         return pd.concat(frames, names=["model", "term"])
 

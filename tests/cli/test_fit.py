@@ -229,3 +229,16 @@ def test_labels_are_never_compared_with_their_codes(run, cohort, event):
     assert_same(
         run(f"{line} --numeric outcome"), rs.coxph("Surv(start, stop, status) ~ x1", cohort)
     )
+
+
+def test_what_is_known_of_the_time_before_entry_is_passed_on(run, cohort):
+    last = cohort["stop"] == cohort.groupby("id")["stop"].transform("max")
+    cohort["died"] = np.where(last & (cohort["id"] % 5 == 0), "yes", "no")
+    cohort["min_prior"] = (cohort["prior_time"] > 0) * 2
+    cohort.to_csv("cohort.csv", index=False)
+    line = f'fit cohort.csv "{FORMULA} + terminal(died)" --id id --old-ind prior_time --seed 7'
+    named = run(f"{line} --min-prior min_prior --since-entry X1 --format csv")
+    assert_same(named, pooled(cohort, min_prior="min_prior", since_entry=["x1"]))
+    unnamed = run(f"{line} --format json")
+    assert "min_prior has episodes on record" in unnamed.err
+    assert "rec_ev_ml" in json.loads(unnamed.out)["cautions"][0]
