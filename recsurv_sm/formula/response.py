@@ -13,10 +13,8 @@ from recsurv_sm.formula.language.unsupported import MULTI_STATE
 from recsurv_sm.formula.language.values import Misuse, numbers, vector
 from recsurv_sm.formula.model_frame import ModelFrame
 from recsurv_sm.formula.parts import Surv
-from recsurv_sm.formula.status import NO_EVENT, read_status
+from recsurv_sm.formula.status import read_status
 from recsurv_sm.numerics.times import rounding_tolerance
-
-__all__ = ["NO_EVENT", "empty_intervals", "read_response", "response_nodes", "response_rows"]
 
 
 def response_nodes(left: Node | None, response: str) -> list[Node]:

@@ -22,6 +22,8 @@ from recsurv_sm.formula.language.values import (
 from recsurv_sm.formula.model_frame import ModelFrame
 
 NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free", re.IGNORECASE)
+# In a column named like this, "no" may be the event.
+NAMED_FOR_EITHER = re.compile("cens|cnsr|alive|surviv|free", re.IGNORECASE)
 # Columns in which 1 or "yes" is no event. `cens` and `censor` are used both ways round.
 _NAMED_FOR_NO_EVENT = re.compile(r"(?:is[._]?)?(?:censored|alive|survived)|cnsr", re.IGNORECASE)
 _STATUS_LEVELS = {"0": 0.0, "1": 1.0, "2": 2.0, "false": 0.0, "true": 1.0}
@@ -85,7 +87,7 @@ def _event_word(node: Node, factor: Factor) -> str:
     """An example is copied without a second thought, so it must never be the wrong level."""
     events = [level for level in factor.levels if not NO_EVENT.match(level.strip())]
     is_clear = len(events) == 1 and len(factor.levels) > 1
-    if is_clear and not re.search("cens|cnsr|alive|surviv|free", node.text, re.IGNORECASE):
+    if is_clear and not NAMED_FOR_EITHER.search(node.text):
         return f'"{events[0]}"'
     return '"..."'
 

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import (
@@ -34,6 +35,7 @@ from recsurv_sm.io.options import MAX_BYTES, ReadOptions, as_words, check_bytes,
 from recsurv_sm.io.table import RawTable, find_column
 from recsurv_sm.io.threads import one_at_a_time
 
+Column = pd.Series | np.ndarray
 Names = str | Iterable[str] | None
 
 # Files are known by their first bytes: exports named .xls are often text.
@@ -271,7 +273,7 @@ def _interpret(
     status_reader = ColumnReader(table, options)
     # Once a status is named the event words are its alone: they would recode a smoking_status.
     reader = ColumnReader(table, replace(options, event_words=())) if status else status_reader
-    result: dict[str, pd.Series] = {}
+    result: dict[str, Column] = {}
     for position, header in enumerate(table.names):
         for name in wanted.get(position, ()):
             role = role_at.get(position)
@@ -283,13 +285,13 @@ def _interpret(
         if others == "check" and position not in unsettled:
             if header in result or header in positions:
                 find_column(header, table.names)
-            result[header] = reader.read(position, header, None)
+            result[header] = _read_other(reader, position, header)
         elif header in result or header in positions:
             warn(f"Left out column {position + 1}, a second one headed {header!r}.")
         else:
             result[header] = _read_or_keep(reader, position, header)
     _check_event_words(result, options, status)
-    return pd.DataFrame(result, copy=False)
+    return pd.DataFrame(result, index=table.columns[0].index if result else None, copy=False)
 
 
 def _roles_by_position(roles: list[tuple[str, str]], positions: dict[str, int]) -> dict[int, str]:
@@ -302,18 +304,22 @@ def _roles_by_position(roles: list[tuple[str, str]], positions: dict[str, int]) 
     return role_at
 
 
-def _read_or_keep(reader: ColumnReader, position: int, name: str) -> pd.Series:
+def _read_other(reader: ColumnReader, position: int, name: str) -> Column:
+    """A column with no role. In a wide file, making a Series of each takes most of the time."""
+    plain = reader.plain_numbers(position, name)
+    return reader.read(position, name, None) if plain is None else plain
+
+
+def _read_or_keep(reader: ColumnReader, position: int, name: str) -> Column:
     try:
-        return reader.read(position, name, None)
+        return _read_other(reader, position, name)
     except DataError as error:
         warn(f"Kept {name!r} as text. {error}")
         cells = Cells.of(reader.table.columns[position], name)
         return to_text(cells.without(cells.where(lambda value: value == "")))
 
 
-def _check_event_words(
-    result: dict[str, pd.Series], options: ReadOptions, status: list[str]
-) -> None:
+def _check_event_words(result: dict[str, Column], options: ReadOptions, status: list[str]) -> None:
     """Refuse event words that had no status to apply to."""
     if not options.event_words or status:
         return

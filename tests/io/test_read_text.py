@@ -2,6 +2,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import warnings
 import zipfile
 
@@ -12,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 from recsurv_sm import DataError, RecsurvWarning, read_table
 from recsurv_sm.io import options
+from recsurv_sm.io.columns.numerals import plain_readings, read_number
 from recsurv_sm.io.formats import bulk
 
 CLEAN = """id,town,hired,pay,status
@@ -439,3 +441,26 @@ def test_quotation_marks_as_write_table_escapes_them(either_length):
 def test_an_unknown_option(name, hint):
     with pytest.raises(TypeError, match=f"read_table.. has no argument '{name}'.*{hint}"):
         read(CLEAN, **{name: 1})
+
+
+@pytest.mark.parametrize(
+    ("header", "words", "offered"),
+    [
+        ("outcome", ["alive", "dead"], "dead"),
+        ("outcome", ["moved", "alive", "dead"], "..."),
+        ("outcome", ["ill", "well"], "..."),
+        ("outcome", ["alive", "censored"], "..."),
+        ("survived", ["no", "still"], "..."),
+    ],
+)
+def test_an_event_word_is_offered_only_if_no_other_could_be_meant(header, words, offered):
+    text = "\n".join([f"time,{header}", *(f"{k},{word}" for k, word in enumerate(words))])
+    with pytest.raises(DataError, match=f"event_words=.{re.escape(offered)}"):
+        read_table(io.StringIO(text), status=header)
+
+
+def test_the_short_cut_for_plain_numbers_reads_them_as_the_long_way_does():
+    cells = ["0", "-0", "12", "-3.5", "0.125", "1.234", "-12.345", "1234.567", "1e-05", "1.234e+10"]
+    assert plain_readings(cells) == [read_number(cell) for cell in cells]
+    for other in ["007", "1,5", "1 234", "1" * 16, "", "1\x002", 5]:
+        assert plain_readings([*cells, other]) is None

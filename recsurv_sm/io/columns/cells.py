@@ -18,6 +18,7 @@ MISSING_WORDS = frozenset(["", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", 
 
 _INVISIBLE = re.compile("[\0\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _LONGEST_SHOWN = 60
+_SHORT_COLUMN = 100
 
 
 def tidy(text: str) -> str:
@@ -47,7 +48,9 @@ def fold(cell: Any) -> str:
 
 def is_blank(cell: Any) -> bool:
     """Whether a cell shows nothing."""
-    return not tidy(cell) if isinstance(cell, str) else cell is None or cell != cell
+    if isinstance(cell, str):
+        return not (cell.strip() if cell.isascii() else tidy(cell))
+    return cell is None or cell != cell
 
 
 def quoted(cell: Any) -> str:
@@ -63,6 +66,17 @@ def listed(cells: Iterable[Any], limit: int = 8) -> str:
     return ", ".join(quoted(cell) for cell in cells[:limit]) + rest
 
 
+def _factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
+    """Codes into the distinct cells. For a short column of text, pandas takes too long to start."""
+    if len(column) <= _SHORT_COLUMN and column.dtype == object:
+        cells = column.tolist()
+        if set(map(type, cells)) == {str}:
+            known: dict[str, int] = {}
+            return np.array([known.setdefault(cell, len(known)) for cell in cells]), list(known)
+    codes, distinct = pd.factorize(column)
+    return codes, distinct.tolist()
+
+
 @dataclass(frozen=True)
 class Cells:
     """Row ``rows[i]`` of column ``name`` holds ``values[codes[i]]``; code -1 is a missing cell."""
@@ -75,8 +89,8 @@ class Cells:
     @classmethod
     def of(cls, column: pd.Series, name: str) -> Cells:
         """The distinct cells of a column, with text tidied."""
-        codes, distinct = pd.factorize(column)
-        values = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct.tolist()]
+        codes, distinct = _factorize(column)
+        values = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
         return cls(name, values, codes, column.index)
 
     @property
@@ -99,11 +113,20 @@ class Cells:
         recoded = np.append(np.where(missing, -1, np.cumsum(~missing) - 1), -1)
         return replace(self, values=self.pick(~missing), codes=recoded[self.codes])
 
-    def spread(self, results: Sequence[Any] | np.ndarray, missing: Any, dtype: Any) -> pd.Series:
-        """A column with one result for each value, and ``missing`` in the missing cells."""
+    def by_row(self, results: Sequence[Any] | np.ndarray, missing: Any, dtype: Any) -> np.ndarray:
+        """Each row's result, given one for each value, and ``missing`` in the missing cells."""
         table = np.empty(len(self.values) + 1, dtype=dtype)
-        table[:-1], table[-1] = results, missing
-        return pd.Series(table[self.codes], index=self.rows, name=self.name)
+        table[:-1] = results
+        table[-1] = missing
+        return table[self.codes]
+
+    def spread(self, results: Sequence[Any] | np.ndarray, missing: Any, dtype: Any) -> pd.Series:
+        """`by_row`, as a column."""
+        return self.column(self.by_row(results, missing, dtype))
+
+    def column(self, by_row: np.ndarray) -> pd.Series:
+        """A value for each row, under the column's name and row numbers."""
+        return pd.Series(by_row, index=self.rows, name=self.name, copy=False)
 
     def rows_of(self, chosen: Bools) -> pd.Index:
         """The rows that hold the chosen values."""

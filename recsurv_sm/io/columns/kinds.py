@@ -26,8 +26,10 @@ from recsurv_sm.io.columns.dates import local_dates, read_date, read_serial, to_
 from recsurv_sm.io.columns.numerals import (
     LARGEST_EXACT,
     Readings,
+    are_plain_numbers,
     is_number,
     number_under,
+    plain_readings,
     read_number,
     to_numbers,
     whole_as_integers,
@@ -48,6 +50,8 @@ _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z][A-Z/0]{2,14}[!?]")
 _PLACEHOLDER = re.compile(r"[-\u2013\u2014?]{1,3}|\.\.+|\.[a-zA-Z]|0000-00-00(?: 00:00:00)?")
 # Sodium, and people: these too are missing only among numbers or dates.
 _NAMES = ("Na", "Nan", "Nat", "NAT", "Null")
+# Text that is no number or date: it has no digit, and is not a spelling of infinity.
+_WORDS = re.compile(r"(?![-+]?inf)[a-z][a-z _-]*", re.IGNORECASE | re.ASCII)
 _ZERO_PADDED = re.compile(r"0\d+")
 _NUMERIC_ID = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?|\d(?:\.\d+)?[eE]\+\d+", re.ASCII)
 # Excel saves a number of twelve digits or more like this.
@@ -71,13 +75,13 @@ class ColumnReader:
 
     def read(self, position: int, name: str, role: str | None) -> pd.Series:
         """One column, as its role (``'text'``, ``'dates'``, ...) or else its cells require."""
-        column = self.table.columns[position].rename(name)
+        column = self.table.columns[position]
         labels = self.table.value_labels.get(position, {})
         if role is None and self.options.event_words and is_status_header(name):
             role = "maybe status"
         if position in (self.table.text or ()) and role in (None, "id", "text"):
-            return self._stored_text(column)
-        if not labels and (ready := self._as_stored(column, role)) is not None:
+            return self._stored_text(column.rename(name))
+        if not labels and (ready := self._as_stored(column, name, role)) is not None:
             return ready
         cells = self._without_missing(Cells.of(column, name), labels)
         if role == "text":
@@ -98,17 +102,35 @@ class ColumnReader:
             return self._factor(column.where(cells.codes >= 0), cells)
         return self._with_labels(cells, labels) if labels else self._infer(cells)
 
-    def _as_stored(self, column: pd.Series, role: str | None) -> pd.Series | None:
+    def _as_stored(self, column: pd.Series, name: str, role: str | None) -> pd.Series | None:
         """A column that already has its type, without a look at each distinct cell."""
         kind = column.dtype.kind
         if kind == "M" and role in (None, "dates"):
             return self._without_missing_days(local_dates(column))
-        if kind == "b" and role is None and not is_status_header(str(column.name)):
+        if kind == "b" and role is None and not is_status_header(name):
             return column
         if kind not in "iuf" or role not in (None, "numeric", "id"):
             return None
         codes = self._missing_numbers()
         return whole_as_integers(column.mask(column.isin(codes)) if codes else column)
+
+    def plain_numbers(self, position: int, name: str) -> np.ndarray | None:
+        """A short cut to `read`, for numbers as programs write them; None for any other column."""
+        column = self.table.columns[position]
+        if column.dtype != object or self.options.missing_words or self.options.keep_words:
+            return None
+        if position in self.table.value_labels or position in (self.table.text or ()):
+            return None
+        first = column.array[0] if len(column) else None
+        if not isinstance(first, str) or not (first in ("", "NA") or are_plain_numbers([first])):
+            return None
+        if is_id_header(name) or is_status_header(name):
+            return None
+        cells = Cells.of(column, name)
+        if "" in cells.values or "NA" in cells.values:
+            cells = cells.without(cells.where(("", "NA").__contains__))
+        readings = plain_readings(cells.values)
+        return None if readings is None else self._to_numbers(cells, readings)
 
     def _stored_text(self, column: pd.Series) -> pd.Series:
         """Text that this package wrote, in which only the caller's words mean missing."""
@@ -182,6 +204,8 @@ class ColumnReader:
         """Numbers or dates if most cells are, so that a stray word cannot make a factor."""
         if (truth := levels.to_truth(cells)) is not None:
             return truth
+        if all(isinstance(value, str) and _WORDS.fullmatch(value) for value in cells.values):
+            return levels.to_levels(cells)
         filled = cells.without(_placeholders(cells))
         if _holds_dates(filled):
             return self._dates(self._without_placeholders(cells))
@@ -210,6 +234,9 @@ class ColumnReader:
                 f"Column {cells.name!r} has {cells.show(doubtful)}, read as negative numbers. If "
                 f"they are grades or bands, give {option('text', cells.name)}."
             )
+        return cells.column(self._to_numbers(cells, readings))
+
+    def _to_numbers(self, cells: Cells, readings: list[Readings]) -> np.ndarray:
         table = self.table
         return to_numbers(cells, readings, self.options.decimal, lambda: table.marks, table.sep)
 
@@ -238,7 +265,7 @@ class ColumnReader:
             readings = [read_number(value) for value in cells.values]
             fractions = [float(text) for text in texts if not float(text).is_integer()]
             if len(set(fractions)) == len(fractions) and not _holds_codes(cells, readings):
-                return to_numbers(cells, readings, ".", set, None)
+                return cells.column(to_numbers(cells, readings, ".", set, None))
         return levels.to_levels(cells)
 
     def _evident_status(self, cells: Cells, labels: Mapping[Any, str]) -> pd.Series | None:

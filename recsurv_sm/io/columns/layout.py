@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from statistics import median_high
 from typing import Any
 
@@ -15,7 +17,7 @@ import pandas as pd
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.io.columns.cells import MISSING_WORDS, as_text, fold, is_blank, quoted, tidy
 from recsurv_sm.io.columns.dates import read_date
-from recsurv_sm.io.columns.numerals import is_number, read_number
+from recsurv_sm.io.columns.numerals import are_plain_numbers, is_number, read_number
 from recsurv_sm.io.options import ReadOptions, option
 from recsurv_sm.io.table import RawTable
 
@@ -95,9 +97,10 @@ def data_rows(body: pd.DataFrame, header: Header, options: ReadOptions) -> pd.Da
 def named_table(body: pd.DataFrame, header_cells: Sequence[Any]) -> RawTable:
     """Columns with their headers. Those with neither a header nor a value are left out."""
     named = {j: as_text(cell) for j, cell in _filled(header_cells)}
+    found = dict(body.items())
     names, columns = [], []
     for j in range(max(body.shape[1], len(header_cells))):
-        column = body[j] if j in body else pd.Series(np.nan, index=body.index)
+        column = found[j] if j in found else pd.Series(np.nan, index=body.index)
         if j in named or not all(map(is_blank, column.unique())):
             names.append(named.get(j, f"column_{j + 1}"))
             columns.append(column)
@@ -117,7 +120,7 @@ def as_grid(rows: Sequence[Row], width: int) -> pd.DataFrame:
     grid = np.full((len(rows), width), None, dtype=object)
     for line, (_, cells) in zip(grid, rows, strict=True):
         line[: len(cells)] = cells
-    for j in range(width):
+    for j in range(width if len(rows) > HEAD_ROWS else 0):
         codes, distinct = pd.factorize(grid[:, j])
         grid[:, j] = np.append(distinct, np.array([None]))[codes]
     return pd.DataFrame(grid, index=np.array([row for row, _ in rows], dtype=int), dtype=object)
@@ -140,11 +143,18 @@ def _is_word(cell: Any) -> bool:
 
 def _measured(rows: Sequence[Row]) -> frozenset[int]:
     """The columns in which numbers and dates outnumber words."""
-    balance: dict[int, int] = {}
-    for _, cells in rows:
-        for j, cell in _filled(cells):
-            balance[j] = balance.get(j, 0) + (1 if _is_value(cell) else -_is_word(cell))
-    return frozenset(j for j, lead in balance.items() if lead > 0)
+    columns = zip_longest(*(cells for _, cells in rows), fillvalue="")
+    return frozenset(j for j, column in enumerate(columns) if _is_measured(column))
+
+
+def _is_measured(column: Sequence[Any]) -> bool:
+    if are_plain_numbers([cell for cell in column if cell not in ("", "NA")]):
+        return True
+    lead = 0
+    for cell, count in Counter(column).items():
+        if not is_blank(cell):
+            lead += count if _is_value(cell) else -count * _is_word(cell)
+    return lead > 0
 
 
 def _likeliest_header(head: Sequence[Row]) -> int:
@@ -193,10 +203,14 @@ def _rows_where(column: pd.Series, test: Any) -> pd.Index:
     return column.index[passed[codes]]
 
 
+def _text_columns(body: pd.DataFrame) -> set[Any]:
+    return {j for j, dtype in body.dtypes.items() if dtype.kind == "O"}
+
+
 def _blank_rows(body: pd.DataFrame) -> list[int]:
     rows = body.index
     # Numeric columns first: they rule out most rows at no cost.
-    for j in sorted(body, key=lambda j: body[j].dtype.kind == "O"):
+    for j in sorted(body, key=_text_columns(body).__contains__):
         column = body[j] if rows is body.index else body[j].loc[rows]
         numeric = column.dtype.kind != "O"
         rows = rows[column.isna().to_numpy()] if numeric else _rows_where(column, is_blank)
@@ -207,11 +221,13 @@ def _blank_rows(body: pd.DataFrame) -> list[int]:
 
 def _repeated_headers(body: pd.DataFrame, header: Header) -> list[int]:
     named = _filled(header.cells)
-    if len(named) < 2 or any(j not in body or body[j].dtype.kind != "O" for j, _ in named):
+    if len(named) < 2 or not _text_columns(body).issuperset(j for j, _ in named):
         return []
     rows = body.index
     for j, name in named:
         rows = _rows_where(body[j].loc[rows], lambda cell, name=name: fold(cell) == fold(name))
+        if rows.empty:
+            break
     return list(rows)
 
 
@@ -235,7 +251,7 @@ def _footer(body: pd.DataFrame, header: Header) -> list[int]:
     gaps = tail.index[np.diff(body.index[-len(tail) - 1 :]) > 1] if len(tail) else []
     rows: list[int] = []
     n_sure = 0
-    for row, *values in reversed(list(tail.itertuples(name=None))):
+    for row, values in zip(tail.index[::-1], tail.to_numpy(dtype=object)[::-1], strict=True):
         cells = _filled(values)
         set_apart = len(gaps) > 0 and row >= gaps[-1] and len(tail.loc[gaps[-1] :]) < len(tail) / 2
         above = body.iloc[: len(body) - len(rows) - 1]
@@ -312,6 +328,8 @@ def _subtotals(body: pd.DataFrame) -> list[int]:
     rows = _rows_where(
         body.iloc[:, 0], lambda cell: isinstance(cell, str) and _SUBTOTAL.match(cell)
     )
+    if rows.empty:
+        return []
     fullest = max(len(_filled(cells)) for cells in body.iloc[:HEAD_ROWS].to_numpy())
     words = body.loc[rows].to_numpy()
     return [

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.formula.response import NO_EVENT
+from recsurv_sm.formula.status import NAMED_FOR_EITHER, NO_EVENT
 from recsurv_sm.io.columns.cells import Cells, as_text, fold, is_blank, listed, quoted
 from recsurv_sm.io.options import option
 
@@ -127,9 +127,11 @@ def by_event_words(
 def unknown_status(cells: Cells, labels: Mapping[Any, str]) -> DataError:
     """The error for a status whose words do not say which rows are events."""
     words = list({fold(word): word for word in (labels.get(v, v) for v in cells.values)}.values())
-    example = next((word for word in words if not means_no_event(word)), words[0])
+    events = [word for word in words if not means_no_event(word)]
+    # An example is copied without a second thought, so it must never be the wrong word.
+    is_clear = len(events) == 1 and len(words) > 1 and not NAMED_FOR_EITHER.search(cells.name)
     return DataError(
         f"Column {cells.name!r} is a status with the values {listed(words)}, which do not say "
         f"which rows are events. Name those that do, as in "
-        f"{option('event_words', as_text(example))}."
+        f"{option('event_words', as_text(events[0]) if is_clear else '...')}."
     )

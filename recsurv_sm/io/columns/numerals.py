@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.io.columns.cells import Cells
 from recsurv_sm.io.options import option
@@ -28,6 +28,9 @@ _GROUPED = re.compile(
     r"[+-]?(?:[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d+)?", re.A
 )
 _ACCOUNTING = re.compile(r"\((\d[\d.,' ]*)\)|(\d[\d.,' ]*)-", re.A)
+# As programs write them: no leading zero, no more digits than a float holds, no other mark.
+_AS_PROGRAMS_WRITE = r"-?(?:0|[1-9]\d{0,14})(?:\.\d{1,25})?(?:e[-+]\d\d)?"
+_ALL_AS_PROGRAMS_WRITE = re.compile(rf"(?:{_AS_PROGRAMS_WRITE}\0)+", re.A)
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _UNGROUP = str.maketrans("", "", ", '")
 # Full-width digits and signs, typographic minus signs, and the Swiss apostrophe.
@@ -55,6 +58,31 @@ def read_number(cell: Any) -> Readings:
     return with_point, _with_point(text.translate(_SWAP_MARKS))
 
 
+def plain_readings(cells: Sequence[Any]) -> list[Readings] | None:
+    """`read_number` of each cell, faster, if all are numbers as programs write them; else None."""
+    if not are_plain_numbers(cells):
+        return None
+    readings: list[Readings] = []
+    for cell in cells:
+        if "." not in cell:
+            value = float(cell) if "e" in cell else int(cell)
+            readings.append((value, value))
+        elif cell[-4:-3] == ".":  # 1.234 may have a thousands separator
+            readings.append(read_number(cell))
+        else:
+            readings.append((float(cell), None))
+    return readings
+
+
+def are_plain_numbers(cells: Sequence[Any]) -> bool:
+    """Whether all the cells are numbers as programs write them. One match judges them all."""
+    try:
+        joined = "\0".join(cells) + "\0"
+    except TypeError:
+        return False
+    return joined.count("\0") == len(cells) and bool(_ALL_AS_PROGRAMS_WRITE.fullmatch(joined))
+
+
 def _with_point(text: str) -> Number | None:
     if not _PLAIN.fullmatch(text):
         if not _GROUPED.fullmatch(text):
@@ -76,9 +104,9 @@ def number_under(cell: Any, mark: Callable[[], str]) -> Number | None:
     return readings[MARKS.index(mark())]
 
 
-def marks_shown(cells: Iterable[Any]) -> set[str]:
+def marks_shown(cells: Sequence[Any]) -> set[str]:
     """The decimal marks that some cell of a mostly numeric column cannot do without."""
-    readings = [read_number(cell) for cell in cells]
+    readings = plain_readings(cells) or [read_number(cell) for cell in cells]
     numbers = [pair for pair in readings if is_number(pair)]
     if 2 * len(numbers) <= len(readings):
         return set()
@@ -91,13 +119,15 @@ def to_numbers(
     decimal: str | None,
     marks_elsewhere: Callable[[], set[str]],
     sep: str | None,
-) -> pd.Series:
-    """Cells that are all numbers, under the one decimal mark that fits them."""
+) -> np.ndarray:
+    """Each row of cells that are all numbers, under the one decimal mark that fits them."""
     side = MARKS.index(_settle_mark(cells, readings, decimal, marks_elsewhere, sep))
     values: list[Any] = [pair[side] for pair in readings]
-    if (cells.codes >= 0).all() and all(isinstance(v, int) and abs(v) < 2**63 for v in values):
-        return cells.spread(values, 0, np.int64)
-    return whole_as_integers(cells.spread(values, np.nan, np.float64))
+    if (cells.codes >= 0).all():
+        are_integers = all(isinstance(v, int) and abs(v) < 2**63 for v in values)
+        if are_integers or _are_whole(np.array(values, dtype=float)):
+            return cells.by_row(values, 0, np.int64)
+    return cells.by_row(values, np.nan, np.float64)
 
 
 def whole_as_integers(column: pd.Series) -> pd.Series:
@@ -105,8 +135,11 @@ def whole_as_integers(column: pd.Series) -> pd.Series:
     values = column.to_numpy()
     if values.dtype.kind != "f":
         return column
-    whole = (np.abs(values) < LARGEST_EXACT).all() and (values == np.rint(values)).all()
-    return column.astype(np.int64 if whole else np.float64)
+    return column.astype(np.int64 if _are_whole(values) else np.float64)
+
+
+def _are_whole(values: Floats) -> bool:
+    return bool((np.abs(values) < LARGEST_EXACT).all() and (values == np.rint(values)).all())
 
 
 def _settle_mark(
@@ -116,6 +149,8 @@ def _settle_mark(
     marks_elsewhere: Callable[[], set[str]],
     sep: str | None,
 ) -> str:
+    if decimal != "," and _plainly_have_points(readings):
+        return "."
     needs_point = np.array([comma is None for _, comma in readings], dtype=bool)
     needs_comma = np.array([point is None for point, _ in readings], dtype=bool)
     if needs_point.any() and needs_comma.any():
@@ -145,6 +180,17 @@ def _settle_mark(
             f"decides the size of {cells.show(open_cells)}."
         )
     return mark
+
+
+def _plainly_have_points(readings: list[Readings]) -> bool:
+    """Whether no cell needs a comma, and no more cells are in doubt than need a point."""
+    lead = 0
+    for point, comma in readings:
+        if point is None:
+            return False
+        if point != comma:
+            lead += 1 if comma is None else -1
+    return lead >= 0
 
 
 def _mark_from_context(

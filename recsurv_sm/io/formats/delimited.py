@@ -17,7 +17,7 @@ from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.io.columns import layout
 from recsurv_sm.io.columns.cells import is_blank, tidy
 from recsurv_sm.io.columns.layout import HEAD_ROWS, Header, Row
-from recsurv_sm.io.columns.numerals import marks_shown
+from recsurv_sm.io.columns.numerals import are_plain_numbers, marks_shown
 from recsurv_sm.io.formats.bulk import read_bulk
 from recsurv_sm.io.formats.decoding import to_utf8
 from recsurv_sm.io.formats.exact import ExactLayout, exact_layout
@@ -52,7 +52,7 @@ def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
     check_size(0, max((len(cells) for _, cells in head), default=0))
     header = layout.find_header(head, options)
     layout.report_title(head, header, options)
-    marks = set[str]().union(*map(marks_shown, _head_columns(head, header)))
+    marks = _head_marks(head, header)
     if _APOSTROPHE.search(data):
         header = replace(header, cells=[_unless_quoted(cell) for cell in header.cells])
     bulk = read_bulk(data, sep, header, options, marks)
@@ -132,9 +132,26 @@ def _head(data: bytes, sep: str, options: ReadOptions) -> list[Row]:
     return list(islice(rows, HEAD_ROWS))
 
 
-def _head_columns(head: Sequence[Row], header: Header) -> list[list[str]]:
+def _head_marks(head: Sequence[Row], header: Header) -> set[str]:
+    """The decimal marks that the first rows of the numeric columns show."""
     below = [cells for row, cells in head if row > header.row]
-    return [[tidy(cells[j]) for cells in below if j < len(cells)] for j in header.measured]
+    marks: set[str] = set()
+    for j in header.measured:
+        column = [cells[j] for cells in below if j < len(cells)]
+        joined = "".join(column)
+        # Most columns can show no mark but one that is known already.
+        if (
+            not joined.isascii()
+            or "," in joined
+            or ("." in joined and not _has_point(marks, column))
+        ):
+            marks |= marks_shown([tidy(cell) for cell in column])
+    return marks
+
+
+def _has_point(marks: set[str], column: Sequence[str]) -> bool:
+    """Whether the point is known, and no cell such as 1.234.567 could show the comma."""
+    return "." in marks and are_plain_numbers([cell for cell in column if cell not in ("", "NA")])
 
 
 def _find_separator(data: bytes, options: ReadOptions) -> str:
@@ -193,8 +210,12 @@ def _read_rows(
         if n_quotes and (len(header.cells) > 1 or n_quotes % 2):
             _check_quotes(chunk, sep, len(header.cells))
         grids.append(layout.as_grid(chunk, width))
-    body = pd.concat([grid.reindex(columns=range(width)).astype(object) for grid in grids])
+    body = pd.concat([_widened(grid, width) for grid in grids])
     return body, pd.Series(lengths, index=body.index, dtype=int)
+
+
+def _widened(grid: pd.DataFrame, width: int) -> pd.DataFrame:
+    return grid if grid.shape[1] == width else grid.reindex(columns=range(width)).astype(object)
 
 
 def _check_quotes(rows: Sequence[Row], sep: str, width: int) -> None:
