@@ -108,7 +108,7 @@ def from_formulas(
         rows=mean.rows,
         index=mean.index,
         formula_offset=mean.offset,
-        clusters=() if mean.cluster is None else mean.cluster.ways or (mean.cluster,),
+        clusters=mean.clusters,
         columns=columns,
         notes=(note, *mean.doubts) if note else mean.doubts,
     )

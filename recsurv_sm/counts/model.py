@@ -12,7 +12,7 @@ from statsmodels.base.model import LikelihoodModel
 from recsurv_sm.base import advice, checks
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.compute.progress import show_progress
-from recsurv_sm.base.errors import check_choice, warn
+from recsurv_sm.base.errors import check_choice, outside_caller, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import State, stored
 from recsurv_sm.counts import prediction
@@ -22,10 +22,9 @@ from recsurv_sm.counts.results import COMPoissonResults
 from recsurv_sm.counts.sample import Sample, from_arrays
 from recsurv_sm.counts.solver import likelihood
 from recsurv_sm.counts.solver.fit import fit_compoisson
-from recsurv_sm.formula import as_frame
+from recsurv_sm.formula import DesignData, as_frame, caller_env, in_subset, subset_rows
 from recsurv_sm.results.covariance import CovType
 
-_FIT_OPTIONS = ("start_params", "maxiter", "groups", "cov_type", "cov_kwds", "method", "disp")
 _METHODS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 
 
@@ -55,6 +54,10 @@ class COMPoisson(LikelihoodModel):
         R's COMPoissonReg.
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped, with a warning, or refused.
+
+    See Also
+    --------
+    glm_cmp : The same model from a formula, fitted, with its formulas and an example.
     """
 
     @checks_options(advice=advice.COUNTS)
@@ -77,14 +80,35 @@ class COMPoisson(LikelihoodModel):
         check_choice("parametrization", parametrization, likelihood.PARAMETRIZATIONS)
         self._sample, self._specs, self.parametrization = sample, specs, parametrization
         self._frame: pd.DataFrame | None = None
-        has_constant = bool((sample.exog == 1).all(axis=0).any())
-        exog = sample.exog if sample.exog.size else None
-        super().__init__(sample.counts, exog, hasconst=has_constant)
-        self.exog, self.dispersion = sample.exog, sample.dispersion
-        self.offset, self.weights = sample.offset, sample.weights
+        super().__init__(sample.counts, sample.exog)
+        self.dispersion, self.offset, self.weights = (
+            sample.dispersion,
+            sample.offset,
+            sample.weights,
+        )
         self.formula = None if specs is None else specs.mean.formula
-        self.data.ynames, self.data.xnames = sample.response_name, list(sample.exog_names)
-        self.data.param_names = sample.param_names
+
+    def _handle_data(self, *arrays: Any, **options: Any) -> DesignData:
+        """What statsmodels' constructor makes ``data`` with. The rows are checked already."""
+        sample = self._sample
+        data = DesignData(
+            sample.counts,
+            sample.exog,
+            None if self._specs is None else self._specs.mean,
+            row_labels=sample.index[sample.rows],
+            xnames=sample.exog_names,
+            ynames=sample.response_name,
+            param_names=sample.param_names,
+        )
+        data.k_constant = int((sample.exog == 1).all(axis=0).any())
+        data.missing_row_idx = np.delete(np.arange(len(sample.index)), sample.rows).tolist()
+        return data
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not isinstance(self.data, DesignData):  # As release 0.1 pickled it.
+            self.data = self._handle_data()
+            self.data.frame = self._frame
 
     @classmethod
     def _from_sample(cls, sample: Sample, specs: Specs | None, parametrization: str) -> COMPoisson:
@@ -115,6 +139,7 @@ class COMPoisson(LikelihoodModel):
         cls,
         formula: str,
         data: Any,
+        subset: Any = None,
         *,
         dispersion: str = "1",
         parametrization: Literal["mean", "rate"] = "mean",
@@ -132,7 +157,10 @@ class COMPoisson(LikelihoodModel):
         formula : str
             Such as ``"visits ~ age + sex + offset(log(years))"``. ``cluster(id)`` asks for
             cluster-robust standard errors.
-        data : DataFrame
+        data : table
+            A pandas, Polars or Arrow table. It is not changed.
+        subset : str or array_like, optional
+            The rows to use: a condition such as ``"age > 50"``, truth values or row labels.
         dispersion : str
             The right side of a formula for log nu.
         parametrization : {"mean", "rate"}
@@ -148,9 +176,15 @@ class COMPoisson(LikelihoodModel):
         """
         extras = {"offset": offset, "exposure": exposure, "weights": weights}
         frame = as_frame(data)
+        if subset is not None:
+            chosen = subset_rows(frame, subset, caller_env() if env is None else env)
+            extras = {role: in_subset(given, frame, chosen) for role, given in extras.items()}
+            frame = frame.iloc[chosen]
         sample, specs = from_formulas(formula, dispersion, frame, extras, missing, engine, env)
         model = cls._from_sample(sample, specs, parametrization)
-        model._frame = frame.copy(deep=False)  # The caller may sort its own in place.
+        model._frame = model.data.frame = frame.copy(deep=False)  # The caller may sort its own.
+        if _is_called_by_mice():
+            model.data.xnames = sample.param_names
         return model
 
     def _checked(self, params: Any) -> Floats:
@@ -163,41 +197,85 @@ class COMPoisson(LikelihoodModel):
 
     @checks_options()
     def loglikeobs(self, params: Any) -> Floats:
-        """Each row's weighted log-likelihood; -inf where the series diverges."""
+        """Each row's weighted log-likelihood; -inf where the series diverges.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then those of log nu.
+        """
         log_pmf = self._rows(params).at.log_pmf
         log_pmf = np.where(np.isnan(log_pmf), -np.inf, log_pmf)
         return self.weights * np.where(self.weights > 0, log_pmf, 0.0)
 
     @checks_options()
     def loglike(self, params: Any) -> float:
-        """The log-likelihood at the coefficients followed by those of log nu."""
+        """The log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then those of log nu.
+        """
         return float(self.loglikeobs(params).sum())
 
     @checks_options()
     def score_obs(self, params: Any) -> Floats:
-        """Each row's weighted contribution to `score`."""
+        """Each row's weighted contribution to `score`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then those of log nu.
+        """
         return likelihood.score_matrix(self._rows(params), self.exog, self.dispersion, self.weights)
 
     @checks_options()
     def score(self, params: Any) -> Floats:
-        """The gradient of the log-likelihood."""
+        """The gradient of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then those of log nu.
+        """
         return self.score_obs(params).sum(axis=0)
 
     @checks_options()
     def hessian(self, params: Any) -> Floats:
-        """The second derivatives of the log-likelihood."""
+        """The second derivatives of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then those of log nu.
+        """
         rows = self._rows(params)
         return -likelihood.information_matrix(rows, self.exog, self.dispersion, self.weights)
 
     @checks_options()
     def information(self, params: Any) -> Floats:
-        """The expected (Fisher) information."""
+        """The expected (Fisher) information.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then those of log nu.
+        """
         rows = self._rows(params)
         return likelihood.information_matrix(rows, self.exog, self.dispersion, self.weights, False)
 
     @checks_options(COMPoissonResults.predict, advice=advice.COUNT_PREDICTION)
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
-        """Predict at the given parameters. See `COMPoissonResults.predict`."""
+        """Predict at the given parameters.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then those of log nu.
+        exog, **options
+            As for `COMPoissonResults.predict`.
+        """
         return prediction.predict(self, self._checked(params), exog, **options)
 
     @checks_options(advice=advice.COUNTS)
@@ -256,17 +334,104 @@ class COMPoisson(LikelihoodModel):
         return result
 
 
-@checks_options(COMPoisson.from_formula, COMPoisson.fit, advice=advice.COUNTS)
-def glm_cmp(formula: str, data: Any, **options: Any) -> COMPoissonResults:
-    """Fit a COM-Poisson regression.
+def _is_called_by_mice() -> bool:
+    """statsmodels' MICE labels every parameter with ``exog_names``, so it must have nu's too."""
+    caller = outside_caller()[0]
+    return caller is not None and caller.f_globals.get("__name__") == "statsmodels.imputation.mice"
+
+
+@checks_options(advice=advice.COUNTS)
+def glm_cmp(
+    formula: str,
+    data: Any,
+    *,
+    dispersion: str = "1",
+    parametrization: Literal["mean", "rate"] = "mean",
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: Literal["drop", "raise"] = "drop",
+    engine: Literal["patsy", "formulaic"] | None = None,
+    env: Mapping[str, Any] | None = None,
+    groups: Any = None,
+    cov_type: CovType | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    start_params: Any = None,
+    method: str = "newton",
+    maxiter: int = 200,
+    disp: bool = False,
+) -> COMPoissonResults:
+    r"""Fit a Conway-Maxwell-Poisson regression, for counts that vary more or less than Poisson's.
 
     Parameters
     ----------
     formula : str
         Such as ``"visits ~ age + sex + offset(log(years))"``.
-    data : DataFrame
-    **options
-        Those of `COMPoisson.from_formula` and of `COMPoisson.fit`.
+    data : table
+        A pandas, Polars or Arrow table. It is not changed.
+    dispersion, parametrization, offset, exposure, weights, subset, missing, engine, env
+        As for `COMPoisson.from_formula`.
+    groups, cov_type, cov_kwds, start_params, method, maxiter, disp
+        As for `COMPoisson.fit`.
+
+    Returns
+    -------
+    COMPoissonResults
+
+    Notes
+    -----
+    The probability of the count :math:`y` is :math:`\lambda^y / \{(y!)^\nu Z\}`, where :math:`Z`
+    makes the probabilities sum to 1. The formula gives the log of the mean :math:`\mu` (Huang,
+    2017) or of :math:`\lambda` (Sellers and Shmueli, 2010).
+
+    Terms of :math:`Z` are summed outward from the mode. Past 600 terms on a side, the smooth part
+    of the sum is replaced by its integral. In the mean form, each row's :math:`\lambda` is found
+    by Halley's method inside a bracket.
+
+    Let :math:`V` be the variance, :math:`b = \mathrm{Cov}(Y, \log Y!)/V` and
+    :math:`r = \log y! - E[\log Y!] - b(y - \mu)`. A row's scores for the linear predictor and for
+    :math:`\log\nu` are :math:`(y - \mu)\mu/V` and :math:`-\nu r` in the mean form, and
+    :math:`y - \mu` and :math:`-\nu\{r + b(y - \mu)\}` in the rate form. Newton's method starts
+    from a rough Poisson fit, with Fisher scoring where the likelihood is not concave. With
+    covariates of :math:`\nu` it also starts from the best fit with a constant :math:`\nu`, and
+    keeps the higher maximum. The model-based covariance is the inverse observed information.
+
+    References
+    ----------
+    Huang, A. (2017). Mean-parametrized Conway-Maxwell-Poisson regression models for dispersed
+    counts. Statistical Modelling, 17, 359-380.
+
+    Sellers, K. F. and Shmueli, G. (2010). A flexible regression model for count data. Annals of
+    Applied Statistics, 4, 943-961.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> data = {"visits": [0, 2, 1, 1, 3, 5, 4, 2], "ill": [0, 0, 0, 0, 1, 1, 1, 1]}
+    >>> fit = rs.glm_cmp("visits ~ ill", data)
+    >>> fit.predict({"ill": [0, 1]}).round(2).tolist()
+    [1.0, 3.5]
     """
-    fit_options = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
-    return COMPoisson.from_formula(formula, data, **options).fit(**fit_options)
+    model = COMPoisson.from_formula(
+        formula,
+        data,
+        subset,
+        dispersion=dispersion,
+        parametrization=parametrization,
+        offset=offset,
+        exposure=exposure,
+        weights=weights,
+        missing=missing,
+        engine=engine,
+        env=env,
+    )
+    return model.fit(
+        start_params,
+        method,
+        maxiter,
+        groups=groups,
+        cov_type=cov_type,
+        cov_kwds=cov_kwds,
+        disp=disp,
+    )

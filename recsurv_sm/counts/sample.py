@@ -12,7 +12,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints, unmasked
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows, warn
 from recsurv_sm.base.schema import State, stored
-from recsurv_sm.formula import Groups
+from recsurv_sm.formula import Groups, named_matrix
 from recsurv_sm.formula.inputs.frames import make_groups
 
 _CONSTANT: tuple[str, ...] = ("Intercept",)
@@ -174,6 +174,8 @@ def from_arrays(
     if np.ndim(endog) == 0:
         raise DataError("endog must be an array of counts. For a formula, use from_formula.")
     n = len(endog)
+    exog, dispersion = named_matrix(exog), named_matrix(dispersion)
+    endog = named_matrix(endog)
     labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
     index = labelled[0].index if labelled else pd.RangeIndex(n)
     counts = as_vector(endog, "endog", n)

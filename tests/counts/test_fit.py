@@ -236,3 +236,12 @@ def test_no_coefficients(data):
     assert list(fit.params.index) == ["log_nu:Intercept"]
     assert_allclose(fit.predict(data), 2 * data.years)
     assert abs(fit.model.score(fit.params)[0]) < 1e-8
+
+
+def test_many_rows_give_the_fit_of_their_weighted_distinct_rows(data):
+    exog = np.column_stack([np.ones(len(data)), data["x"]])
+    counts = data["y"].to_numpy(float)
+    many = fit_compoisson(np.repeat(counts, 290), np.repeat(exog, 290, axis=0))
+    weighted = fit_compoisson(counts, exog, weights=np.full(len(data), 290.0))
+    assert_allclose(many.params, weighted.params, rtol=1e-7)
+    assert_allclose(many.cov, weighted.cov, rtol=1e-6, atol=1e-12)

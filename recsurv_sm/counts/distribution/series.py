@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.compute.threads import map_in_threads
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.counts.distribution import kernels
 
@@ -18,6 +19,7 @@ MAX_MEAN = 1e6
 """The default limit on the mean of a distribution that is inverted term by term."""
 
 _MAX_SD = 1e7  # A tail takes up to 50 terms for each unit of the standard deviation.
+_PIECE = 8192  # Rows that one thread takes at a time.
 _EMPTY = np.empty(0)
 
 
@@ -62,8 +64,16 @@ def _evaluate(
     # Up to nu = 80, neither k^-nu nor lambda leaves the range of floats within the table.
     shared = nu.size > 0 and 0 <= nu[0] <= 80 and (nu == nu[0]).all()
     powers = np.exp(-nu[0] * kernels.LOG_K) if shared else _EMPTY
-    out = np.full((kernels.N_MOMENTS, start.size), np.nan)
-    kernels.fill_moments(out, start, target, nu, y, kernels.LOG_K, powers)
+
+    def fill(first: int) -> Floats:
+        rows = slice(first, first + _PIECE)
+        piece = np.full((kernels.N_MOMENTS, len(start[rows])), np.nan)
+        arguments = start[rows], target[rows], nu[rows], y[rows]
+        kernels.fill_moments(piece, *arguments, kernels.LOG_K, powers)
+        return piece
+
+    pieces = map_in_threads(fill, range(0, max(start.size, 1), _PIECE))
+    out = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
     return Moments(*out.reshape(kernels.N_MOMENTS, *shape))
 
 

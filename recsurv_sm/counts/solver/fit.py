@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from recsurv_sm.counts.solver.solution import Boundary, Solution, search_again, 
 from recsurv_sm.numerics.aliasing import orthonormal_basis
 
 _LOG_NU_NEAR_ZERO = -8.0
+_STRIDE = 17
+_SMALLEST_SAMPLE = 2000
+_SAMPLE_MAXITER = 20
 
 
 @stored("count_fit", "params n_coef cov_root aliased infinite boundary llf converged n_iter")
@@ -110,9 +113,24 @@ def fit_compoisson(
     return _in_original_units(fit, to_params, aliased, exog.shape[1], unit)
 
 
+def _start_from_sample(problem: Problem) -> Point | None:
+    """For many rows, the maximum for a sample of them, if that is an ordinary one."""
+    if len(problem.counts) < _STRIDE * _SMALLEST_SAMPLE:
+        return None
+    names = ("counts", "exog", "dispersion", "offset", "weights")
+    sample = replace(problem, **{name: getattr(problem, name)[::_STRIDE].copy() for name in names})
+    if not sample.counts.any() or (first := starting_point(sample)).llf == -np.inf:
+        return None
+    fit = solve(sample, first, _SAMPLE_MAXITER)
+    if not fit.converged or fit.flat.size:
+        return None
+    point = problem.at(fit.point.params)
+    return point if point.llf > -np.inf else None
+
+
 def _start(problem: Problem, exog: Floats, dispersion: Floats, start: Floats | None) -> Point:
     if start is None:
-        point = starting_point(problem)
+        point = _start_from_sample(problem) or starting_point(problem)
     else:
         p = problem.exog.shape[1]
         finite = np.where(np.isneginf(start) | np.isnan(start), 0.0, start)
