@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from recsurv_sm.io.formats.excel import read_xls, read_xlsx
 from recsurv_sm.io.formats.rfiles import read_r
 from recsurv_sm.io.formats.stored import READSTAT_KINDS, read_feather, read_parquet, read_readstat
 from recsurv_sm.io.options import MAX_BYTES, ReadOptions, as_words, check_bytes, option
-from recsurv_sm.io.table import RawTable, find_column
+from recsurv_sm.io.table import RawTable, find_column, matching
 from recsurv_sm.io.threads import one_at_a_time
 
 Column = pd.Series | np.ndarray
@@ -77,7 +77,8 @@ def read_table(
     path: str | os.PathLike[str] | IO[Any],
     *,
     columns: Names = None,
-    others: str = "drop",
+    optional: Names = None,
+    others: Literal["drop", "keep", "check"] = "drop",
     id: Names = None,
     status: Names = None,
     text: Names = None,
@@ -110,6 +111,8 @@ def read_table(
     columns : str or list of str, optional
         The columns that you need; by default, all. Those named by `id`, `status`, `text`,
         `numeric` and `dates` are read too.
+    optional : str or list of str, optional
+        Those of the named columns that the file may lack.
     others : {"drop", "keep", "check"}
         What becomes of the rest when `columns` is given: left out; kept, as text and with a
         warning if they cannot be read; or read as strictly as those that you need.
@@ -188,6 +191,11 @@ def read_table(
             with collect_warnings() as notes:
                 table = _read_raw(data, options)
                 del data  # as large as the table
+                absent = {name for name in as_words(optional) if not matching(name, table.names)}
+                options = replace(
+                    options, columns=tuple(n for n in options.columns if n not in absent)
+                )
+                roles = [(name, role) for name, role in roles if name not in absent]
                 frame = _interpret(table, options, roles, "check" if columns is None else others)
             for note in notes:
                 warn(f"{prefix}{note}")

@@ -464,3 +464,9 @@ def test_the_short_cut_for_plain_numbers_reads_them_as_the_long_way_does():
     assert plain_readings(cells) == [read_number(cell) for cell in cells]
     for other in ["007", "1,5", "1 234", "1" * 16, "", "1\x002", 5]:
         assert plain_readings([*cells, other]) is None
+
+
+def test_an_optional_column_may_be_absent():
+    named = {"columns": ["a", "b"], "numeric": "c"}
+    table = read_table(io.StringIO("A,B,x\n1,2,3\n"), **named, optional=["b", "c"])
+    assert list(table) == ["a", "b"]
