@@ -158,14 +158,15 @@ class Evaluation:
             higher.append(mean_weight * ties.total(terms))
         return sums, higher
 
-    def squared_steps(self) -> list[Floats]:
-        """Each slot's w * sum over l of f_l^k / denominator^2, for k = 0 and, with ties, 1."""
-        (a, higher), ties = self._second_order, self.likelihood.ties
-        if ties is None:
-            return [a]
-        b = np.zeros(len(a))
-        b[ties.slots] = higher[0]
-        return [a, b]
+    def squared_steps(self, highest: int = 1) -> list[Floats]:
+        """Each slot's w * sum over l of f_l^k / denominator^2, for k = 0 and, with ties, higher."""
+        a, higher = self._second_order
+        steps = [a]
+        if (ties := self.likelihood.ties) is not None:
+            for of_ties in higher[:highest]:
+                steps.append(np.zeros(len(a)))
+                steps[-1][ties.slots] = of_ties
+        return steps
 
     @cached_property
     def _second_order(self) -> tuple[Floats, list[Floats]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError
@@ -12,6 +13,7 @@ from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.numerics import newton
 from recsurv_sm.numerics.aliasing import estimable_from_information
 from recsurv_sm.numerics.newton import invert
+from recsurv_sm.survival.frailty.penalty import Penalty, QuadraticPenalty
 
 GAIN_PER_EVENT = 1e-10
 _FAR = 30.0  # A log hazard ratio for each standard deviation of a covariate.
@@ -32,13 +34,28 @@ class NewtonFit:
     converged: bool
     n_iter: int
 
+    @property
+    def finite_directions(self) -> Floats:
+        """A basis for the changes in beta that leave alone what is on its way to infinity."""
+        if not self.infinite.any():
+            return np.eye(len(self.beta))
+        return informative_directions(self.information, self.first_information)
+
+
+def informative_directions(information: Floats, first_information: Floats) -> Floats:
+    """The combinations that have not lost their information, as one does on its way to infinity."""
+    share_left, directions = eigh(information, first_information)
+    return directions[:, share_left > 1e-4]
+
 
 @dataclass(frozen=True)
 class _Iterate:
     beta: Floats
     evaluation: Evaluation
-    information: Floats
     llf: float
+    """This, the score and the information allow for the penalty."""
+    score: Floats
+    information: Floats
 
 
 def maximise(
@@ -47,9 +64,12 @@ def maximise(
     offset: Floats | None,
     start: Floats,
     maxiter: int,
+    penalty: QuadraticPenalty | None = None,
 ) -> NewtonFit:
     """Fit by Newton's method. ``columns`` has one standardised covariate to a row."""
-    first = _evaluate(likelihood, columns, offset, start)
+    if penalty is None:
+        penalty = QuadraticPenalty(np.zeros((len(start), len(start))))
+    first = _evaluate(likelihood, columns, offset, penalty, start)
     if first.llf == -np.inf or (offset is not None and np.ptp(offset) > _WIDEST_OFFSET):
         raise DataError(
             "The risk scores overflow at the starting values. An offset is on the log scale: "
@@ -60,20 +80,21 @@ def maximise(
     if not is_estimable.all() and (start.any() or offset is not None):
         # Vast risk scores leave each risk set to one row, which hides what the others could tell.
         zero = np.zeros_like(start)
-        level = _evaluate(likelihood, columns, None, zero)
+        level = _evaluate(likelihood, columns, None, penalty, zero)
         estimable_at_start = is_estimable
         is_estimable = _estimable(level, columns)
         first_information = level.information
         if start.any() and maxiter and (is_estimable != estimable_at_start).any():
-            return maximise(likelihood, columns, offset, zero, maxiter)
+            return maximise(likelihood, columns, offset, zero, maxiter, penalty)
     if not is_estimable.all():
         block = np.ix_(is_estimable, is_estimable)
         # An aliased covariate is a combination of the others, so they take over its part of eta.
         of_aliased = first_information[np.ix_(is_estimable, ~is_estimable)] @ start[~is_estimable]
         first_information = first_information[block]
         beta = start[is_estimable] + invert(first_information) @ of_aliased
-        first = _Iterate(beta, first.evaluation, first.information[block], first.llf)
         columns = columns[is_estimable]
+        penalty = QuadraticPenalty(penalty.matrix[block])
+        first = _differentiate(first.evaluation, columns, penalty, beta)
 
     def propose(point: _Iterate) -> tuple[Floats, float]:
         step, gain, _ = _step(point, columns)
@@ -85,7 +106,7 @@ def maximise(
     found = newton.maximise(
         first,
         propose,
-        lambda point, step: _evaluate(likelihood, columns, offset, point.beta + step),
+        lambda point, step: _evaluate(likelihood, columns, offset, penalty, point.beta + step),
         tolerance=small_gain,
         maxiter=maxiter if len(columns) else 0,
         slack=small_gain,
@@ -103,24 +124,31 @@ def maximise(
 
 
 def _evaluate(
-    likelihood: PartialLikelihood, columns: Floats, offset: Floats | None, beta: Floats
+    likelihood: PartialLikelihood, columns: Floats, offset: Floats | None, penalty: Penalty, beta: Floats
 ) -> _Iterate:
     eta = beta @ columns
     if offset is not None:
         eta += offset
-    evaluation = likelihood.at(eta)
-    if evaluation.llf == -np.inf:
-        return _Iterate(beta, evaluation, np.zeros((len(beta), len(beta))), -np.inf)
-    return _Iterate(beta, evaluation, evaluation.information(columns), evaluation.llf)
+    return _differentiate(likelihood.at(eta), columns, penalty, beta)
+
+
+def _differentiate(
+    evaluation: Evaluation, columns: Floats, penalty: Penalty, beta: Floats
+) -> _Iterate:
+    score = -penalty.gradient(beta)
+    information = penalty.curvature(beta)
+    if evaluation.llf > -np.inf:
+        score += columns @ (evaluation.likelihood.observed - evaluation.expected)
+        information = information + evaluation.information(columns)
+    return _Iterate(beta, evaluation, evaluation.llf - penalty.value(beta), score, information)
 
 
 def _step(point: _Iterate, columns: Floats) -> tuple[Floats, float, Bools]:
     """Newton's step, its gain, and the coefficients whose information is lost in rounding."""
-    evaluation = point.evaluation
-    score = columns @ (evaluation.likelihood.observed - evaluation.expected)
+    score = point.score
     if np.abs(point.beta).max(initial=0.0) <= _FAR:
         return *newton.newton_step(score, point.information), np.zeros(len(score), dtype=bool)
-    scale = np.sqrt(np.maximum(_gross(columns, evaluation), 1e-300))
+    scale = np.sqrt(np.maximum(_gross(point, columns), 1e-300))
     values, vectors = np.linalg.eigh(point.information / np.outer(scale, scale))
     informative = values > _LOST_IN_ROUNDING
     directions = vectors[:, informative] / scale[:, None]
@@ -143,9 +171,10 @@ def _infinite(found: newton.Maximum[_Iterate], columns: Floats) -> Bools:
 
 
 def _estimable(point: _Iterate, columns: Floats) -> Bools:
-    return estimable_from_information(point.information, _gross(columns, point.evaluation))
+    return estimable_from_information(point.information, _gross(point, columns))
 
 
-def _gross(columns: Floats, evaluation: Evaluation) -> Floats:
+def _gross(point: _Iterate, columns: Floats) -> Floats:
     """The information's diagonal before the risk sets' means are taken out: rounding's scale."""
-    return np.array([(column * column) @ evaluation.expected for column in columns])
+    squares = [(column * column) @ point.evaluation.expected for column in columns]
+    return np.maximum(squares, point.information.diagonal())

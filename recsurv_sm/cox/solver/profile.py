@@ -1,50 +1,69 @@
-"""The profile likelihood of theta: beta and the frailties are fitted anew at each value."""
+"""The profile likelihood of a variance: everything else is fitted anew at each value."""
 
 from __future__ import annotations
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy.optimize import brentq
 
-from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import warn
-from recsurv_sm.cox.solver.gamma_em import MAXITER, FrailtyModel, Point
 
 _LARGEST_THETA = 1e3
 # Where a second peak of the likelihood is looked for, beyond the first limit that is found.
 _SCAN = (0.0, 0.03, 0.1, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0)
+_DEEP = 20.0
+_DEEP_PER_GROUP = 0.03
 
 
-class ThetaProfile:
-    """The marginal log likelihood as a function of theta alone, around a fitted point."""
+def is_past_any_peak(fall: float, n_groups: int) -> bool:
+    """Whether to stop looking. Valleys between two peaks were at most 3 deep in simulations."""
+    return fall > max(_DEEP, _DEEP_PER_GROUP * n_groups)
 
-    def __init__(self, model: FrailtyModel, fitted: Point, directions: Floats) -> None:
-        self.model, self.fitted, self.directions = model, fitted, directions
-        self._solved = {fitted.theta: (fitted.llf, fitted.beta, fitted.log_frailty)}
 
-    def at(self, theta: float, rival: float | None = None) -> Point:
-        """The fit with theta fixed, started from the nearest one so far."""
-        solved = self._solved.copy()  # Another thread may add to it during the search.
-        _, beta, log_frailty = solved[min(solved, key=lambda t: abs(t - theta))]
-        start = self.model.at(beta, log_frailty, theta, True)
-        found = self.model.climb(start, True, self.directions, MAXITER, rival)
-        if found.converged:
-            self._solved[theta] = (found.point.llf, found.point.beta, found.point.log_frailty)
+class VarianceProfile(ABC):
+    """The log likelihood as a function of one variance, which has its maximum at the estimate."""
+
+    def __init__(self, estimate: float, maximum: float, n_groups: int) -> None:
+        self.estimate = estimate
+        self.maximum = maximum
+        self._n_groups = n_groups
+        self._known = {estimate: maximum}
+
+    @abstractmethod
+    def _fit(self, theta: float, rival: float | None) -> tuple[float, bool]:
+        """The log likelihood, and whether it converged. It may give up on reaching ``rival``."""
+
+    def loglike(self, theta: float, rival: float | None = None) -> float:
+        """The profile log likelihood. If it is below ``rival``, a rough value may be given."""
+        if theta in self._known:
+            return self._known[theta]
+        llf, converged = self._fit(theta, rival)
+        if converged:
+            self._known[theta] = llf
         elif rival is None:
             warn(f"The fit at theta = {theta:.4g} did not converge: its likelihood is too low.")
-        return found.point
+        return llf
 
-    def loglike(self, theta: float) -> float:
-        """The profile log likelihood."""
-        return self._solved[theta][0] if theta in self._solved else self.at(theta).llf
+    @property
+    def null_llf(self) -> float:
+        """The log likelihood with this variance at 0."""
+        return self.loglike(0.0)
 
     def limits(self, drop: float) -> tuple[float, float]:
-        """The least and greatest theta whose log likelihood is within ``drop`` of the fit's."""
-        floor, estimate = self.fitted.llf - drop, self.fitted.theta
-        inside = {estimate: True}
-        for theta in sorted(set(_SCAN) - {estimate}, key=lambda t: abs(t - estimate)):
-            inside[theta] = self.at(theta, rival=floor).llf > floor
+        """The least and greatest theta whose log likelihood is within ``drop`` of the maximum."""
+        floor = self.maximum - drop
+        inside = {self.estimate: True}
+        below = [theta for theta in _SCAN[::-1] if theta < self.estimate]
+        above = [theta for theta in _SCAN if theta > self.estimate]
+        for side in (below, above):
+            for theta in side:
+                llf = self.loglike(theta, floor)
+                inside[theta] = llf > floor
+                if is_past_any_peak(floor - llf, self._n_groups):
+                    break
         while inside[largest := max(inside)] and largest < _LARGEST_THETA:
-            inside[2 * largest] = self.at(2 * largest, rival=floor).llf > floor
+            inside[2 * largest] = self.loglike(2 * largest, floor) > floor
         grid = sorted(inside)
         within = [k for k, theta in enumerate(grid) if inside[theta]]
 
@@ -52,23 +71,5 @@ class ThetaProfile:
             return float(brentq(lambda t: self.loglike(t) - floor, *grid[k : k + 2], rtol=1e-8))
 
         lower = 0.0 if within[0] == 0 else crossing(within[0] - 1)
-        return lower, np.inf if within[-1] == len(grid) - 1 else crossing(within[-1])
-
-    def added_covariance(self) -> Floats:
-        """What the error in theta adds to beta's covariance: b b' var(theta), b = d beta / d theta.
-
-        At theta = 0 the estimate is on its boundary, where a small change in the data leaves it,
-        and so it adds nothing.
-        """
-        theta, size = self.fitted.theta, len(self.fitted.beta)
-        if theta == 0:
-            return np.zeros((size, size))
-        step = 1e-3 * theta + 1e-5
-        below, above = self.at(max(theta - step, 0.0)), self.at(theta + step)
-        width = above.theta - below.theta
-        slope_below, slope_above = (
-            self.model.marginal.derivatives(point.theta, point.expected)[0]
-            for point in (below, above)
-        )
-        response = (above.beta - below.beta) / width
-        return np.outer(response, response) * width / (slope_below - slope_above)
+        upper = np.inf if within[-1] == len(grid) - 1 else crossing(within[-1])
+        return lower, upper

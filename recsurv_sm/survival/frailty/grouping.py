@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
@@ -37,6 +40,36 @@ class Grouping:
     def add(self, of_groups: Floats, values: Floats) -> None:
         """``values += spread(of_groups)``, without a temporary for each row."""
         _look_up(_take(of_groups, self._codes), self._of_rows, values, True)
+
+
+class Groupings:
+    """The groups of any number of random terms, whose values lie end to end in one array."""
+
+    def __init__(self, codes: Sequence[Ints], sizes: Sequence[int], n_rows: int) -> None:
+        self.codes = codes
+        self.n_rows = n_rows
+        self.n_groups = sum(sizes)
+        self.slices = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        self._terms = [Grouping(*term) for term in zip(codes, sizes, strict=True)]
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up a value for each row, group by group."""
+        if len(self._terms) == 1:
+            return self._terms[0].sums(values)
+        return np.concatenate([np.zeros(0), *(term.sums(values) for term in self._terms)])
+
+    def spread(self, of_groups: Floats) -> Floats:
+        """From a value for each group, the total over each row's groups."""
+        if len(self._terms) == 1:
+            return self._terms[0].spread(of_groups)
+        values = np.zeros(self.n_rows)
+        self.add(of_groups, values)
+        return values
+
+    def add(self, of_groups: Floats, values: Floats) -> None:
+        """``values += spread(of_groups)``, without a temporary for each row."""
+        for term, own in zip(self._terms, self.slices, strict=True):
+            term.add(of_groups[own], values)
 
 
 def group_sums(groups: Ints, values: Floats, n_groups: int) -> Floats:

@@ -1,0 +1,1 @@
+"""Tables and notes for random terms, splines and ridges."""

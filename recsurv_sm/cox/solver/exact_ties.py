@@ -1,0 +1,277 @@
+"""The exact partial likelihood for tied events, which is conditional logistic regression.
+
+At a slot with d events, let Y mark a set of d rows drawn from the risk set with a chance
+proportional to the product of their exp(eta). The slot's likelihood is the chance of the observed
+set. A row's expected count is E Y, and the information for eta is the covariance of Y.
+
+Y is also a set of independent coins with odds proportional to exp(eta), given that d come up. With
+the odds scaled so that d is about the mean, that chance is a Fourier sum of some twenty terms,
+however large d is. So a slot costs a fixed multiple of its rows, and is exact to rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood, symmetric
+from recsurv_sm.survival.risk.risk_sets import RiskSets
+
+
+class ExactLikelihood(PartialLikelihood):
+    """The exact partial likelihood of risk sets without case weights."""
+
+    def __init__(self, sets: RiskSets) -> None:
+        super().__init__(sets, None, "breslow")
+        self.tied_slots = np.flatnonzero(sets.n_tied > 1)
+        end_slots = sets.first_slot[np.searchsorted(sets.first_slot, self.tied_slots, "right")]
+        # The rows that may be at risk at a slot are those from it to the end of its stratum.
+        self.spans = np.searchsorted(sets.exit, np.column_stack([self.tied_slots, end_slots]))
+
+    def at(self, eta: Floats) -> Evaluation:
+        """Evaluate at a linear predictor, which is overwritten. On overflow, ``llf`` is -inf."""
+        kept = eta.copy()
+        breslow = super().at(eta)
+        if breslow.llf == -np.inf:
+            return breslow
+        sums = _TiedSums.evaluate(self, kept, np.zeros((0, len(kept))), None)
+        fields = vars(breslow) | {"llf": breslow.llf + sums.beyond_breslow}
+        return ExactEvaluation(**fields, eta=kept, tied_expected=sums.expected, breslow=breslow)
+
+
+@dataclass(frozen=True)
+class _TiedSums:
+    """Totals over the tied slots. The last three have a row for each vector v that was given."""
+
+    beyond_breslow: float
+    expected: Floats
+    products: Floats
+    """cov(Y) v."""
+    means: Floats
+    """v' E Y / d, for each tied slot."""
+    residuals: Floats
+    """(observed - E Y) (v less its mean, weighted by the variance of Y)."""
+
+    @classmethod
+    def evaluate(
+        cls, likelihood: ExactLikelihood, eta: Floats, vectors: Floats, counts: Floats | None
+    ) -> _TiedSums:
+        """``counts`` says how many times each slot counts in the information."""
+        sets, slots = likelihood.sets, likelihood.tied_slots
+        expected = np.zeros(len(eta))
+        products, residuals = np.zeros((2, *vectors.shape))
+        means = np.zeros((len(vectors), len(slots)))
+        counts = np.ones(len(slots)) if counts is None else counts[slots]
+        rows = (sets.entry, sets.exit, sets.is_event, eta, np.ascontiguousarray(vectors))
+        of_slots = (slots, likelihood.spans, sets.n_tied, counts)
+        gain = _sum_over_slots(*rows, *of_slots, expected, products, means, residuals)
+        return cls(gain, expected, products, means, residuals)
+
+
+@dataclass(frozen=True)
+class ExactEvaluation(Evaluation):
+    """The exact likelihood at one linear predictor. As in R, the hazard's steps are Breslow's."""
+
+    likelihood: ExactLikelihood
+    eta: Floats
+    tied_expected: Floats
+    breslow: Evaluation
+    counts: Floats | None = None
+
+    @cached_property
+    def _untied(self) -> Evaluation:
+        """At a slot with one event, every method is the same."""
+        counts = 1.0 if self.counts is None else self.counts
+        return self.breslow.reweighted(np.where(self.likelihood.sets.n_tied == 1, counts, 0.0))
+
+    def _tied(self, vectors: Floats) -> _TiedSums:
+        return _TiedSums.evaluate(self.likelihood, self.eta, vectors, self.counts)
+
+    def reweighted(self, factor: Floats) -> Evaluation:
+        """The evaluation whose information counts each slot ``factor`` times."""
+        return replace(self, counts=factor)
+
+    @cached_property
+    def expected(self) -> Floats:
+        """Each row's expected count."""
+        return self._untied.expected + self.tied_expected
+
+    def information_times(self, values: Floats, out: Floats | None = None) -> Floats:
+        """Multiply a vector by the information for eta."""
+        product = self._untied.information_times(values, out)
+        product += self._tied(values[None]).products[0]
+        return product
+
+    def information(
+        self, columns: Floats, also: Callable[[int, Floats], None] | None = None
+    ) -> Floats:
+        """The information for some covariates, which share one pass over the tied slots."""
+        products = self._tied(columns).products
+        for k, column in enumerate(columns):
+            products[k] += self._untied.information_times(column)
+            if also is not None:
+                also(k, products[k])
+        return symmetric(columns @ products.T)
+
+    def risk_set_mean(self, values: Floats) -> Floats:
+        """Each slot's expected mean of ``values`` over its events."""
+        means = self.breslow.risk_set_mean(values)
+        means[self.likelihood.tied_slots] = self._tied(values[None]).means[0]
+        return means
+
+    def score_contributions(self, values: Floats) -> Floats:
+        """Each row's score residual for one covariate."""
+        sets = self.likelihood.sets
+        is_lone_event = sets.is_event & (sets.n_tied == 1)[sets.exit]
+        residuals = np.where(is_lone_event, values - self.breslow.risk_set_mean(values)[sets.exit], 0)
+        residuals -= self._untied.information_times(values)
+        return residuals + self._tied(values[None]).residuals[0]
+
+
+@kernel
+def _sum_over_slots(
+    entry: Ints,
+    exit_: Ints,
+    is_event: Bools,
+    eta: Floats,
+    vectors: Floats,
+    slots: Ints,
+    spans: Ints,
+    n_tied: Ints,
+    counts: Floats,
+    expected: Floats,
+    products: Floats,
+    means: Floats,
+    residuals: Floats,
+) -> float:
+    """Fill in `_TiedSums`, and return its first field.
+
+    At a node z, coin i has the generating function f = 1 - p + p z, and comes up with the "chance"
+    q = p z / f. Moments of Y are those of independent coins with these chances, averaged over the
+    nodes with the weights z^-d times the product of f.
+    """
+    members = np.empty(len(eta), np.int64)
+    chances = np.empty(len(eta))
+    inclusion = np.empty(len(eta))
+    n_vectors = len(vectors)
+    gain = 0.0
+    for s in range(len(slots)):
+        slot, d, size = slots[s], n_tied[slots[s]], 0
+        for i in range(spans[s, 0], spans[s, 1]):
+            if entry[i] < slot:
+                members[size] = i
+                size += 1
+        rows, p = members[:size], chances[:size]
+        log_ratio, variance = _scale_odds(eta, rows, d, p)
+        # The sum counts d + K, d + 2 K, ... events too, which are far in the tails.
+        period = min(int(8.5 * math.sqrt(variance)) + 12, size + 1) | 1
+        n_nodes = 1
+        while 2 * n_nodes < period and variance * (1 - math.cos(2 * math.pi * n_nodes / period)) < 38:
+            n_nodes += 1
+        nodes = np.empty(n_nodes, np.complex128)
+        weights = np.empty(n_nodes, np.complex128)
+        for k in range(n_nodes):
+            angle = 2 * math.pi * k / period
+            turn = 2 * math.pi * (k * d % period) / period
+            nodes[k] = complex(math.cos(angle), math.sin(angle))
+            # Each node but the first stands for its conjugate as well.
+            weights[k] = complex(math.cos(turn), -math.sin(turn)) * (min(k, 1) + 1) / period
+        for m in range(size):
+            for k in range(n_nodes):
+                weights[k] *= 1 - p[m] + p[m] * nodes[k]
+        chance_of_d = 0.0
+        for k in range(n_nodes):
+            chance_of_d += weights[k].real
+        gain += log_ratio - math.log(chance_of_d)
+
+        q = np.empty(n_nodes, np.complex128)
+        totals = np.zeros((n_vectors, n_nodes), np.complex128)
+        centres = np.zeros(n_vectors)
+        spread = 1e-300
+        for m in range(size):
+            _node_chances(p[m], nodes, q)
+            share = 0.0
+            for k in range(n_nodes):
+                share += (weights[k] * q[k]).real
+            share /= chance_of_d
+            inclusion[m] = share
+            expected[rows[m]] += share
+            spread += share * (1 - share)
+            for v in range(n_vectors):
+                value = vectors[v, rows[m]]
+                means[v, s] += share * value / d
+                centres[v] += share * (1 - share) * value
+                for k in range(n_nodes):
+                    totals[v, k] += q[k] * value
+        for m in range(size if n_vectors and size > d else 0):
+            i = rows[m]
+            _node_chances(p[m], nodes, q)
+            own = 0.0
+            for k in range(n_nodes):
+                own += (weights[k] * q[k] * (1 - q[k])).real
+                q[k] *= weights[k]
+            observed = 1.0 if is_event[i] and exit_[i] == slot else 0.0
+            for v in range(n_vectors):
+                product = own * vectors[v, i]
+                for k in range(n_nodes):
+                    product += (q[k] * (totals[v, k] - d * means[v, s])).real
+                products[v, i] += counts[s] * product / chance_of_d
+                residuals[v, i] += (observed - inclusion[m]) * (vectors[v, i] - centres[v] / spread)
+    return gain
+
+
+@kernel
+def _node_chances(p: float, nodes: Floats, q: Floats) -> None:
+    for k in range(len(nodes)):
+        f = 1 - p + p * nodes[k]
+        q[k] = nodes[k] * f.conjugate() * (p / (f.real * f.real + f.imag * f.imag))
+
+
+@kernel
+def _scale_odds(eta: Floats, rows: Ints, d: int, chances: Floats) -> tuple[float, float]:
+    """Set coins' chances, with odds exp(eta + shift), so that about d are expected to come up.
+
+    Returns d log(sum of the odds) + sum of log(1 - chance), and the variance of their number.
+    """
+    lowest, highest = np.inf, -np.inf
+    for i in rows:
+        lowest = min(lowest, eta[i])
+        highest = max(highest, eta[i])
+    total = 0.0
+    for i in rows:
+        total += math.exp(eta[i] - highest)
+    log_total = highest + math.log(total)
+    # The shift lies between one that is too low even for the odds, and one that makes all certain.
+    low = shift = math.log(d) - log_total
+    high = 40 - lowest
+    if d == len(rows):
+        low = shift = high
+    variance = 0.0
+    while True:
+        mean = variance = 0.0
+        for m in range(len(rows)):
+            chances[m] = 1 / (1 + math.exp(-eta[rows[m]] - shift))
+            mean += chances[m]
+            variance += chances[m] * (1 - chances[m])
+        if abs(mean - d) < 0.05 + 0.2 * math.sqrt(variance) or high - low < 1e-9 * (1 + abs(low)):
+            break
+        if mean < d:
+            low = shift
+        else:
+            high = shift
+        shift += (d - mean) / variance
+        if not low < shift < high:
+            shift = (low + high) / 2
+    log_ratio = d * (log_total + shift)
+    for m in range(len(rows)):
+        if chances[m] < 0.5:
+            log_ratio += math.log1p(-chances[m])
+        else:
+            log_ratio += math.log(chances[m]) - eta[rows[m]] - shift
+    return log_ratio, variance

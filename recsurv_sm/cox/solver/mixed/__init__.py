@@ -1,0 +1,1 @@
+"""Fitting several penalised terms at once: random intercepts, splines and ridges."""

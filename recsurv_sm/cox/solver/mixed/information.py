@@ -1,0 +1,194 @@
+"""The information for the random effects as a matrix: exact for few groups, sparse for many."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.cox.solver.likelihood import Evaluation
+from recsurv_sm.survival.frailty.grouping import Groupings
+from recsurv_sm.survival.risk.risk_sets import RiskSets
+
+MOST_EXACT_GROUPS = 1000
+"""Up to this many groups, over all random terms, the determinant is exact."""
+
+_SMALL_BLOCK = 100
+_LARGEST_DENSE_BLOCK = 2000
+
+
+def exact_information(evaluation: Evaluation, groups: Groupings) -> Floats:
+    """Z' I Z, where I is the information for eta and Z marks each row's groups."""
+    size = groups.n_groups
+    matrix = np.zeros((size, size))
+    if evaluation.careful:
+        for g, unit in enumerate(np.eye(size)):
+            matrix[g] = groups.sums(evaluation.information_times(groups.spread(unit)))
+        return matrix
+    sets = evaluation.likelihood.sets
+    terms = zip(groups.codes, groups.slices, strict=True)
+    positions = np.column_stack([codes + own.start for codes, own in terms]).astype(np.uint32)
+    steps = np.zeros((3, len(sets.times)))
+    found = evaluation.squared_steps(2)
+    steps[: len(found)] = found
+    rows = (sets.entry, sets.exit, sets.is_event, sets.by_entry)
+    _sweep(*rows, positions, evaluation.risk, evaluation.expected, steps, matrix)
+    return matrix
+
+
+def exact_log_determinant(information: Floats, penalty_curvature: Floats) -> float:
+    """log |``information`` + diag(``penalty_curvature``)|."""
+    matrix = information.copy()
+    matrix[np.diag_indices(len(matrix))] += penalty_curvature
+    root = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
+    return 2 * float(np.log(root.diagonal()).sum())
+
+
+@kernel
+def _sweep(
+    entry: Ints,
+    exit_: Ints,
+    is_event: Bools,
+    by_entry: Ints,
+    positions: Ints,
+    risk: Floats,
+    expected: Floats,
+    steps: Floats,
+    matrix: Floats,
+) -> None:
+    """Z' diag(expected) Z, less the sum over slots of a S S' - b (S T' + T S') + c T T'.
+
+    S and T hold each group's risk, among those at risk and among the events. A row's share of the
+    sum is its risk times the rise of ``running``, the total of a S - b T, over its time at risk.
+    """
+    n_rows, n_terms = positions.shape
+    size = len(matrix)
+    at_risk, tied, running = np.zeros(size), np.zeros(size), np.zeros(size)
+    first = entered = 0
+    for j in range(steps.shape[1]):
+        a, b, c = steps[0, j], steps[1, j], steps[2, j]
+        end = first
+        while end < n_rows and exit_[end] == j:
+            if b > 0 and is_event[end]:
+                for t in range(n_terms):
+                    tied[positions[end, t]] += risk[end]
+            end += 1
+        for g in range(size):
+            running[g] += a * at_risk[g] - b * tied[g]
+        for i in range(first, end):
+            for t in range(n_terms):
+                line, weight = matrix[positions[i, t]], risk[i]
+                for g in range(size):
+                    line[g] -= weight * running[g]
+                if b > 0 and is_event[i]:
+                    for g in range(size):
+                        line[g] += weight * (b * at_risk[g] - c * tied[g])
+                for other in range(n_terms):
+                    line[positions[i, other]] += expected[i]
+        for i in range(first, end):
+            for t in range(n_terms):
+                at_risk[positions[i, t]] -= risk[i]
+                tied[positions[i, t]] = 0.0
+        first = end
+        if entered == end:  # Nobody is at risk, as between strata: forget the rounding so far.
+            for g in range(size):
+                at_risk[g] = running[g] = 0.0
+        while entered < n_rows and entry[by_entry[entered]] == j:
+            i = by_entry[entered]
+            for t in range(n_terms):
+                line, weight = matrix[positions[i, t]], risk[i]
+                for g in range(size):
+                    line[g] += weight * running[g]
+                at_risk[positions[i, t]] += weight
+            entered += 1
+
+
+class SparseInformation:
+    """The information if the shape of each stratum's baseline hazard were known, but not its level.
+
+    That is the information of a Poisson model with the same expected counts E and a fixed effect
+    for each stratum: W' diag(E) W, where W marks each row's groups and its stratum. It is sparse,
+    and never less than the exact information.
+    """
+
+    def __init__(self, sets: RiskSets, codes: Sequence[Ints], sizes: Sequence[int]) -> None:
+        stratum = np.searchsorted(sets.first_slot, sets.exit, side="right")
+        stratum = np.cumsum(np.diff(stratum, prepend=stratum[0]) > 0)
+        all_codes = [*codes, stratum]
+        all_sizes = np.array([*sizes, stratum[-1] + 1])
+        # The largest factors come first, since each is cheap to eliminate while it is diagonal.
+        order = np.argsort(-all_sizes, kind="stable")
+        self._sizes = all_sizes[order].tolist()
+        starts = np.empty_like(all_sizes)
+        starts[order] = np.cumsum(self._sizes) - self._sizes
+        self._positions = np.concatenate([np.arange(n) + starts[k] for k, n in enumerate(sizes)])
+        indices = np.column_stack([all_codes[k] + starts[k] for k in order])
+        pointers = np.arange(0, indices.size + 1, len(order))
+        parts = (np.ones(indices.size), indices.ravel(), pointers)
+        self._marks = sparse.csr_array(parts, shape=(len(stratum), sum(self._sizes)))
+        self._transposed = self._marks.T.tocsr()
+
+    def factorise(self, expected: Floats, penalty_curvature: Floats) -> SparseFactor:
+        """Eliminate one factor after another, and what is left as a dense matrix."""
+        marks = self._transposed
+        parts = (np.maximum(expected, 1e-300)[marks.indices], marks.indices, marks.indptr)
+        matrix = sparse.csr_array(parts, shape=marks.shape) @ self._marks
+        penalty = np.zeros(marks.shape[0])
+        penalty[self._positions] = penalty_curvature
+        strata = np.delete(matrix.diagonal(), self._positions)
+        log_determinant = -np.log(strata).sum()
+        eliminated = []
+        for size in self._sizes:
+            left = len(penalty)
+            if left <= _SMALL_BLOCK or not sparse.issparse(matrix):
+                break
+            block = matrix[:size, :size]
+            if block.nnz > size and left <= _LARGEST_DENSE_BLOCK:
+                break
+            log_determinant += np.log(block.diagonal() + penalty[:size]).sum()
+            # Two large crossed terms leave a block that is not diagonal. Its rows' absolute sums
+            # are a diagonal that is no less than it, and keep the rest positive definite.
+            pivots = abs(block) @ np.ones(size) + penalty[:size]
+            below = matrix[size:, :size]
+            if left - size <= _LARGEST_DENSE_BLOCK and np.prod(below.shape) <= 20 * below.nnz:
+                below = below.toarray()
+            matrix = matrix[size:, size:] - (below * (1 / pivots)) @ below.T
+            penalty = penalty[size:]
+            eliminated.append((pivots, below, below.T))
+        dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+        root = linalg.cholesky(dense + np.diag(penalty), check_finite=False)
+        log_determinant += 2 * np.log(root.diagonal()).sum()
+        return SparseFactor(float(log_determinant), self._positions, eliminated, root)
+
+
+@dataclass(frozen=True)
+class SparseFactor:
+    """`SparseInformation` plus the penalty, with the strata's levels maximised out."""
+
+    log_determinant: float
+    positions: Ints
+    eliminated: list[tuple[Floats, Floats, Floats]]
+    """Each factor's diagonal, and its blocks with all later ones: below it, and beside it."""
+    root: Floats
+
+    def solve(self, values: Floats) -> Floats:
+        """The inverse times a value for each group."""
+        whole = np.zeros(sum(len(pivots) for pivots, _, _ in self.eliminated) + len(self.root))
+        whole[self.positions] = values
+        rest = whole
+        parts = []
+        for pivots, below, _ in self.eliminated:
+            own = rest[: len(pivots)]
+            rest = rest[len(pivots) :]
+            own /= pivots
+            rest -= below @ own
+            parts.append((own, rest))
+        if len(rest):
+            rest[:] = linalg.lapack.dpotrs(self.root, rest)[0]
+        for (own, later), (pivots, _, beside) in zip(parts[::-1], self.eliminated[::-1], strict=True):
+            own -= beside @ later / pivots
+        return whole[self.positions]

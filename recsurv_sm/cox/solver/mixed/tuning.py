@@ -1,0 +1,199 @@
+"""Choosing every variance and strength: as given, by likelihood, by df, or by Akaike's criterion.
+
+With H the penalised information and I the information, V = inv(H) and V2 = V I V. A term's degrees
+of freedom (df) are the trace of inv(V) V2 over its own block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError
+from recsurv_sm.cox.solver.frailties import Frailties
+from recsurv_sm.cox.solver.mixed.model import MixedModel, Mode
+from recsurv_sm.cox.solver.mixed.variances import VarianceSearch
+from recsurv_sm.formula.parts import PenalisedColumns, RandomTerm
+from recsurv_sm.numerics.newton import invert
+
+_MAX_ROUNDS = 100
+_DF_TOLERANCE = 1e-6
+# How far, in logs, a strength may lie from the one at which penalty and information are alike.
+_REACH = 20.0
+
+
+def estimated_variances(terms: Sequence[RandomTerm]) -> Ints:
+    """The positions of the terms whose variance maximises the likelihood."""
+    return np.flatnonzero([term.theta is None and term.df is None for term in terms])
+
+
+def block_df(cov: Floats, sampling_cov: Floats, own: Ints) -> float:
+    """The df of the coefficients at ``own``, from V and V2."""
+    block = np.ix_(own, own)
+    scale = np.sqrt(np.outer(cov.diagonal()[own], cov.diagonal()[own]))
+    return float((invert(cov[block] / scale) * sampling_cov[block] / scale).sum())
+
+
+def covariances(frailties: Frailties, penalty: Floats) -> tuple[Floats, Floats]:
+    """V and V2 for beta."""
+    information = frailties.profiled.information
+    cov = invert(information + penalty)
+    absorbed = (frailties.response * frailties.penalty_curvature) @ frailties.response.T
+    return cov, cov @ (information - absorbed) @ cov
+
+
+def typical_strength(information: Floats, matrix: Floats, own: Ints) -> float:
+    """The strength at which a term's penalty and its information are of one size."""
+    of_data = information.diagonal()[own].sum()
+    of_penalty = matrix.diagonal()[own].sum()
+    return float(of_data / of_penalty) if of_data > 0 and of_penalty > 0 else 1.0
+
+
+class Tuner:
+    """Goes round the terms, tuning each with the others held, until none changes.
+
+    ``blocks`` give the positions of each of ``penalised`` among the model's columns.
+    """
+
+    def __init__(
+        self,
+        model: MixedModel,
+        random: Sequence[RandomTerm],
+        penalised: Sequence[PenalisedColumns],
+        blocks: Sequence[Ints],
+    ) -> None:
+        self.model = model
+        self.random = random
+        self.penalised = penalised
+        self.blocks = blocks
+        self.search = VarianceSearch(model, estimated_variances(random))
+
+    def fit(self, beta: Floats, strengths: Floats) -> tuple[Mode, int]:
+        """The tuned mode, and the number of steps, from a fit without random terms."""
+        model = self.model
+        variances = np.array([0.1 if t.theta is None else t.theta for t in self.random], float)
+        start = model.start(beta, np.zeros(model.groups.n_groups), variances, strengths)
+        mode = model.mode(start, self.search.first_guess(start))
+        n_iter = 0
+        for round_ in range(min(model.maxiter, _MAX_ROUNDS)):
+            mode, _ = self._tune_by_df(mode) if round_ == 0 else (mode, True)
+            mode, steps = self.search.maximise(mode)
+            if round_ == 0:
+                mode = self.search.look_for_another_peak(mode)
+            n_iter += max(steps, 1)
+            tuned, is_settled = self._tune_by_df(mode)
+            if is_settled:
+                return mode, n_iter
+            mode = tuned
+        return replace(mode, converged=False), n_iter
+
+    def _tune_by_df(self, mode: Mode) -> tuple[Mode, bool]:
+        """One round, and whether every term was already tuned."""
+        is_settled = True
+        for k, random in enumerate(self.random):
+            if random.theta is None and random.df is not None:
+                tuned = self._variance_for_df(mode, k, random.df)
+                is_settled &= tuned is mode
+                mode = tuned
+        for k, term in enumerate(self.penalised):
+            if term.theta is None and len(self.blocks[k]):
+                if term.df is None:
+                    tuned = self._strength_by_aic(mode, k)
+                else:
+                    tuned = self._strength_for_df(mode, k, term.df)
+                is_settled &= tuned is mode
+                mode = tuned
+        return mode, is_settled
+
+    def _variance_for_df(self, mode: Mode, k: int, df: float) -> Mode:
+        model = self.model
+        latest = mode
+
+        def excess(log_variance: float) -> float:
+            nonlocal latest
+            latest = model.mode(latest, _with(mode.variances, k, np.exp(log_variance)))
+            return float(model.random_df(latest, model.frailties(latest))[k] - df)
+
+        start = float(np.log(mode.variances[k]))
+        if abs(excess(start)) < 1e-4 + _DF_TOLERANCE * df:
+            return mode
+        found = _root(excess, start, -25.0, 5.0)
+        if abs(missed := excess(found)) > 0.01:
+            raise _out_of_reach(f"The frailty of {self.random[k].name}", df, df + missed)
+        return latest
+
+    def _strength_for_df(self, mode: Mode, k: int, df: float) -> Mode:
+        """Reach the df with the information held as it is, and fit again."""
+        frailties = self.model.frailties(mode)
+
+        def shortfall(log_strength: float) -> float:
+            return df - self._df(frailties, _with(mode.strengths, k, np.exp(log_strength)), k)
+
+        start = float(np.log(mode.strengths[k]))
+        if abs(shortfall(start)) < _DF_TOLERANCE:
+            return mode
+        middle = self._middle(frailties, k)
+        found = _root(shortfall, start, middle - _REACH, middle + _REACH)
+        if abs(missed := shortfall(found)) > 0.01:
+            raise _out_of_reach(self.penalised[k].name, df, df - missed)
+        if abs(missed - shortfall(start)) < _DF_TOLERANCE:
+            return mode  # The df is at an end of its range.
+        return self.model.mode(mode, strengths=_with(mode.strengths, k, np.exp(found)))
+
+    def _strength_by_aic(self, mode: Mode, k: int) -> Mode:
+        model = self.model
+        latest = mode
+
+        def criterion(log_strength: float) -> float:
+            """Half of Akaike's criterion, but for a constant."""
+            nonlocal latest
+            latest = model.mode(latest, strengths=_with(mode.strengths, k, np.exp(log_strength)))
+            frailties = model.frailties(latest)
+            df = sum(self._df(frailties, latest.strengths, j) for j in range(len(self.blocks)))
+            return df - latest.llf - model.column_penalty(latest.strengths).value(latest.beta)
+
+        now = criterion(float(np.log(mode.strengths[k])))
+        grid = self._middle(model.frailties(mode), k) + np.arange(14.0, -9.0, -2.0)
+        best = grid[np.argmin([criterion(point) for point in grid])]
+        found = minimize_scalar(criterion, bounds=(best - 2, best + 2), options={"xatol": 1e-3})
+        return latest if criterion(found.x) < now - 1e-5 else mode
+
+    def _df(self, frailties: Frailties, strengths: Floats, k: int) -> float:
+        penalty = self.model.column_penalty(strengths)
+        return block_df(*covariances(frailties, penalty.matrix), self.blocks[k])
+
+    def _middle(self, frailties: Frailties, k: int) -> float:
+        information = frailties.profiled.information
+        return float(np.log(typical_strength(information, self.model.matrices[k], self.blocks[k])))
+
+
+def _with(values: Floats, k: int, value: float) -> Floats:
+    changed = values.copy()
+    changed[k] = value
+    return changed
+
+
+def _root(rising: Callable[[float], float], start: float, lowest: float, highest: float) -> float:
+    """Where a rising function is 0, by ever longer steps from ``start``; or the nearer limit."""
+    value = rising(start)
+    step = -np.copysign(min(2 * abs(value) + 1e-4, 1.0), value)
+    while True:
+        end = float(np.clip(start + step, lowest, highest))
+        if rising(end) * value <= 0:
+            return float(brentq(rising, start, end, xtol=1e-7))
+        if end in (lowest, highest):
+            return end
+        start = end
+        step *= 2
+
+
+def _out_of_reach(term: str, asked: float, reached: float) -> DataError:
+    bound = "at most" if reached < asked else "at least"
+    return DataError(
+        f"{term} cannot have df={asked:g}: these data give it {bound} {reached:.2f} degrees of "
+        "freedom. Change df, or give theta."
+    )
