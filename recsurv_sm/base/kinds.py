@@ -11,6 +11,8 @@ HOMES = {
     "covariance": "results.covariance",
     "covariance_options": "results.covariance",
     "cox": "cox.results",
+    "cox_fit": "cox.solver.estimates",
+    "cox_penalties": "cox.solver.estimates",
     "design": "formula.design",
     "design_spec": "formula.spec",
     "description": "results.description",

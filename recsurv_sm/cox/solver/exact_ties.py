@@ -129,7 +129,9 @@ class ExactEvaluation(Evaluation):
         """Each row's score residual for one covariate."""
         sets = self.likelihood.sets
         is_lone_event = sets.is_event & (sets.n_tied == 1)[sets.exit]
-        residuals = np.where(is_lone_event, values - self.breslow.risk_set_mean(values)[sets.exit], 0)
+        residuals = np.where(
+            is_lone_event, values - self.breslow.risk_set_mean(values)[sets.exit], 0
+        )
         residuals -= self._untied.information_times(values)
         return residuals + self._tied(values[None]).residuals[0]
 
@@ -172,7 +174,9 @@ def _sum_over_slots(
         # The sum counts d + K, d + 2 K, ... events too, which are far in the tails.
         period = min(int(8.5 * math.sqrt(variance)) + 12, size + 1) | 1
         n_nodes = 1
-        while 2 * n_nodes < period and variance * (1 - math.cos(2 * math.pi * n_nodes / period)) < 38:
+        while (
+            2 * n_nodes < period and variance * (1 - math.cos(2 * math.pi * n_nodes / period)) < 38
+        ):
             n_nodes += 1
         nodes = np.empty(n_nodes, np.complex128)
         weights = np.empty(n_nodes, np.complex128)

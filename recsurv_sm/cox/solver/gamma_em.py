@@ -15,22 +15,22 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.compute import recycling
+from recsurv_sm.cox.solver.frailties import Curvature
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
-from recsurv_sm.cox.solver.newton import NewtonFit, invert
+from recsurv_sm.cox.solver.newton import NewtonFit
+from recsurv_sm.cox.solver.profile import is_past_any_peak
 from recsurv_sm.numerics.anderson import Anderson
+from recsurv_sm.numerics.newton import invert
 from recsurv_sm.survival.frailty.gamma import GammaFrailty, GammaMarginal
-from recsurv_sm.survival.frailty.grouping import Grouping
+from recsurv_sm.survival.frailty.grouping import Groupings
 
 MAXITER = 500
 _TOLERANCE = 1e-9
 _MEMORY = 10
 _PROBES = (0.5, 2.0, 8.0)
-# Valleys between two peaks were at most 3 deep in simulations: past this, no peak is looked for.
-_DEEP, _DEEP_PER_GROUP = 20.0, 0.03
 _MAX_HALVINGS = 30
 _SLOW = 10
 
@@ -57,14 +57,6 @@ class FrailtyFit:
     n_iter: int
 
 
-@dataclass(frozen=True)
-class Curvature:
-    """The blocks of the partial likelihood's information that involve beta."""
-
-    beta_beta: Floats
-    beta_group: Floats
-
-
 class FrailtyModel:
     """The marginal likelihood of covariates (one to a row of ``columns``) and frailty groups."""
 
@@ -73,7 +65,7 @@ class FrailtyModel:
         likelihood: PartialLikelihood,
         columns: Floats,
         offset: Floats | None,
-        groups: Grouping,
+        groups: Groupings,
     ) -> None:
         self.likelihood = likelihood
         self.columns = columns
@@ -107,17 +99,15 @@ class FrailtyModel:
 
     def curvature(self, evaluation: Evaluation) -> Curvature:
         """I_bb and I_bw."""
-        size = len(self.columns)
-        beta_group = np.empty((size, self.n_groups))
+        return Curvature.evaluate(evaluation, self.columns, self.groups)
 
-        def keep(k: int, product: Floats) -> None:
-            beta_group[k] = self.groups.sums(product)
-
-        return Curvature(evaluation.information(self.columns, keep), beta_group)
+    def slope(self, point: Point) -> float:
+        """The derivative of the marginal likelihood in theta, at a maximum over the rest."""
+        return self.marginal.derivatives(point.theta, point.expected)[0]
 
     def maximise(self, plain: NewtonFit, theta: float | None, maxiter: int) -> FrailtyFit:
         """Climb from the fit without frailty, with ``theta`` fixed if it is given."""
-        fixed, directions = theta is not None, finite_directions(plain)
+        fixed, directions = theta is not None, plain.finite_directions
         start = self.at(plain.beta, np.zeros(self.n_groups), theta or 0.0, fixed)
         best = self.climb(start, fixed, directions, maxiter)
         if fixed or not best.converged:
@@ -135,7 +125,7 @@ class FrailtyModel:
                 start = self.at(probe.beta, probe.log_frailty, larger, False)
                 other = self.climb(start, False, directions, maxiter)
                 best = max(best, other, key=lambda found: found.point.llf)
-            elif best.point.llf - probe.llf > max(_DEEP, _DEEP_PER_GROUP * self.n_groups):
+            elif is_past_any_peak(best.point.llf - probe.llf, self.n_groups):
                 break
         return best
 
@@ -216,16 +206,3 @@ class FrailtyModel:
         step = directions @ invert(directions.T @ information @ directions) @ (score @ directions)
         length = np.sqrt(abs(score @ step) / self.likelihood.total_events)
         return posterior, step, step @ response, float(length)
-
-
-def finite_directions(plain: NewtonFit) -> Floats:
-    """A basis for the changes in beta that leave alone any combination on its way to infinity."""
-    if not plain.infinite.any():
-        return np.eye(len(plain.beta))
-    return informative_directions(plain.information, plain.first_information)
-
-
-def informative_directions(information: Floats, first_information: Floats) -> Floats:
-    """The combinations that have not lost their information, as one does on its way to infinity."""
-    share_left, directions = eigh(information, first_information)
-    return directions[:, share_left > 1e-4]

@@ -221,7 +221,7 @@ class Evaluation:
                 if also is not None:
                     also(first + k, block[k])
             matrix[first:, first : first + width] = columns[first:] @ block.T
-        return np.tril(matrix) + np.tril(matrix, -1).T
+        return symmetric(matrix)
 
     def risk_set_mean(self, values: Floats) -> Floats:
         """Each slot's mean of ``values``, weighted by risk and averaged over Efron's steps."""
@@ -260,6 +260,11 @@ class Evaluation:
         if ties is not None:
             total[ties.rows] -= self.risk[ties.rows] * ties.spread(own_event)
         return total
+
+
+def symmetric(matrix: Floats) -> Floats:
+    """The symmetric matrix with this lower triangle."""
+    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
 def _weighted_log_sum(weights: Floats, values: Floats) -> float:

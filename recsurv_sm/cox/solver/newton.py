@@ -124,7 +124,11 @@ def maximise(
 
 
 def _evaluate(
-    likelihood: PartialLikelihood, columns: Floats, offset: Floats | None, penalty: Penalty, beta: Floats
+    likelihood: PartialLikelihood,
+    columns: Floats,
+    offset: Floats | None,
+    penalty: Penalty,
+    beta: Floats,
 ) -> _Iterate:
     eta = beta @ columns
     if offset is not None:

@@ -42,8 +42,15 @@ class VarianceProfile(ABC):
         if converged:
             self._known[theta] = llf
         elif rival is None:
-            warn(f"The fit at theta = {theta:.4g} did not converge: its likelihood is too low.")
+            self._warn_of(theta)
         return llf
+
+    def _warn_of(self, theta: float) -> None:
+        warn(f"The fit at theta = {theta:.4g} did not converge: its likelihood is too low.")
+
+    def remember(self, theta: float, llf: float) -> None:
+        """Take a value of the profile that is already known."""
+        self._known.setdefault(theta, llf)
 
     @property
     def null_llf(self) -> float:
@@ -73,3 +80,6 @@ class VarianceProfile(ABC):
         lower = 0.0 if within[0] == 0 else crossing(within[0] - 1)
         upper = np.inf if within[-1] == len(grid) - 1 else crossing(within[-1])
         return lower, upper
+
+
+ThetaProfile = VarianceProfile  # OLD

@@ -103,6 +103,15 @@ class RiskSets:
         change = np.bincount(self.entry, minlength=size) - np.bincount(self.exit, minlength=size)
         return np.cumsum(change) - change
 
+    @cached_property
+    def by_entry(self) -> Ints:
+        """The sorted rows, in order of ``entry``."""
+        return np.argsort(self.entry, kind="stable")
+
+    def count_lone_events(self) -> int:
+        """The events whose risk set holds nobody to compare them with."""
+        return int(self.n_tied[self.n_at_risk == self.n_tied].sum())
+
     def sum_over_events(self, values: Floats) -> Floats:
         """Add up, slot by slot, a value for each of ``event_rows``."""
         return np.bincount(self.event_slots, values, len(self.times)).astype(float, copy=False)

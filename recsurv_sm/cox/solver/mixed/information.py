@@ -189,6 +189,8 @@ class SparseFactor:
             parts.append((own, rest))
         if len(rest):
             rest[:] = linalg.lapack.dpotrs(self.root, rest)[0]
-        for (own, later), (pivots, _, beside) in zip(parts[::-1], self.eliminated[::-1], strict=True):
+        for (own, later), (pivots, _, beside) in zip(
+            parts[::-1], self.eliminated[::-1], strict=True
+        ):
             own -= beside @ later / pivots
         return whole[self.positions]

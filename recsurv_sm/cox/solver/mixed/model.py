@@ -264,7 +264,9 @@ class MixedModel:
         assert self._sparse is not None
         total = self._sparse.factorise(evaluation.expected, diagonal).log_determinant
         if self._sparse_gamma is not None:
-            total -= self._sparse_gamma.factorise(evaluation.expected, diagonal[own]).log_determinant
+            total -= self._sparse_gamma.factorise(
+                evaluation.expected, diagonal[own]
+            ).log_determinant
         return total
 
     def frailties(self, mode: Mode) -> Frailties:
@@ -296,7 +298,9 @@ class MixedModel:
                 diagonal = frailties.penalty_curvature.copy()
                 diagonal[own] *= np.exp(step)
                 if exact is None:
-                    value = self._sparse.factorise(mode.evaluation.expected, diagonal).log_determinant
+                    value = self._sparse.factorise(
+                        mode.evaluation.expected, diagonal
+                    ).log_determinant
                 else:
                     value = exact_log_determinant(exact, diagonal)
                 slope += value / (2 * step)
