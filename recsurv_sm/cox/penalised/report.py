@@ -14,6 +14,7 @@ from recsurv_sm.cox.solver.mixed.information import MOST_EXACT_GROUPS
 from recsurv_sm.cox.solver.mixed.tuning import block_df, estimated_variances
 from recsurv_sm.formula import Design
 from recsurv_sm.formula.parts import PenalisedColumns, RandomTerm
+from recsurv_sm.numerics.newton import invert
 from recsurv_sm.results.render.numbers import format_number
 from recsurv_sm.survival.frailty.families import FAMILIES
 
@@ -99,7 +100,9 @@ def hidden_columns(design: Design) -> Bools:
     return is_hidden
 
 
-def term_table(design: Design, fit: CoxFit, names: list[str] | None = None) -> pd.DataFrame:
+def term_table(
+    design: Design, fit: CoxFit, is_robust: bool, names: list[str] | None = None
+) -> pd.DataFrame:
     """Wald tests as R prints them: one for each coefficient, but two for a whole spline.
 
     ``se2`` is from inv(H) I inv(H). ``names`` are the coefficients', if they are not the formula's.
@@ -112,16 +115,17 @@ def term_table(design: Design, fit: CoxFit, names: list[str] | None = None) -> p
     for j, name in enumerate(names):
         if j in splines and fit.penalties is not None:
             term = design.penalised_columns[splines[j]]
-            lines |= _spline_lines(term, fit, sampling_cov, fit.penalties.column_df[splines[j]])
+            df = fit.penalties.column_df[splines[j]]
+            lines |= _spline_lines(term, fit, sampling_cov, df, is_robust)
         elif not is_hidden[j]:
             lines[name] = _wald_line(fit.params[j], fit.cov[j, j], sampling_cov[j, j])
     return pd.DataFrame.from_dict(lines, orient="index", columns=_TERM_COLUMNS, dtype=float)
 
 
-def spline_table(design: Design, fit: CoxFit) -> pd.DataFrame:
+def spline_table(design: Design, fit: CoxFit, is_robust: bool) -> pd.DataFrame:
     """The lines of `term_table` for splines alone."""
     names = [str(j) for j in range(len(fit.params))]
-    return term_table(design, fit, names).drop(index=names, errors="ignore")
+    return term_table(design, fit, is_robust, names).drop(index=names, errors="ignore")
 
 
 def _wald_line(estimate: float, variance: float, sampling_variance: float) -> list[float]:
@@ -131,25 +135,31 @@ def _wald_line(estimate: float, variance: float, sampling_variance: float) -> li
 
 
 def _spline_lines(
-    term: PenalisedColumns, fit: CoxFit, sampling_cov: Floats, df: float
+    term: PenalisedColumns, fit: CoxFit, sampling_cov: Floats, df: float, is_robust: bool
 ) -> dict[str, list[float]]:
-    """The generalised least-squares line through the coefficients, and what is left beside it."""
+    """The generalised least-squares line through the coefficients, and what is left beside it.
+
+    A spline's robust covariance is nearly singular, and tests that invert it, as R's do, reject
+    far too often. So the weights are always model-based, and the nonlinear statistic is divided by
+    its design effect (Rao and Scott's correction).
+    """
     assert term.spline is not None
-    is_estimable = ~np.isnan(fit.params[term.columns])
-    own = np.arange(len(fit.params))[term.columns][is_estimable]
-    block = np.ix_(own, own)
+    block = (term.columns, term.columns)
+    coef = fit.params[term.columns]
     linear = nonlinear = [np.nan] * len(_TERM_COLUMNS)
-    # A robust covariance from too few clusters is singular, and supports neither test.
-    if len(own) > 1 and np.linalg.matrix_rank(fit.cov[block], hermitian=True) == len(own):
-        coef = fit.params[own]
-        precision = np.linalg.inv(fit.cov[block])
-        line = np.column_stack([np.ones(len(own)), np.asarray(term.spline.centres)[is_estimable]])
+    # With an aliased column, as when another term already holds the line, there are no tests.
+    if not np.isnan(coef).any():
+        model_based = fit.naive_cov[block]
+        precision = invert(model_based)
+        line = np.column_stack([np.ones(len(coef)), term.spline.centres])
         line[:, 1] -= line[:, 1].mean()
         slope = np.linalg.solve(line.T @ precision @ line, line.T @ precision)[1]
-        linear = _wald_line(
-            slope @ coef, slope @ fit.cov[block] @ slope, slope @ sampling_cov[block] @ slope
-        )
-        chi2 = max(coef @ precision @ coef - linear[3], 0.0)
+        variances = (slope @ cov[block] @ slope for cov in (fit.cov, sampling_cov))
+        linear = _wald_line(slope @ coef, *variances)
+        form = precision - np.outer(slope, slope) / (slope @ model_based @ slope)
+        chi2 = max(coef @ form @ coef, 0.0)
+        if is_robust:
+            chi2 *= (form * sampling_cov[block]).sum() / (form * fit.cov[block]).sum()
         # As in R. With hardly any df left, the least statistic would otherwise look significant.
         nonlinear = [np.nan, np.nan, np.nan, chi2, df - 1, chdtrc(max(df - 1, 0.5), chi2)]
     return {f"{term.name}, linear": linear, f"{term.name}, nonlinear": nonlinear}
@@ -194,9 +204,7 @@ def notes(design: Design, fit: CoxFit) -> list[str]:
                 "The frailty variance is estimated at 0, so the fit is that without frailty."
             )
         elif variance == 0:
-            found.append(
-                f"The variance of {term.name} is estimated at 0, so that term has no effect."
-            )
+            found.append(f"The variance of {term.name} is estimated at 0, so it has no effect.")
         if term.distribution != "gamma" and len(term.groups.labels) < _FEW_GROUPS:
             found.append(
                 f"{term.name} has only {len(term.groups.labels)} groups, too few to estimate a "

@@ -122,10 +122,12 @@ class CoxProblem:
         allow_for_theta: bool = False,
         start_params: Floats | None = None,
         maxiter: int = MAXITER,
+        near: CoxFit | None = None,
     ) -> CoxFit:
         """Fit, with a robust covariance if each row's cluster is given.
 
         With ``allow_for_theta``, the covariance includes what the error in the variances adds.
+        ``near`` is a fit of the same terms to nearly the same data, for the search to start from.
         """
         if theta is not None:  # OLD
             self.terms.random[0] = replace(self.terms.random[0], theta=theta)  # OLD
@@ -140,7 +142,7 @@ class CoxProblem:
             found = self._without_terms(first)
             information = first.information
         else:
-            found = engine.maximise(first, strengths)
+            found = engine.maximise(first, strengths, self._nearby(near, first))
             profiled = found.frailties.profiled
             converged = converged and found.converged and profiled.converged
             strengths = found.estimate.strengths
@@ -174,6 +176,15 @@ class CoxProblem:
             influence=influence,
         )
         return self._with_penalties(fit, found)
+
+    def _nearby(self, near: CoxFit | None, first: newton.NewtonFit) -> Estimate | None:
+        """The estimate to start from, if ``near`` is sound and has the same coefficients."""
+        if near is None or not near.converged or near.infinite.any() or first.infinite.any():
+            return None
+        if not np.array_equal(~np.isnan(near.params), first.is_estimable):
+            return None
+        estimate = self._estimate(near)
+        return estimate if len(estimate.effects) == self.groups.n_groups else None
 
     def _without_terms(self, fit: newton.NewtonFit) -> EngineFit:
         nothing = np.zeros(0)

@@ -18,6 +18,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.compute import recycling
+from recsurv_sm.cox.solver.engine import Estimate
 from recsurv_sm.cox.solver.frailties import Curvature
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.cox.solver.newton import NewtonFit
@@ -105,10 +106,16 @@ class FrailtyModel:
         """The derivative of the marginal likelihood in theta, at a maximum over the rest."""
         return self.marginal.derivatives(point.theta, point.expected)[0]
 
-    def maximise(self, plain: NewtonFit, theta: float | None, maxiter: int) -> FrailtyFit:
-        """Climb from the fit without frailty, with ``theta`` fixed if it is given."""
+    def maximise(
+        self, plain: NewtonFit, theta: float | None, maxiter: int, near: Estimate | None = None
+    ) -> FrailtyFit:
+        """Climb from ``near`` or the fit without frailty, with ``theta`` fixed if it is given."""
         fixed, directions = theta is not None, plain.finite_directions
-        start = self.at(plain.beta, np.zeros(self.n_groups), theta or 0.0, fixed)
+        # A large variance may lie on the upper of two peaks, from which the lower is not seen.
+        if near is not None and 0 < near.variances[0] < _PROBES[0]:
+            start = self.at(near.beta, near.effects, theta or float(near.variances[0]), fixed)
+        else:
+            start = self.at(plain.beta, np.zeros(self.n_groups), theta or 0.0, fixed)
         best = self.climb(start, fixed, directions, maxiter)
         if fixed or not best.converged:
             return best

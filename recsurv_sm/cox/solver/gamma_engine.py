@@ -25,9 +25,11 @@ class GammaEngine:
         self.directions = directions
         self.maxiter = maxiter
 
-    def maximise(self, start: NewtonFit, strengths: Floats) -> EngineFit:
-        """Fit, from the fit without frailty."""
-        found = self.model.maximise(start, self.theta, self.maxiter)
+    def maximise(
+        self, start: NewtonFit, strengths: Floats, near: Estimate | None = None
+    ) -> EngineFit:
+        """Fit, from ``near`` or else from the fit without frailty."""
+        found = self.model.maximise(start, self.theta, self.maxiter, near)
         estimate = _estimate(found.point)
         return EngineFit(
             estimate=estimate,

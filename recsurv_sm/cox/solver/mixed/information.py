@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
 from recsurv_sm.cox.solver.likelihood import Evaluation
-from recsurv_sm.survival.frailty.grouping import Groupings
+from recsurv_sm.survival.frailty.grouping import Groupings, group_sums
 from recsurv_sm.survival.risk.risk_sets import RiskSets
 
 MOST_EXACT_GROUPS = 1000
@@ -32,12 +33,18 @@ def exact_information(evaluation: Evaluation, groups: Groupings) -> Floats:
     sets = evaluation.likelihood.sets
     terms = zip(groups.codes, groups.slices, strict=True)
     positions = np.column_stack([codes + own.start for codes, own in terms]).astype(np.uint32)
-    steps = np.zeros((3, len(sets.times)))
-    found = evaluation.squared_steps(2)
-    steps[: len(found)] = found
+    steps = _squared_steps(evaluation)
     rows = (sets.entry, sets.exit, sets.is_event, sets.by_entry)
     _sweep(*rows, positions, evaluation.risk, evaluation.expected, steps, matrix)
     return matrix
+
+
+def _squared_steps(evaluation: Evaluation) -> Floats:
+    """Each slot's a, b and c. The last two are 0 but for Efron's ties."""
+    steps = np.zeros((3, len(evaluation.at_risk)))
+    found = evaluation.squared_steps(2)
+    steps[: len(found)] = found
+    return steps
 
 
 def exact_log_determinant(information: Floats, penalty_curvature: Floats) -> float:
@@ -107,12 +114,55 @@ def _sweep(
             entered += 1
 
 
+@kernel
+def _sweep_diagonal(
+    entry: Ints,
+    exit_: Ints,
+    is_event: Bools,
+    by_entry: Ints,
+    cells: Ints,
+    risk: Floats,
+    steps: Floats,
+    diagonal: Floats,
+) -> None:
+    """Subtract the diagonal of the sum in `_sweep`. A cell is visited only when its S changes."""
+    n_rows = len(cells)
+    at_risk, tied, since = np.zeros(len(diagonal)), np.zeros(len(diagonal)), np.zeros(len(diagonal))
+    first = entered = 0
+    running = 0.0
+    for j in range(steps.shape[1]):
+        b, c = steps[1, j], steps[2, j]
+        running += steps[0, j]
+        end = first
+        while end < n_rows and exit_[end] == j:
+            if b > 0 and is_event[end]:
+                tied[cells[end]] += risk[end]
+            end += 1
+        for i in range(first, end):
+            g = cells[i]
+            diagonal[g] -= at_risk[g] ** 2 * (running - since[g])
+            diagonal[g] += tied[g] * (2 * b * at_risk[g] - c * tied[g])
+            at_risk[g] -= risk[i]
+            tied[g] = 0.0
+            since[g] = running
+        first = end
+        if entered == end:
+            running = 0.0
+        while entered < n_rows and entry[by_entry[entered]] == j:
+            g = cells[by_entry[entered]]
+            diagonal[g] -= at_risk[g] ** 2 * (running - since[g])
+            at_risk[g] += risk[by_entry[entered]]
+            since[g] = running
+            entered += 1
+
+
 class SparseInformation:
     """The information if the shape of each stratum's baseline hazard were known, but not its level.
 
     That is the information of a Poisson model with the same expected counts E and a fixed effect
     for each stratum: W' diag(E) W, where W marks each row's groups and its stratum. It is sparse,
-    and never less than the exact information.
+    and never less than the exact information, which makes it a safe preconditioner. For a
+    determinant, `matched_weights` take the place of E.
     """
 
     def __init__(self, sets: RiskSets, codes: Sequence[Ints], sizes: Sequence[int]) -> None:
@@ -131,6 +181,30 @@ class SparseInformation:
         parts = (np.ones(indices.size), indices.ravel(), pointers)
         self._marks = sparse.csr_array(parts, shape=(len(stratum), sum(self._sizes)))
         self._transposed = self._marks.T.tocsr()
+        # A cell is a group of the term with most groups, within one stratum.
+        finest = int(np.argmax(sizes))
+        cells, keys = pd.factorize(stratum * sizes[finest] + codes[finest])
+        self._cells = cells.astype(np.uint32)
+        self._cell_strata = keys // sizes[finest]
+
+    def matched_weights(self, evaluation: Evaluation) -> Floats:
+        """E, shrunk cell by cell so that each cell's own information is the exact one.
+
+        This matters where risk sets are small, as in the strata of late episodes.
+        """
+        if evaluation.rescaling is not None:
+            return evaluation.expected
+        sets = evaluation.likelihood.sets
+        expected = group_sums(self._cells, evaluation.expected, len(self._cell_strata))
+        of_strata = np.bincount(self._cell_strata, expected)
+        approximate = expected * (1 - expected / of_strata[self._cell_strata])
+        exact = expected.copy()
+        rows = (sets.entry, sets.exit, sets.is_event, sets.by_entry)
+        _sweep_diagonal(*rows, self._cells, evaluation.risk, _squared_steps(evaluation), exact)
+        # A cell that is alone in its stratum has no information either way.
+        rounding = 1e-6 * np.abs(expected) + 1e-300
+        share = np.clip((exact + rounding) / (approximate + rounding), 1e-6, 1)
+        return evaluation.expected * share[self._cells]
 
     def factorise(self, expected: Floats, penalty_curvature: Floats) -> SparseFactor:
         """Eliminate one factor after another, and what is left as a dense matrix."""

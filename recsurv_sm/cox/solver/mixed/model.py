@@ -262,11 +262,10 @@ class MixedModel:
                 total -= exact_log_determinant(information[own, own], diagonal[own])
             return total
         assert self._sparse is not None
-        total = self._sparse.factorise(evaluation.expected, diagonal).log_determinant
+        weights = self._sparse.matched_weights(evaluation)
+        total = self._sparse.factorise(weights, diagonal).log_determinant
         if self._sparse_gamma is not None:
-            total -= self._sparse_gamma.factorise(
-                evaluation.expected, diagonal[own]
-            ).log_determinant
+            total -= self._sparse_gamma.factorise(weights, diagonal[own]).log_determinant
         return total
 
     def frailties(self, mode: Mode) -> Frailties:
@@ -291,6 +290,7 @@ class MixedModel:
         covariance = newton.invert(frailties.profiled.information + penalty.matrix)
         from_beta = (covariance @ frailties.response * frailties.response).sum(axis=0)
         exact = exact_information(mode.evaluation, self.groups) if self.is_exact else None
+        weights = self._sparse.matched_weights(mode.evaluation)
         for k in np.flatnonzero(mode.variances):
             own = self.groups.slices[k]
             slope = 0.0
@@ -298,9 +298,7 @@ class MixedModel:
                 diagonal = frailties.penalty_curvature.copy()
                 diagonal[own] *= np.exp(step)
                 if exact is None:
-                    value = self._sparse.factorise(
-                        mode.evaluation.expected, diagonal
-                    ).log_determinant
+                    value = self._sparse.factorise(weights, diagonal).log_determinant
                 else:
                     value = exact_log_determinant(exact, diagonal)
                 slope += value / (2 * step)

@@ -14,6 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
+from recsurv_sm.cox.solver.engine import Estimate
 from recsurv_sm.cox.solver.frailties import Frailties
 from recsurv_sm.cox.solver.mixed.model import MixedModel, Mode
 from recsurv_sm.cox.solver.mixed.variances import VarianceSearch
@@ -72,15 +73,20 @@ class Tuner:
         self.blocks = blocks
         self.search = VarianceSearch(model, estimated_variances(random))
 
-    def fit(self, beta: Floats, strengths: Floats) -> tuple[Mode, int]:
-        """The tuned mode, and the number of steps, from a fit without random terms."""
+    def fit(self, beta: Floats, strengths: Floats, near: Estimate | None) -> tuple[Mode, int]:
+        """The tuned mode, and the number of steps, from ``near`` or a fit without random terms."""
         model = self.model
         variances = np.array([0.1 if t.theta is None else t.theta for t in self.random], float)
         start = model.start(beta, np.zeros(model.groups.n_groups), variances, strengths)
-        mode = model.mode(start, self.search.first_guess(start))
+        variances = self.search.first_guess(start)
+        # A large variance may lie on the upper of two peaks, from which the lower is not seen.
+        if near is not None and (near.variances < 0.5).all():
+            variances = np.where(near.variances > 0, near.variances, variances)
+            start = model.start(near.beta, near.effects, near.variances, near.strengths)
+        mode = model.mode(start, variances)
+        mode, _ = self._tune_by_df(mode)
         n_iter = 0
         for round_ in range(min(model.maxiter, _MAX_ROUNDS)):
-            mode, _ = self._tune_by_df(mode) if round_ == 0 else (mode, True)
             mode, steps = self.search.maximise(mode)
             if round_ == 0:
                 mode = self.search.look_for_another_peak(mode)
