@@ -20,12 +20,23 @@ from recsurv_sm.episodes.rows import time_tolerance
 from recsurv_sm.episodes.same_time import warn_about_design
 from recsurv_sm.episodes.since_entry import encode_before_entry, values_before_entry
 from recsurv_sm.episodes.subjects import Columns, Subjects, read_counts, read_subjects
-from recsurv_sm.formula import Design, Groups, Surv, as_frame, build_design, caller_env
+from recsurv_sm.formula import (
+    Design,
+    Groups,
+    Surv,
+    as_frame,
+    build_design,
+    caller_env,
+    in_subset,
+    require_column,
+    subset_rows,
+)
 from recsurv_sm.formula.inputs.columns import structural_names, survival_response
 from recsurv_sm.formula.language.terms import SPECIALS
 from recsurv_sm.numerics.times import rounding_tolerance
 
 _SPECIALS = (*SPECIALS, "terminal", "multiway")
+_OUTSIDE = "being outside the subset"
 
 
 def free_name(frame: pd.DataFrame, name: str) -> str:
@@ -46,6 +57,19 @@ def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFram
 def whole_numbers(values: Floats) -> Any:
     """Counts as integers, which are nullable if any is NaN."""
     return pd.array(values, dtype="Int64") if np.isnan(values).any() else values.astype(np.int64)
+
+
+def split_subset(
+    frame: pd.DataFrame, subset: Any, id: str, env: Mapping[str, Any]
+) -> tuple[Bools, dict[str, Bools]]:
+    """The rows of the subjects who have a row in a subset; and which of those to leave unused.
+
+    A subject's other rows cannot just be removed, because their events are earlier episodes.
+    """
+    chosen = subset_rows(frame, subset, env)
+    ids = require_column(frame, id, "id")
+    kept = chosen | (ids.isin(ids[chosen]) & ids.notna()).to_numpy(bool)
+    return kept, {_OUTSIDE: ~chosen[kept]}
 
 
 @dataclass(frozen=True)
@@ -87,7 +111,7 @@ class Cohort:
             running = read_counts(frame, columns.prev_ep, "prev_ep", env)
             unusable[f"missing values in {columns.prev_ep}"] = np.isnan(running)
         for reason, rows in unusable.items():
-            if missing == "raise" and rows.any():
+            if missing == "raise" and reason != _OUTSIDE and rows.any():
                 raise DataError(f"There are {reason} ({first_rows(frame.index[rows])}).")
         episodes = order_episodes(whole, subjects, running, columns.prev_ep, frame.index)
         count_name = free_name(frame, "earlier_episodes")
@@ -275,6 +299,7 @@ def read_cohort(
     missing: str = "drop",
     engine: str | None = None,
     env: Mapping[str, Any] | None = None,
+    subset: Any = None,
     unusable: Mapping[str, Bools] | None = None,
 ) -> Cohort:
     """Evaluate a formula on a table, check each subject's history, and warn of what is doubtful.
@@ -284,6 +309,12 @@ def read_cohort(
     """
     frame = as_frame(data)
     env = caller_env() if env is None else env
+    unusable = dict(unusable or {})
+    if subset is not None:
+        kept, outside = split_subset(frame, subset, id, env)
+        weights = in_subset(weights, frame, kept)
+        unusable = {why: in_subset(rows, frame, kept) for why, rows in unusable.items()} | outside
+        frame = frame[kept]
     columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior, min_prior)
     subjects = read_subjects(frame, columns, env)
     cohort = Cohort.build(
@@ -292,7 +323,7 @@ def read_cohort(
         columns,
         subjects,
         time_scale=time_scale,
-        unusable=unusable or {},
+        unusable=unusable,
         weights=weights,
         missing=missing,
         engine=engine,

@@ -17,7 +17,7 @@ from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
 from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.prediction.new_rows import aligned
-from recsurv_sm.cox.solver.gamma_em import MAXITER
+from recsurv_sm.cox.solver.fitting import MAXITER
 from recsurv_sm.episodes.cohort import free_name, with_columns
 from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.formula import Surv, build_design, in_backticks

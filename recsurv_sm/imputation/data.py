@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from threading import Lock
 from typing import Any
@@ -18,12 +19,12 @@ from recsurv_sm.base.choices import IMPUTER_NAMES, ImputerName
 from recsurv_sm.base.compute.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.base.errors import DataError, outside_caller, unavailable, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.episodes.cohort import Cohort, free_name, with_columns
+from recsurv_sm.episodes.cohort import Cohort, free_name, split_subset, with_columns
 from recsurv_sm.episodes.histories import Histories, TimeScale
 from recsurv_sm.episodes.notes import unnamed_columns
 from recsurv_sm.episodes.since_entry import column_list
 from recsurv_sm.episodes.subjects import Columns, read_subjects
-from recsurv_sm.formula import as_frame, caller_env
+from recsurv_sm.formula import as_frame, caller_env, in_subset
 from recsurv_sm.formula.inputs.columns import covariate_columns
 from recsurv_sm.formula.language.terms import ALL_SPECIALS
 from recsurv_sm.imputation.cautions import bias_cautions
@@ -57,7 +58,7 @@ class EpisodeMICEData(MICEData):
         A row for each interval at risk. It is not changed.
     id, old_ind, risk_bef, prev_ep, known_prior, min_prior, since_entry
         The columns, as in `rec_ev_fit`.
-    imputer, max_episode, time_scale, impute_covariates, seed
+    imputer, max_episode, time_scale, impute_covariates, seed, subset
         As in `rec_ev_fit`.
     weights, missing, engine, env
         As in `RecurrentPHReg.from_formula`.
@@ -84,7 +85,9 @@ class EpisodeMICEData(MICEData):
     ['prior_episodes', 'earlier_episodes']
     """
 
-    _since_entry: Sequence[str] = ()  # For pickles from before there were such columns.
+    # The defaults are for pickles of release 0.1.
+    _since_entry: Sequence[str] = ()
+    _in_subset: pd.Series | None = None
 
     @checks_options(advice=advice.IMPUTATION)
     def __init__(
@@ -104,6 +107,7 @@ class EpisodeMICEData(MICEData):
         time_scale: TimeScale | None = None,
         impute_covariates: bool | Sequence[str] = False,
         seed: Seed = None,
+        subset: Any = None,
         weights: Any = None,
         missing: str = "drop",
         engine: str | None = None,
@@ -124,9 +128,16 @@ class EpisodeMICEData(MICEData):
         self._columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior, min_prior)
         self._env = caller_env() if env is None else env
         self._env_is_callers = env is None
+        outside: dict[str, Bools] = {}
+        if subset is not None:
+            kept, outside = split_subset(self._frame, subset, id, self._env)
+            weights = in_subset(weights, self._frame, kept)
+            self._in_subset = pd.Series(kept, self._frame.index)
+            self._frame = self._frame[kept]
         self._options = {"weights": weights, "missing": missing, "engine": engine}
         self._time_scale = time_scale
-        self._subjects = read_subjects(self._frame, self._columns, self._env)
+        subjects = read_subjects(self._frame, self._columns, self._env)
+        self._subjects = replace(subjects, unusable=outside | subjects.unusable)
         self._prior_name = free_name(self._frame, "prior_episodes")
         self._count_name = free_name(self._frame, "earlier_episodes")
         self._incomplete = find_incomplete(
@@ -163,6 +174,12 @@ class EpisodeMICEData(MICEData):
             specials=ALL_SPECIALS,
             **self._options,
         )
+
+    def _for_kept_rows(self, values: Any) -> Any:
+        """An argument that has a value for each of the caller's rows, less those not kept."""
+        if self._in_subset is None:
+            return values
+        return in_subset(values, self._in_subset.to_frame(), self._in_subset.to_numpy())
 
     def _in_gap_time(self) -> EpisodeMICEData:
         """The same rows and seed on the other clock, without warning again of dropped rows."""

@@ -16,8 +16,7 @@ from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHRegResults, inputs
 from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.notes import fit_warnings
-from recsurv_sm.cox.solver.fitting import CoxFit
-from recsurv_sm.cox.solver.gamma_em import MAXITER
+from recsurv_sm.cox.solver.fitting import MAXITER, CoxFit
 from recsurv_sm.episodes.cohort import Cohort
 from recsurv_sm.episodes.notes import unit_warnings
 from recsurv_sm.formula import Groups
@@ -105,6 +104,9 @@ class EpisodeMICE:
         """
         n_imputations = checks.count("The number of imputations", n_imputations, 2)
         data, cohort = self.imputed_data, self._cohort()
+        groups = data._for_kept_rows(groups)
+        if cov_kwds is not None and "groups" in cov_kwds:
+            cov_kwds = {**cov_kwds, "groups": data._for_kept_rows(cov_kwds["groups"])}
         clusters = inputs.read_groups(cohort.design, data._frame, groups, cov_kwds)
         analysis = self._prepare(cohort, clusters, cov_type, start_params, maxiter)
         _check_room(analysis, n_imputations)

@@ -38,6 +38,7 @@ def rec_ev_fit(
     max_episode: int | None = None,
     time_scale: TimeScale | None = None,
     impute_covariates: bool | Sequence[str] = False,
+    subset: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **cox_options: Any,
@@ -89,6 +90,9 @@ def rec_ev_fit(
     impute_covariates : bool or list of str
         Impute the missing values of these covariates, instead of dropping their rows. Each must be
         constant within a subject. True stands for all such covariates in the formula.
+    subset : str or array_like, optional
+        The rows to fit, as in `coxph`. Events in their subjects' other rows still count as earlier
+        episodes.
     n_jobs : int, optional
         The number of workers, or -1 for all cores. By default as ``joblib.parallel_config``
         says, or else all cores for a large cohort. A seeded answer does not depend on it.
@@ -165,6 +169,7 @@ def rec_ev_fit(
         time_scale=time_scale,
         impute_covariates=impute_covariates,
         seed=seed,
+        subset=subset,
         **for_data,
     )
     model = EpisodeMICE(formula, imputed, frailty=frailty, **cox_options)

@@ -103,3 +103,19 @@ def test_statsmodels_mice_is_not_unstratified_in_silence(cohort):
         sm.MICE(FORMULA, rs.RecurrentPHReg, imputed).fit(0, 2)
     stratified = FORMULA + " + strata(pmin(earlier_episodes, 3))"
     assert len(sm.MICE(stratified, rs.RecurrentPHReg, imputed).fit(0, 2).params) == 2
+
+
+def test_a_subset_of_subjects_is_a_table_of_their_rows(cohort):
+    options = COLUMNS | {"weights": 1 + cohort.id % 2, "groups": cohort.id // 2}
+    fit = rs.rec_ev_fit(FORMULA, cohort, subset="x3 == 1", **options)
+    rows = cohort[cohort.x3 == 1]
+    expected = rs.rec_ev_fit(FORMULA, rows, weights=1 + rows.id % 2, groups=rows.id // 2, **COLUMNS)
+    assert_array_equal(fit.cov_params(), expected.cov_params())
+
+
+def test_events_outside_a_subset_are_still_earlier_episodes(cohort):
+    with pytest.warns(rs.RecsurvWarning, match="outside the subset"):
+        fit = rs.rec_ev_fit(FORMULA, cohort, subset="episode > 1", missing="raise", **COLUMNS)
+    completed = fit.completed_data(1).query("episode > 1")
+    assert fit.nobs == len(completed)
+    assert_array_equal(completed.earlier_episodes - completed.prior_episodes, completed.episode - 1)

@@ -118,21 +118,16 @@ def truncated_quantiles(uniforms: Floats, log_lambda: Floats, nu: float, least: 
 
     Each is the first k at which P(K > k) <= (1 - u) P(K >= least), found by bisection on logs.
     """
-
-    def log_tail(counts: Floats) -> Floats:
-        return series.log_tails(counts, log_lambda, nu)[1]
-
-    low = least - 1.0
-    target = np.log1p(-uniforms) + log_tail(low)
-    high = least.astype(float)
-    while (short := log_tail(high) > target).any():
-        low = np.where(short, high, low)
-        high = np.where(short, 2 * high, high)
-    while (high - low > 1).any():
-        middle = np.ceil((low + high) / 2)
-        short = log_tail(middle) > target
-        low = np.where(short, middle, low)
-        high = np.where(short, high, middle)
+    low = least - 1.0  # Always too low.
+    high = np.full(len(low), np.inf)
+    target = np.log1p(-uniforms) + series.log_tails(low, log_lambda, nu)[1]
+    while len(rows := np.flatnonzero(high - low > 1)):
+        # Until a count is high enough, the distance from the least one doubles.
+        doubled = np.maximum(2 * low[rows] - least[rows] + 1, least[rows])
+        trial = np.minimum(doubled, np.ceil((low[rows] + high[rows]) / 2))
+        is_short = series.log_tails(trial, log_lambda[rows], nu)[1] > target[rows]
+        low[rows[is_short]] = trial[is_short]
+        high[rows[~is_short]] = trial[~is_short]
     return high
 
 
