@@ -14,7 +14,8 @@ from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.formula.language.limits import check_memory
-from recsurv_sm.simulation.population import COHORT_COLUMNS, Population, time_at
+from recsurv_sm.simulation.hazards import Risk, time_at
+from recsurv_sm.simulation.population import COHORT_COLUMNS, Population
 from recsurv_sm.simulation.published import as_population
 
 _MOST_EPISODES = 10_000
@@ -23,6 +24,11 @@ _BATCH = 200_000
 _DRAWS_A_SUBJECT = 2_000  # on average, beyond ten batches
 # Fitters merge times that agree to about eight digits, which would leave an empty interval.
 _SHORTEST_GAP = 1e-7
+_WIDEST_AGEING = 30
+POPULATION_ADVICE = dict.fromkeys(
+    ("death", "death_effects", "since_entry", "ageing", "rate_before_entry", "episode_effects"),
+    "That belongs to the population, as in populations[3].replace(ageing=0.0002).",
+)
 
 
 @dataclass(frozen=True)
@@ -34,10 +40,11 @@ class _Rows:
     start: Floats
     stop: Floats
     status: Ints
+    death: Ints
     traits: Floats  # the frailty, then the covariates
 
 
-@checks_options()
+@checks_options(advice=POPULATION_ADVICE)
 def simulate_cohort(
     population: Population | int | str = "package_paper",
     n: int = 1500,
@@ -60,7 +67,8 @@ def simulate_cohort(
     Parameters
     ----------
     population : Population, "package_paper" or 1 to 6
-        The process to draw from. See `populations`.
+        The process to draw from. See `populations`. A `Population` can have death, treatment
+        from entry, ageing and any number of levels of risk.
     n : int, default 1500
         The number of subjects.
     follow_up : float, optional
@@ -88,11 +96,13 @@ def simulate_cohort(
         ``status`` (1 for an event), ``episode`` (counted from 1 at entry), ``risk_before``,
         ``prior_time`` (from first being at risk to the start of the study, or 0), ``true_prior``
         (episodes before entry), ``true_episode`` (their sum with ``episode``), ``frailty``, and
-        the covariates.
+        the covariates. If the population can die, ``death`` follows ``status``. A death during an
+        episode is marked on the row that ends at its onset.
 
     Examples
     --------
-    >>> cohort = simulate_cohort(3, n=200, share_prior=0.5, seed=1)
+    >>> import recsurv_sm as rs
+    >>> cohort = rs.simulate_cohort(3, n=200, share_prior=0.5, seed=1)
     >>> int(cohort.groupby("id")["risk_before"].first().sum())
     100
     """
@@ -126,9 +136,16 @@ def cohort_settings(
     share_prior = checks.number("share_prior", share_prior, 0, 1)
     if checks.number("max_prior", max_prior, 0) == 0 and share_prior > 0:
         raise DataError("With max_prior=0 nobody was at risk before the study: set share_prior=0.")
+    span = checks.positive("follow_up", follow_up) + max_prior * (share_prior > 0)
+    if abs(population.ageing) * span > _WIDEST_AGEING:
+        raise DataError(
+            f"With ageing={population.ageing:g}, the log hazard changes by "
+            f"{population.ageing * span:.0f} over a subject's time at risk. It is per unit of "
+            "time: if that is days, divide a yearly value by 365.25."
+        )
     return (
         checks.count("n", n),
-        checks.positive("follow_up", follow_up),
+        float(follow_up),
         float(max_prior),
         share_prior,
         clock,
@@ -179,10 +196,15 @@ def _walk(
 ) -> _Rows:
     """Take subjects through their episodes in step, and keep the intervals inside the study."""
     traits = _draw_traits(population, len(origin), frailty_variance, rng)
-    hazard_ratios, time_ratios = _ratios(population, traits, rng)
+    risks = _episode_risks(population, traits, origin, rng)
+    varies = population.ageing or population.since_entry or population.rate_before_entry != 1
+    dies = _draw_deaths(population, traits, origin, follow_up, rng)
     typical_gap = time_at(population.events[0], np.log([2.0]))[0]
     shortest = _SHORTEST_GAP * min(follow_up, 1000 * typical_gap)
-    subject, start, steps, n_rows = np.arange(len(origin)), origin, [], 0
+    subject = np.arange(len(origin))
+    start = origin
+    steps = []
+    n_rows = 0
     for earlier in range(population.max_episodes or _MOST_EPISODES + 1):
         if n_rows > _MOST_ROWS or earlier == _MOST_EPISODES:
             raise DataError(
@@ -191,30 +213,41 @@ def _walk(
                 "the units of follow_up and that the effects suit the covariates' range, or set "
                 "max_episodes."
             )
-        exposure = rng.standard_exponential(len(subject)) / _of(hazard_ratios, earlier)[subject]
-        event = time_at(_of(population.events, earlier), exposure)
-        event = event * _of(time_ratios, earlier)[subject]
-        leave: Any = np.inf
+        gap, risk = _of(population.events, earlier), _of(risks, earlier)
+        if varies:
+            event = risk.draw(gap, subject, start, follow_up, rng)
+        else:
+            exposure = rng.standard_exponential(len(subject)) / risk.hazard_ratio[1, subject]
+            event = time_at(gap, exposure) * risk.time_ratio[1, subject]
+        life = dies[subject] - start
+        leave = life
         if population.drop_out:
-            leave = time_at(_of(population.drop_out, earlier), rng.standard_exponential(len(event)))
+            exposure = rng.standard_exponential(len(subject))
+            leave = np.minimum(time_at(_of(population.drop_out, earlier), exposure), life)
         stop = np.nextafter(start + np.maximum(np.minimum(event, leave), shortest), np.inf)
         status = (event < leave) & (stop <= follow_up)
-        seen = np.flatnonzero(stop > 0)
-        steps.append((subject[seen], start[seen], stop[seen], status[seen]))
-        n_rows += len(seen)
-        subject, start = subject[status], stop[status]
+        resumes = stop.copy()
         if population.duration:
-            start = start + _draw_durations(_of(population.duration, earlier), len(start), rng)
-        subject, start = subject[start < follow_up], start[start < follow_up]
+            resumes[status] += _draw_durations(_of(population.duration, earlier), status.sum(), rng)
+        death = np.where(status, dies[subject] <= resumes, leave == life)
+        death &= dies[subject] <= follow_up
+
+        seen = stop > 0
+        steps.append((subject[seen], start[seen], stop[seen], status[seen], death[seen]))
+        n_rows += int(seen.sum())
+        goes_on = status & ~death & (resumes < follow_up)
+        subject = subject[goes_on]
+        start = resumes[goes_on]
         if not len(subject):
             break
-    subject, start, stop, status = (np.concatenate(column) for column in zip(*steps, strict=True))
+    subject, start, stop, status, death = map(np.concatenate, zip(*steps, strict=True))
     return _Rows(
         subject=subject,
         earlier=np.repeat(np.arange(len(steps)), [len(step[0]) for step in steps]),
         start=np.maximum(start, 0),
         stop=np.minimum(stop, follow_up),
         status=status.astype(np.int64),
+        death=death.astype(np.int64),
         traits=traits[subject],
     )
 
@@ -231,21 +264,46 @@ def _draw_traits(
     return np.column_stack([frailty, *covariates])
 
 
-def _ratios(
-    population: Population, traits: Floats, rng: np.random.Generator
-) -> tuple[list[Floats], list[Floats]]:
-    """For each episode until they repeat, the subjects' factors on the hazard and on time."""
+def _ratios(population: Population, traits: Floats, effects: list[float]) -> Floats:
+    """Each subject's exp(x'beta), before entry and after."""
+    terms = traits[:, 1:] * effects
+    acts_before = [name not in population.since_entry for name in population.covariates]
+    predictors = np.array([terms[:, acts_before].sum(axis=1), terms.sum(axis=1)])
+    return np.exp(np.clip(predictors, -300, 300))  # never 0 or infinite, whose product is NaN
+
+
+def _episode_risks(
+    population: Population, traits: Floats, origin: Floats, rng: np.random.Generator
+) -> list[Risk]:
+    """The risk after each number of episodes, until it repeats."""
     factors = [law.rvs(len(traits), random_state=rng) for law in population.heterogeneity]
     factors = factors or [np.ones(len(traits))]
+    ladder = population.episode_effects or (1.0,)
     effects = population.effects.values()
-    on_hazard = population.effect_scale == "hazard"
-    hazard_ratios, time_ratios = [], []
-    for earlier in range(max(map(len, [factors, *effects]))):
-        predictor = np.sum(traits[:, 1:] * [_of(effect, earlier) for effect in effects], axis=1)
-        ratio = np.exp(np.clip(predictor, -300, 300))  # never 0 or infinite, whose product is NaN
-        hazard_ratios.append(traits[:, 0] * (ratio if on_hazard else 1))
-        time_ratios.append(np.maximum(_of(factors, earlier) / (1 if on_hazard else ratio), 1e-300))
-    return hazard_ratios, time_ratios
+    frailty = traits[:, 0] * np.array([[population.rate_before_entry], [1.0]])
+    risks = []
+    for earlier in range(max(map(len, [factors, ladder, *effects]))):
+        ratio = _ratios(population, traits, [_of(effect, earlier) for effect in effects])
+        hazard_ratio = frailty * _of(ladder, earlier)
+        time_ratio = np.tile(_of(factors, earlier), (2, 1))
+        if population.effect_scale == "hazard":
+            hazard_ratio = hazard_ratio * ratio
+        else:
+            time_ratio = time_ratio / ratio
+        risks.append(Risk(hazard_ratio, np.maximum(time_ratio, 1e-300), origin, population.ageing))
+    return risks
+
+
+def _draw_deaths(
+    population: Population, traits: Floats, origin: Floats, end: float, rng: np.random.Generator
+) -> Floats:
+    """When each subject dies, on the study's calendar; infinite if that is after its end."""
+    if population.death is None:
+        return np.full(len(origin), np.inf)
+    effects = [population.death_effects.get(name, 0.0) for name in population.covariates]
+    hazard_ratio = traits[:, 0] ** population.death_alpha * _ratios(population, traits, effects)
+    risk = Risk(hazard_ratio, np.ones_like(hazard_ratio), origin)
+    return origin + risk.draw(population.death, np.arange(len(origin)), origin, end, rng)
 
 
 def _draw_durations(duration: Any, size: int, rng: np.random.Generator) -> Floats:
@@ -265,6 +323,7 @@ def _as_frame(rows: _Rows, population: Population, origin: Floats, clock: str) -
         "start": rows.start - zero,
         "stop": rows.stop - zero,
         "status": rows.status,
+        **({} if population.death is None else {"death": rows.death}),
         "episode": rows.earlier - true_prior + 1,
         "risk_before": origin[subject] < 0,
         "prior_time": np.where(origin < 0, -origin, 0.0)[subject],

@@ -57,11 +57,11 @@ class Ledger:
     def check(self, kind: str, name: str, definition: dict[str, Any]) -> None:
         """Refuse a population or method whose name the study already uses for another."""
         known = self.definitions[kind].get(name, definition)
-        if changed := [key for key in definition if known.get(key) != definition[key]]:
+        if changed := [key for key in definition | known if known.get(key) != definition.get(key)]:
             key = changed[0]
             raise DataError(
                 f"The {kind} {name!r} in {self.path} has {key} {known.get(key)!r}, not "
-                f"{definition[key]!r}. Give this {kind} another name, or use another file."
+                f"{definition.get(key)!r}. Give this {kind} another name, or use another file."
             )
 
     def define(self, kind: str, name: str, definition: dict[str, Any]) -> None:

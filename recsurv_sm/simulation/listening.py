@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from recsurv_sm.base.errors import collect_warnings
+from recsurv_sm.imputation.cautions import ImputationBiasWarning
 
-_ABOUT_CODE = (DeprecationWarning, PendingDeprecationWarning, ResourceWarning)
+# A study measures each method's bias, so a caution that it may be biased adds nothing.
+_IGNORED = (ImputationBiasWarning, DeprecationWarning, PendingDeprecationWarning, ResourceWarning)
 
 
 @contextmanager
@@ -29,7 +31,7 @@ def our_warnings() -> Iterator[list[str]]:
     )
     with collect_warnings() as collected, arithmetic:
         yield messages
-    messages += map(str, collected)
+    messages += [str(each) for each in collected if not isinstance(each, _IGNORED)]
 
 
 class _ThisThread(threading.local):
@@ -56,7 +58,7 @@ def any_warnings() -> Iterator[list[str]]:
     unwanted, wanted = _ThisThread(), _ThisThread()
     unwanted.listen()
     heard = wanted.listen()
-    own: list[Any] = [("ignore", unwanted, category, None, 0) for category in _ABOUT_CODE]
+    own: list[Any] = [("ignore", unwanted, category, None, 0) for category in _IGNORED]
     own.append(("ignore", wanted, Warning, None, 0))
     filters: Any = warnings.filters
     filters[:0] = own

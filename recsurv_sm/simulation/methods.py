@@ -6,7 +6,7 @@ import hashlib
 import inspect
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -17,10 +17,17 @@ import recsurv_sm
 from recsurv_sm.base import checks
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.choices import IMPUTER_NAMES
+from recsurv_sm.imputation.imputers.sampler import find_imputer
 from recsurv_sm.simulation.listening import any_warnings, our_warnings
+from recsurv_sm.simulation.population import Population
 
-_COMMON, _TRUE_COUNTS = "CHFM.strata", "true_counts"
-_IMPUTERS = {"cmp": None, "mirecsurv": None, "history": 3, "joint": 3}  # with their max_episode
+_COMMON = "CHFM.strata"
+_TRUE_COUNTS = "true_counts"
+_ML = "ml"
+_TOLD_THE_COUNTS = {"known_prior": "true_prior"}
+# An imputer's revision rises when its numbers change, so that a study file never mixes two.
+_REVISIONS = {"history": 2, "joint": 2}
 _PAPER_NAMES = {"SHFMI.CP": "counting", "SHFMI.GT": "gap"}
 _WORDS: dict[str, dict[str, Any]] = {
     "counting": {"time_scale": "counting"},
@@ -46,14 +53,16 @@ class Method:
     Parameters
     ----------
     model : str, imputer or callable
-        ``"CHFM.strata"`` has one baseline hazard for those previously at risk and one for the
-        rest. ``"true_counts"`` is `rec_ev_fit` told the true number of earlier episodes. An
-        imputer, by name or as an object, is given to `rec_ev_fit`. A callable is given the cohort,
-        and ``seed`` if it has that argument, and returns a result with ``params``, ``bse`` and
+        ``"ml"`` is `rec_ev_ml`. ``"CHFM.strata"`` has one baseline hazard for those previously at
+        risk and one for the rest. ``"true_counts"`` is `rec_ev_fit` told the true number of earlier
+        episodes. An imputer, by name or as an object, is given to `rec_ev_fit`. These are all told
+        of the population's deaths and of its ``since_entry``. A callable is given the cohort, and
+        ``seed`` if it has that argument, and returns a result with ``params``, ``bse`` and
         ``conf_int(alpha)`` labelled by covariate.
     time_scale : {"counting", "gap"}, default "counting"
         The clock of the analysis. For a callable, this and the next say which true value and which
-        fit with the true counts it is judged against.
+        fit with the true counts it is judged against. ``"ml"`` has both clocks, unless it is
+        written ``"ml:gap"`` or ``"ml:counting"``.
     frailty : bool, default True
         Whether the model has a gamma frailty for each subject.
     m : int, default 5
@@ -61,7 +70,7 @@ class Method:
     max_episode : int, optional
         As in `rec_ev_fit`; by default the imputer's own.
     options : dict, optional
-        Further arguments of `rec_ev_fit`, `coxph` or the callable.
+        Further arguments of `rec_ev_ml`, `rec_ev_fit`, `coxph` or the callable.
     name : str, optional
         The label in tables, figures and the study file. By default, the method as text.
     """
@@ -86,7 +95,11 @@ class Method:
         if self.max_episode is not None:
             if self.model == _COMMON:
                 raise DataError(f"{_COMMON} has no strata by episode, so it has no max_episode.")
-            object.__setattr__(self, "max_episode", checks.count("max_episode", self.max_episode))
+            least = 0 if self.model == _ML else 1
+            limit = checks.count("max_episode", self.max_episode, least)
+            object.__setattr__(self, "max_episode", limit)
+        if self.model == _ML and self.m != 5:
+            raise DataError(f"{_ML} imputes nothing, so it has no m.")
         object.__setattr__(self, "name", str(self.name or _as_text(self)))
 
 
@@ -100,7 +113,10 @@ def as_method(method: Any) -> Method:
         model, settings = "cmp", {"time_scale": _PAPER_NAMES[model], "name": method}
     for word in words:
         key, _, value = word.partition("=")
-        if word in _WORDS:
+        if model == _ML and word in ("counting", _TRUE_COUNTS):
+            option = {"time_scale": word} if word == "counting" else _TOLD_THE_COUNTS
+            settings["options"] = settings.get("options", {}) | option
+        elif word in _WORDS:
             settings |= _WORDS[word]
         elif key in ("m", "max_episode") and value.isdecimal():
             settings[key] = int(value)
@@ -113,11 +129,16 @@ def as_method(method: Any) -> Method:
 
 
 def reference_for(method: Method) -> Method:
-    """The same Cox model as the method's, with the true counts."""
+    """The same model as the method's, with the true counts."""
     if method.model == _TRUE_COUNTS:
         return method
+    if method.model == _ML:
+        if _TOLD_THE_COUNTS.items() <= method.options.items():
+            return method
+        return replace(method, options={**method.options, **_TOLD_THE_COUNTS}, name="")
     named = isinstance(method.model, str)
-    default = _IMPUTERS.get(method.model) if named else getattr(method.model, "max_episode", None)
+    imputer = find_imputer(method.model) if method.model in IMPUTER_NAMES else method.model
+    default = getattr(imputer, "max_episode", None)
     options = method.options if named or hasattr(method.model, "fit") else {}
     return Method(
         _TRUE_COUNTS,
@@ -131,49 +152,83 @@ def reference_for(method: Method) -> Method:
 def describe(method: Method) -> dict[str, Any]:
     """All that decides a method's answers, in plain values, to tell whether it has changed."""
     described = {key: _plain(value) for key, value in vars(method).items() if key != "name"}
-    return described | {"reference": reference_for(method).name}
+    described["reference"] = reference_for(method).name
+    if method.model == _ML and method.options.get("time_scale") is None:
+        described["time_scale"] = "gap"  # With both clocks, the truth is that of the gap clock.
+    if (current := _revision(described)) > 1:
+        described["revision"] = current
+    return described
+
+
+def is_outdated(definition: Mapping[str, Any]) -> bool:
+    """Whether a study file's method was fitted by a revision that gives other numbers."""
+    return definition.get("revision", 1) != _revision(definition)
+
+
+def _revision(definition: Mapping[str, Any]) -> int:
+    """Today's revision of the method that `describe` described."""
+    model = definition.get("model")
+    if isinstance(model, Mapping):  # An imputer given as an object.
+        model = str(model.get("class")).removesuffix("Imputer").lower()
+    return _REVISIONS.get(model, 1) if isinstance(model, str) else 1
 
 
 def try_fit(
-    method: Method, cohort: pd.DataFrame, terms: list[str], seed: int, alpha: float
+    method: Method, cohort: pd.DataFrame, population: Population, seed: int, alpha: float
 ) -> dict[str, Any]:
     """Fit a method, and record its estimates or why it failed, and its warnings."""
     listen = our_warnings if isinstance(method.model, str) else any_warnings
     with listen() as messages:
         try:
-            record = _estimates(_fit(method, cohort.copy(), terms, seed), terms, alpha)
+            record = _estimates(
+                _fit(method, cohort.copy(), population, seed), list(population.effects), alpha
+            )
         except Exception as error:  # whatever stops one fit is an outcome of the study
             record = {"error": f"{type(error).__name__}: {error}"}
     return record | {"warnings": list(dict.fromkeys(messages))} if messages else record
 
 
-def _fit(method: Method, cohort: pd.DataFrame, terms: list[str], seed: int) -> Any:
-    model, options = method.model, dict(method.options)
+def _fit(method: Method, cohort: pd.DataFrame, population: Population, seed: int) -> Any:
+    model = method.model
+    options = dict(method.options)
+    terms = list(population.effects)
     if model == _COMMON:
         times = "stop - start" if method.time_scale == "gap" else "start, stop"
-        prior = ["prior_time", "strata(risk_before)"] if cohort["risk_before"].any() else []
-        right = terms + prior + (["frailty(id)"] if method.frailty else [])
-        return recsurv_sm.coxph(f"Surv({times}, status) ~ {' + '.join(right)}", cohort, **options)
-    if model == _TRUE_COUNTS:
-        options["known_prior"] = "true_prior"
-    elif isinstance(model, str) or hasattr(model, "fit"):
-        options["imputer"] = model
-    else:
+        if cohort["risk_before"].any():
+            terms += ["prior_time", "strata(risk_before)"]
+        if method.frailty:
+            terms.append("frailty(id)")
+        return recsurv_sm.coxph(f"Surv({times}, status) ~ {' + '.join(terms)}", cohort, **options)
+    if not isinstance(model, str) and not hasattr(model, "fit"):
         seeded = {"seed": seed} if "seed" in inspect.signature(model).parameters else {}
         return model(cohort, **seeded, **options)
+
+    if population.death is not None:
+        terms.append("terminal(death)")
+    if population.since_entry:
+        options.setdefault("since_entry", list(population.since_entry))
+    formula = f"Surv(start, stop, status) ~ {' + '.join(terms)}"
+    shared: dict[str, Any] = {
+        "id": "id",
+        "old_ind": "prior_time",
+        "risk_bef": "risk_before",
+        "frailty": method.frailty,
+        "max_episode": method.max_episode,
+    }
+    if model == _ML:
+        if method.time_scale == "gap":
+            options.setdefault("time_scale", "gap")
+        return recsurv_sm.rec_ev_ml(formula, cohort, **shared, **options)
+    options |= _TOLD_THE_COUNTS if model == _TRUE_COUNTS else {"imputer": model}
     return recsurv_sm.rec_ev_fit(
-        f"Surv(start, stop, status) ~ {' + '.join(terms)}",
+        formula,
         cohort,
-        id="id",
-        old_ind="prior_time",
-        risk_bef="risk_before",
-        frailty=method.frailty,
         m=method.m,
-        max_episode=method.max_episode,
         time_scale=method.time_scale,
         seed=seed,
         n_jobs=1,
         progress=False,
+        **shared,
         **options,
     )
 
@@ -194,7 +249,7 @@ def _estimates(result: Any, terms: list[str], alpha: float) -> dict[str, Any]:
 
 
 def _check_model(model: Any) -> None:
-    names = [_COMMON, _TRUE_COUNTS, *_IMPUTERS]
+    names = [_ML, _COMMON, _TRUE_COUNTS, *IMPUTER_NAMES]
     if isinstance(model, type):
         raise DataError(f"A method must be an object, not its class: write {model.__name__}().")
     if not (model in names if isinstance(model, str) else callable(getattr(model, "fit", model))):
@@ -217,9 +272,12 @@ def _as_text(method: Method) -> str:
         "gap" if method.time_scale == "gap" else "",
         "" if method.frailty else "no_frailty",
         "" if method.m == 5 else f"m={method.m}",
-        f"max_episode={method.max_episode}" if method.max_episode else "",
+        "" if method.max_episode is None else f"max_episode={method.max_episode}",
         *(f"{key}={_plain(value)}" for key, value in method.options.items()),
     ]
+    if method.model == _ML:
+        short = {"known_prior=true_prior": _TRUE_COUNTS, "time_scale=counting": "counting"}
+        words = [short.get(word, word) for word in words]
     return ":".join(filter(None, words))
 
 

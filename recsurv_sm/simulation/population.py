@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from recsurv_sm.base import checks
-from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import State, stored
+from recsurv_sm.base.storage import Storable
 
 COHORT_COLUMNS = (
     *("id", "start", "stop", "status", "episode", "risk_before", "prior_time"),
@@ -21,12 +22,15 @@ COHORT_COLUMNS = (
 )
 _ARGUMENTS = (
     *("events", "drop_out", "effects", "covariates", "effect_scale", "heterogeneity", "duration"),
-    *("max_episodes", "follow_up", "max_prior", "name"),
+    *("max_episodes", "follow_up", "max_prior", "name", "episode_effects", "ageing"),
+    *("rate_before_entry", "since_entry", "death", "death_effects", "death_alpha"),
 )
+_LAWS = ("events", "drop_out", "heterogeneity", "duration", "death", "covariates")
 _FAIR_COIN = stats.bernoulli(0.5)
 
 
 @checks_options()
+@stored("gap", "family b0 ancillary")
 @dataclass(frozen=True)
 class Gap:
     """The distribution of a waiting time whose log is ``b0`` plus noise.
@@ -51,9 +55,20 @@ class Gap:
         object.__setattr__(self, "ancillary", checks.positive("ancillary", self.ancillary))
 
 
+@stored("scipy_distribution", "name args kwds")
+@dataclass(frozen=True)
+class _NamedLaw:
+    """One of SciPy's own distributions, as it is stored."""
+
+    name: str
+    args: tuple[Any, ...]
+    kwds: dict[str, Any]
+
+
 @checks_options()
+@stored("population", " ".join(_ARGUMENTS))
 @dataclass(frozen=True, eq=False)
-class Population:
+class Population(Storable):
     """The process that gives subjects their episodes.
 
     Wherever an argument has an entry for each episode, the last entry repeats, and a single entry
@@ -88,10 +103,32 @@ class Population:
         The defaults of those arguments of `simulate_cohort`.
     name : str, default "custom"
         The population's label in a study.
+    episode_effects : list of float, optional
+        The hazard ratio after 0, 1, 2, ... episodes, on top of ``events``. For a risk that keeps
+        growing, write ``1.1 ** numpy.arange(20)``.
+    ageing : float, default 0
+        The log hazard of episodes rises by this much for each unit of time since risk began.
+    rate_before_entry : float, default 1
+        A factor on the hazard of episodes before entry.
+    since_entry : str or list of str, optional
+        Covariates that act only from entry, as a trial's treatment does. Before it they are 0.
+    death : tuple or SciPy distribution, optional
+        The time from the start of risk to death, written as an entry of ``events``.
+    death_effects : dict, optional
+        Log hazard ratios for death, by covariate. The others have none.
+    death_alpha : float, default 1
+        The hazard of death is multiplied by the frailty to this power.
+
+    Notes
+    -----
+    In ``(family, b0, ancillary)``, the log of a gap is b0 + sigma e. For ``"lognormal"`` and
+    ``"loglogistic"``, e is standard normal or logistic, and the ancillary is sigma. For
+    ``"weibull"``, exp(e) is standard exponential, and the ancillary is the shape 1 / sigma.
 
     Examples
     --------
-    >>> falling = Population([("weibull", 8.1, 0.7), ("weibull", 7.2, 0.7)], effects={"x": 0.5})
+    >>> import recsurv_sm as rs
+    >>> falling = rs.Population([("weibull", 8.1, 0.7), ("weibull", 7.2, 0.7)], effects={"x": 0.5})
     >>> falling.log_hazard_ratios("gap").to_dict()
     {'x': 0.35}
     """
@@ -108,6 +145,13 @@ class Population:
     follow_up: float = 1825.0
     max_prior: float = 3650.0
     name: str = "custom"
+    episode_effects: Any = ()
+    ageing: float = 0.0
+    rate_before_entry: float = 1.0
+    since_entry: str | Sequence[str] = ()
+    death: Any = None
+    death_effects: Mapping[str, float] = field(default_factory=dict)
+    death_alpha: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice("effect_scale", self.effect_scale, ("time", "hazard"))
@@ -126,6 +170,16 @@ class Population:
             "follow_up": checks.positive("follow_up", self.follow_up),
             "max_prior": checks.number("max_prior", self.max_prior, 0),
             "name": str(self.name),
+            "episode_effects": tuple(
+                checks.positive("episode_effects", ratio)
+                for ratio in _entries(self.episode_effects)
+            ),
+            "ageing": checks.number("ageing", self.ageing),
+            "rate_before_entry": checks.positive("rate_before_entry", self.rate_before_entry),
+            "since_entry": _known("since_entry", _entries(self.since_entry), covariates),
+            "death": None if self.death is None else _gap("death", self.death),
+            "death_effects": _death_effects(self.death, self.death_effects, covariates),
+            "death_alpha": checks.number("death_alpha", self.death_alpha),
         }
         if not tidied["events"]:
             raise DataError("events needs at least one entry, such as ('weibull', 7.0, 1.0).")
@@ -134,7 +188,13 @@ class Population:
 
     @checks_options(also=_ARGUMENTS)
     def replace(self, **changes: Any) -> Population:
-        """A copy with some arguments changed. New ``effects`` may name other covariates."""
+        """A copy with some arguments changed. New ``effects`` may name other covariates.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Population`.
+        """
         if "effects" in changes:
             kept = {
                 name: law for name, law in self.covariates.items() if name in changes["effects"]
@@ -144,7 +204,13 @@ class Population:
 
     @checks_options()
     def with_shape(self, shape: float) -> Population:
-        """A copy whose event times are all Weibull with this shape, and keep their ``b0``."""
+        """A copy whose event times are all Weibull with this shape, and keep their ``b0``.
+
+        Parameters
+        ----------
+        shape : float
+            Under 1, the hazard falls with the time since the last episode.
+        """
         if not all(isinstance(gap, Gap) for gap in self.events):
             raise DataError("with_shape needs events given as (family, b0, ancillary).")
         events = [Gap("weibull", gap.b0, shape) for gap in self.events]
@@ -152,7 +218,7 @@ class Population:
 
     @checks_options()
     def log_hazard_ratios(self, time_scale: Literal["counting", "gap"] = "counting") -> pd.Series:
-        """The true coefficients of a Cox model stratified by episode, given any frailty.
+        """The true coefficients of a Cox model stratified by episode, given frailty and age.
 
         Parameters
         ----------
@@ -179,7 +245,7 @@ class Population:
     @checks_options()
     def to_dict(self) -> dict[str, Any]:
         """Describe the process in plain lists, numbers and text, without its name or defaults."""
-        return {
+        described = {
             "events": _plain(self.events),
             "drop_out": _plain(self.drop_out),
             "covariates": [
@@ -191,21 +257,88 @@ class Population:
             "duration": _plain(self.duration),
             "max_episodes": self.max_episodes,
         }
+        # A study seeds its cohorts from this, so an option appears only where it is used.
+        if self.episode_effects:
+            described["episode_effects"] = list(self.episode_effects)
+        if self.ageing:
+            described["ageing"] = self.ageing
+        if self.rate_before_entry != 1:
+            described["rate_before_entry"] = self.rate_before_entry
+        if self.since_entry:
+            described["since_entry"] = list(self.since_entry)
+        if self.death is not None:
+            described["death"] = [_plain(self.death), dict(self.death_effects), self.death_alpha]
+        return described
+
+    @checks_options()
+    def to_state(self) -> State:
+        """The arguments by name, from which `from_state` makes the population again."""
+        state = {name: getattr(self, name) for name in _ARGUMENTS}
+        return state | {name: _convert(_to_named, state[name]) for name in _LAWS}
+
+    @classmethod
+    @checks_options()
+    def from_state(cls, state: State) -> Population:
+        """The population that `to_state` described.
+
+        Parameters
+        ----------
+        state : dict
+        """
+        return cls(**state | {name: _convert(_from_named, state[name]) for name in _LAWS})
+
+    def __setstate__(self, attributes: State) -> None:
+        # Release 0.1 pickled the attributes, which are the arguments that it had.
+        type(self).__init__(self, **attributes)
 
     def __repr__(self) -> str:
         parts = (f"{key}={value!r}" for key, value in self.to_dict().items() if value)
         return f"<Population {self.name}: {', '.join(parts)}>"
 
 
-def time_at(gap: Any, cumulative_hazard: Floats) -> Floats:
-    """The time at which a gap's cumulative hazard H reaches each value."""
-    if not isinstance(gap, Gap):
-        return gap.isf(np.exp(-cumulative_hazard))
-    if gap.family == "weibull":  # H = (t / e^b0)^shape
-        return np.exp(gap.b0) * cumulative_hazard ** (1 / gap.ancillary)
-    if gap.family == "loglogistic":  # H = log(1 + (t / e^b0)^(1 / scale))
-        return np.exp(gap.b0) * np.expm1(cumulative_hazard) ** gap.ancillary
-    return np.exp(gap.b0 - gap.ancillary * special.ndtri_exp(-cumulative_hazard))
+def _convert(change: Callable[[Any], Any], laws: Any) -> Any:
+    """Change one distribution, or each in a tuple or a dict."""
+    if isinstance(laws, Mapping):
+        return {name: change(law) for name, law in laws.items()}
+    return tuple(map(change, laws)) if isinstance(laws, tuple) else change(laws)
+
+
+def _to_named(law: Any) -> Any:
+    is_frozen = isinstance(law, stats.distributions.rv_frozen)
+    if is_frozen and type(law.dist) is type(getattr(stats, law.dist.name, None)):
+        return _NamedLaw(law.dist.name, tuple(law.args), dict(law.kwds))
+    return law
+
+
+def _from_named(law: Any) -> Any:
+    if not isinstance(law, _NamedLaw):
+        return law
+    family = getattr(stats, law.name, None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise DataError(f"SciPy has no distribution named {law.name!r}.")
+    return family(*law.args, **law.kwds)
+
+
+def _known(argument: str, names: Collection[Any], covariates: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names, each once and in the order of the covariates."""
+    for name in names:
+        if name not in covariates:
+            raise DataError(
+                f"{argument} names {name!r}, which is not in effects."
+                + did_you_mean(name, covariates)
+            )
+    return tuple(name for name in covariates if name in names)
+
+
+def _death_effects(death: Any, effects: Any, covariates: Mapping[str, Any]) -> dict[str, float]:
+    if not isinstance(effects, Mapping):
+        raise DataError(f"death_effects must be a dict by covariate name, not {effects!r}.")
+    if death is None and effects:
+        raise DataError("death_effects needs death, the distribution of the time to death.")
+    if death is not None and "death" in covariates:
+        raise DataError("In a population that can die, no covariate can be named 'death'.")
+    names = _known("death_effects", effects, covariates)
+    return {name: checks.number(f"death_effects[{name!r}]", effects[name]) for name in names}
 
 
 def _weibull_shape(gap: Any) -> float:

@@ -10,10 +10,13 @@ import pandas as pd
 
 from recsurv_sm.base.errors import check_choice
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import State, stored
+from recsurv_sm.base.storage import Storable
 from recsurv_sm.plots.advice import ANY_PLOT
 from recsurv_sm.results.render.summary import Summary, build_summary
 from recsurv_sm.simulation import figures
 from recsurv_sm.simulation.ledger import Cell, Ledger
+from recsurv_sm.simulation.methods import is_outdated
 from recsurv_sm.simulation.performance import CELL, performance
 
 _ESTIMATES = ["coef", "se", "lower", "upper"]
@@ -28,7 +31,8 @@ _PRINTED = {
 }
 
 
-class StudyResults:
+@stored("study", "fits estimates seed alpha references=_references outdated=_outdated")
+class StudyResults(Storable):
     """The fits of a simulation study, from `run_study` or `load_study`.
 
     Attributes
@@ -46,6 +50,8 @@ class StudyResults:
         One minus the level of the intervals.
     """
 
+    _outdated: tuple[str, ...] = ()
+
     def __init__(self, ledger: Ledger, keys: Iterable[tuple[Cell, int, str]]) -> None:
         keys = list(keys)
         cells = {cell: i for i, cell in enumerate(dict.fromkeys(key[0] for key in keys))}
@@ -58,7 +64,27 @@ class StudyResults:
         self.alpha = ledger.settings["alpha"]
         self.fits = _fit_table(ledger, keys)
         self.estimates = _estimate_table(ledger, keys)
-        self._references = {m: ledger.definitions["method"][m]["reference"] for m in methods}
+        definitions = {name: ledger.definitions["method"][name] for name in methods}
+        self._references = {name: each["reference"] for name, each in definitions.items()}
+        self._outdated = tuple(name for name, each in definitions.items() if is_outdated(each))
+
+    @classmethod
+    @checks_options()
+    def from_state(cls, state: State) -> StudyResults:
+        """The results that `to_state` described.
+
+        Parameters
+        ----------
+        state : dict
+        """
+        results = cls.__new__(cls)
+        results.fits = state["fits"]
+        results.estimates = state["estimates"]
+        results.seed = state["seed"]
+        results.alpha = state["alpha"]
+        results._references = state["references"]
+        results._outdated = state["outdated"]
+        return results
 
     @checks_options()
     def summary_frame(
@@ -121,7 +147,13 @@ class StudyResults:
     def summary(
         self, *, by_term: bool = True, truth: Literal["hazard", "beta"] = "hazard"
     ) -> Summary:
-        """The main measures, with a table for each cell. The arguments are `summary_frame`'s."""
+        """The main measures, with a table for each cell.
+
+        Parameters
+        ----------
+        by_term, truth
+            As in `summary_frame`.
+        """
         table = self.summary_frame(by_term=by_term, truth=truth)
         varying = [name for name in CELL if table[name].nunique() > 1]
         facts = [(name, figures.text(table[name].iloc[0])) for name in CELL if name not in varying]
@@ -193,6 +225,10 @@ class StudyResults:
                 "Bias and coverage are left out where hazards are not proportional on the method's "
                 "clock, so that no coefficient is true. Compare with the true counts there."
             )
+        notes += [
+            f"The fits of {name} come from another version of that imputer, with other numbers."
+            for name in self._outdated
+        ]
         reasons = self.problems().groupby(["method", "kind"], sort=False)
         for (method, kind), found in reasons:
             count = self.fits.loc[self.fits["method"] == method, kind].sum()

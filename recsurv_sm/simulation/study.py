@@ -20,14 +20,22 @@ from recsurv_sm.base.compute.parallel import Seed, run_tasks, seed_sequence
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.results.base import check_alpha
-from recsurv_sm.simulation.cohort import cohort_settings, simulate_cohort
+from recsurv_sm.simulation.cohort import POPULATION_ADVICE, cohort_settings, simulate_cohort
 from recsurv_sm.simulation.ledger import Cell, Ledger, open_ledger, read_ledger
-from recsurv_sm.simulation.methods import Method, as_method, describe, reference_for, try_fit
+from recsurv_sm.simulation.methods import (
+    Method,
+    as_method,
+    describe,
+    is_outdated,
+    reference_for,
+    try_fit,
+)
 from recsurv_sm.simulation.population import Population
 from recsurv_sm.simulation.published import as_population
 from recsurv_sm.simulation.results import StudyResults
 
 _ADVICE = {
+    **POPULATION_ADVICE,
     **dict.fromkeys(("nsim", "n_sim", "reps", "n_reps"), "Pass replicates=."),
     **dict.fromkeys(
         ("m", "frailty", "imputer", "max_episode", "time_scale"),
@@ -83,8 +91,8 @@ def run_study(
     population : Population, "package_paper", 1 to 6, or a list of them
         The populations to draw from.
     methods : list
-        Each a `Method`, a method as text such as ``"history:gap"``, an imputer, or a function of
-        the cohort. A dict gives them names. The default is the papers' three.
+        Each a `Method`, a method as text such as ``"ml"`` or ``"cmp:gap"``, an imputer, or a
+        function of the cohort. A dict gives them names. The default is the papers' three.
     n, follow_up, max_prior, share_prior, clock, frailty_variance : value or list
         As in `simulate_cohort`. The grid is every combination.
     replicates : int, default 100
@@ -110,6 +118,29 @@ def run_study(
     -------
     StudyResults
         The cells, methods and replicates that were asked for. `load_study` gives all of a file.
+
+    Notes
+    -----
+    A fit fails if it raises an error, or has no finite estimate and interval for some covariate.
+    Failed fits are counted and left out of the averages. Fits that only warn are counted and stay
+    in; the caution that an imputer can be biased is not counted, since a study measures that. The
+    warnings of your own function or imputer are heard through a filter for the fit's thread alone.
+
+    A file notices a change in your own function's code, and in the numbers and text that it takes
+    from outside, but not in other objects or in what it calls. Except on Windows, it refuses a
+    second study that writes at the same time.
+
+    References
+    ----------
+    Morris TP, White IR, Crowther MJ (2019). Using simulation studies to evaluate statistical
+    methods. Statistics in Medicine 38, 2074-2102.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> study = rs.run_study(3, ["CHFM.strata"], n=200, share_prior=0.5, replicates=2, seed=1)
+    >>> study.summary_frame(by_term=False)["method"].tolist()
+    ['CHFM.strata', 'true_counts']
     """
     replicates = checks.count("replicates", replicates)
     check_alpha(alpha)
@@ -127,6 +158,7 @@ def run_study(
             for cell in cells
             if (lacking := _lacking(ledger, cell, replicate, fitted, retry_failed))
         ]
+        _check_revisions(ledger, fitted, tasks)
         options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "prefer": "processes"}
         plan = _Plan(ledger.settings, chosen, fitted)
         answers = run_tasks(_analyse, plan, tasks, label="Cohorts", **options)
@@ -237,10 +269,27 @@ def _define(ledger: Ledger, populations: dict[str, Population], methods: dict[st
             for scale in ("counting", "gap")
         }
         definitions.append(("population", name, population.to_dict() | {"truth": truth}))
-    for definition in definitions:
-        ledger.check(*definition)
-    for definition in definitions:
-        ledger.define(*definition)
+    for kind, name, definition in definitions:
+        # An outdated method gets no new fits, and `_check_revisions` gives the reason.
+        if not is_outdated(ledger.definitions[kind].get(name, definition)):
+            ledger.check(kind, name, definition)
+    for kind, name, definition in definitions:
+        ledger.define(kind, name, definition)
+
+
+def _check_revisions(ledger: Ledger, methods: dict[str, Method], tasks: list[_Task]) -> None:
+    """Add no fits to those that another revision of the same method made."""
+    wanted = {name for task in tasks for name in task.methods}
+    for name in methods:
+        if not is_outdated(ledger.definitions["method"][name]):
+            continue
+        said = f"The fits of {name!r} in {ledger.path} come from another version of that imputer"
+        if name in wanted:
+            raise DataError(
+                f"{said}, whose numbers differ, so new fits cannot be added to them. Use another "
+                f"file, or give the method another name, as in methods={{'{name}, new': {name!r}}}."
+            )
+        warn(f"{said}. Today's would give other numbers.")
 
 
 def _lacking(
@@ -263,9 +312,9 @@ def _analyse(plan: _Plan, task: _Task) -> tuple[list[int], dict[str, Any]]:
     for_cohort, for_fits = np.random.SeedSequence(settings["seed"], spawn_key=key).spawn(2)
     arguments["population"] = population
     cohort = simulate_cohort(**arguments, seed=for_cohort)
-    terms, seed = list(population.effects), int(for_fits.generate_state(1)[0])
+    seed = int(for_fits.generate_state(1)[0])
     fits = {
-        name: try_fit(plan.methods[name], cohort, terms, seed, settings["alpha"])
+        name: try_fit(plan.methods[name], cohort, population, seed, settings["alpha"])
         for name in task.methods
     }
     return [len(cohort), int(cohort["status"].sum())], fits

@@ -30,7 +30,9 @@ def test_each_thread_keeps_its_own_warnings(cohort):
         step.wait()
 
     def fit(name):
-        return try_fit(rs.Method(method, options={"name": name}, name=name), cohort, TERMS, 1, 0.05)
+        return try_fit(
+            rs.Method(method, options={"name": name}, name=name), cohort, rs.populations[3], 1, 0.05
+        )
 
     with pytest.warns(UserWarning) as caught, ThreadPoolExecutor(2) as pool:
         filters = list(warnings.filters)
@@ -51,7 +53,9 @@ def test_a_warning_that_was_shown_once_is_still_recorded(cohort):
     with warnings.catch_warnings(record=True):
         warnings.simplefilter("default")
         method(cohort)
-        assert try_fit(rs.Method(method), cohort, TERMS, 1, 0.05)["warnings"] == ["the same"]
+        assert try_fit(rs.Method(method), cohort, rs.populations[3], 1, 0.05)["warnings"] == [
+            "the same"
+        ]
 
 
 def test_our_own_methods_never_touch_the_filters(cohort, monkeypatch):
@@ -61,7 +65,7 @@ def test_our_own_methods_never_touch_the_filters(cohort, monkeypatch):
         warn(f"untouched: {warnings.filters is filters and filters == content}")
 
     monkeypatch.setattr(rs, "coxph", coxph)
-    record = try_fit(rs.Method("CHFM.strata"), cohort, TERMS, 1, 0.05)
+    record = try_fit(rs.Method("CHFM.strata"), cohort, rs.populations[3], 1, 0.05)
     assert record["warnings"] == ["untouched: True"]
 
 
