@@ -21,6 +21,7 @@ MOVED_MODULES = {
     "counts.series": "counts.distribution.series",
     "cox.fitting": "cox.solver.fitting",
     "cox.inference": "cox.diagnostics.tests",
+    "cox.nonparametric": "cox",
     "data.report": "episodes.building.report",
     "formula.evaluate": "formula.language.evaluate",
     "formula.matrix": "formula.layout",

@@ -1,0 +1,146 @@
+"""Predicted mean numbers of episodes, and their standard errors.
+
+A prediction is exp(x'beta) times the baseline mean mu0(t). A subject's influence on mu0(t) is the
+sum up to t of dM / S0, with the term for the weights of the dead, less its influence on beta times
+the sum of xbar dmu0. That takes one pass over the rows for each time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError, first_rows, warn
+from recsurv_sm.formula import as_frame, caller_env
+from recsurv_sm.marginal.fitted import FittedMeans
+from recsurv_sm.survival.inputs import stratum_column
+from recsurv_sm.survival.risk.influence import cumulate
+
+# In standard deviations: how far an aliased covariate may stray from its rule.
+_ALIAS_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """New rows, against their stratum's centre. One with a missing value has a NaN ``ratio``."""
+
+    index: pd.Index
+    exog: Floats
+    """The columns that are not aliased."""
+    strata: Ints
+    ratio: Floats
+
+
+def read_profiles(fit: FittedMeans, new_data: Any) -> Profiles:
+    """Encode new rows as the fitted ones were."""
+    frame, equations = as_frame(new_data), fit.evaluation.equations
+    if not len(frame):
+        raise DataError("new_data has no rows.")
+    encoded = fit.design.spec.encode(frame, env=caller_env())
+    strata = np.zeros(len(frame), np.intp) if encoded.strata is None else encoded.strata
+    exog = encoded.exog - equations.centre[strata]
+    offset = 0.0 if encoded.offset is None else encoded.offset - equations.offset_centre[strata]
+    _warn_of_aliased(fit, exog / equations.scale, frame.index)
+    with np.errstate(over="ignore"):
+        ratio = np.where(strata >= 0, np.exp(exog @ np.nan_to_num(fit.params) + offset), np.nan)
+    return Profiles(frame.index, exog[:, fit.is_estimable], np.maximum(strata, 0), ratio)
+
+
+def _warn_of_aliased(fit: FittedMeans, exog: Floats, index: pd.Index) -> None:
+    """An aliased column is a combination of the others. Say so if a new row breaks that rule."""
+    known, columns = fit.is_estimable, fit.evaluation.equations.columns
+    if known.all():
+        return
+    rule = np.linalg.lstsq(columns[known].T, columns[~known].T, rcond=None)[0]
+    strays = (np.abs(exog[:, ~known] - exog[:, known] @ rule) > _ALIAS_TOLERANCE).any(axis=1)
+    if strays.any():
+        warn(
+            f"The prediction for {first_rows(index[strays])} needs a coefficient that could not be "
+            "estimated. It is taken as 0, which the data give no reason for."
+        )
+
+
+def baseline_table(fit: FittedMeans) -> pd.DataFrame:
+    """The mean of a subject whose covariates and offset are 0, at each time of an episode."""
+    at = fit.evaluation
+    equations, real = at.equations, at.risk_sets.real
+    at_centre = equations.centre @ np.nan_to_num(fit.params) + equations.offset_centre
+    strata = equations.slot_strata[real]
+    with np.errstate(over="ignore"):
+        means = cumulate(at.risk_sets.sets, at.steps)[real] * np.exp(-at_centre[strata])
+    table = pd.DataFrame({"time": at.risk_sets.times[real], "episodes": means})
+    if fit.design.strata is not None:
+        table.insert(0, "stratum", stratum_column(fit.design.strata.labels, strata))
+    return table
+
+
+def profile_means(
+    fit: FittedMeans, profiles: Profiles, times: Floats, with_variance: bool
+) -> tuple[Floats, Floats]:
+    """The means and their variances, with a row for each profile and a column for each time."""
+    _warn_past_follow_up(fit, profiles, times)
+    shape = (len(profiles.ratio), len(times))
+    means, variances = np.empty(shape), np.full(shape, np.nan)
+    for stratum in np.unique(profiles.strata):
+        rows = profiles.strata == stratum
+        ratio = profiles.ratio[rows]
+        shares = np.arange(len(fit.evaluation.equations.centre)) == stratum
+        for j, time in enumerate(times):
+            weights = _slot_weights(fit, shares.astype(float), time)
+            baseline = weights @ fit.evaluation.steps
+            means[rows, j] = ratio * baseline
+            if with_variance:
+                influence = np.column_stack([_baseline_influence(fit, weights), fit.influence])
+                slopes = np.column_stack([np.ones(len(ratio)), baseline * profiles.exog[rows]])
+                cov = fit.covariance_of(influence).matrix
+                variances[rows, j] = ratio**2 * np.sum(slopes @ cov * slopes, axis=1)
+    return means, variances
+
+
+def cohort_means(fit: FittedMeans, cohort: Profiles, time: float) -> tuple[float, Floats]:
+    """The mean over a profile for each subject, and each subject's influence on it.
+
+    The influence includes the subject's own place in the average.
+    """
+    at = fit.evaluation
+    weights = fit.follow_up.weights[fit.first_rows]
+    weights = weights / weights.sum()
+    n_strata = len(at.equations.centre)
+    steps = _slot_weights(fit, np.ones(n_strata), time) * at.steps
+    means = cohort.ratio * np.bincount(at.equations.slot_strata, steps, n_strata)[cohort.strata]
+    mean = float(weights @ means)
+    shares = np.bincount(cohort.strata, weights * cohort.ratio, n_strata)
+    influence = _baseline_influence(fit, _slot_weights(fit, shares, time))
+    influence += fit.influence @ ((weights * means) @ cohort.exog)
+    return mean, influence + weights * (means - mean)
+
+
+def _slot_weights(fit: FittedMeans, shares: Floats, time: float) -> Floats:
+    """A weight for each stratum, given to its slots up to a time."""
+    at = fit.evaluation
+    reached = at.risk_sets.times <= time + fit.follow_up.tolerance
+    return np.where(reached, shares[at.equations.slot_strata], 0.0)
+
+
+def _baseline_influence(fit: FittedMeans, weights: Floats) -> Floats:
+    """Each subject's influence on a weighted sum of the baseline's steps."""
+    at = fit.evaluation
+    drift = at.means @ (weights * at.steps) * at.equations.scale[fit.is_estimable]
+    return fit.by_subject(at.martingale_influence(weights / at.at_risk)) - fit.influence @ drift
+
+
+def _warn_past_follow_up(fit: FittedMeans, profiles: Profiles, times: Floats) -> None:
+    equations = fit.evaluation.equations
+    last = np.full(len(equations.centre), -np.inf)
+    np.maximum.at(last, equations.strata, fit.follow_up.response.stop)
+    past = times.max() > last[profiles.strata] + fit.follow_up.tolerance
+    past &= ~np.isnan(profiles.ratio)
+    if past.any():
+        warn(
+            f"The time {times.max():g} is past the end of follow-up for "
+            f"{first_rows(profiles.index[past])}, so the mean is held at its last value."
+        )

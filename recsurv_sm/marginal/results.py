@@ -1,0 +1,145 @@
+"""The result of `ghosh_lin`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base import advice
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import stored
+from recsurv_sm.base.storage import Storable
+from recsurv_sm.marginal import prediction
+from recsurv_sm.marginal.fitted import FittedMeans, fit_cautions, fit_notes
+from recsurv_sm.results.base import LabelledResults, ModelStandIn
+from recsurv_sm.results.covariance import Covariance
+from recsurv_sm.results.description import Description
+from recsurv_sm.survival import bands
+from recsurv_sm.survival.inputs import surv_of
+
+
+@stored("ghosh_lin", "fitted covariance notes cautions")
+class GhoshLinResults(Storable, LabelledResults):
+    """A fitted model for the mean number of episodes, as `ghosh_lin` returns it.
+
+    It has no likelihood, so ``llf`` and ``aic`` are NaN. Compare models with `wald_test`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Logs of the ratios of means, and Wald inference on them. An aliased term is NaN.
+    nobs, n_subjects, n_events, n_deaths, n_strata : int
+        The numbers of rows, subjects, episodes, deaths and strata.
+    converged : bool
+    notes, cautions : tuple of str
+        What the summary says under its table, and the part of it that was a warning.
+    """
+
+    _title = "Ghosh-Lin regression for the mean number of episodes"
+    _ratio_name = "ratio"
+
+    @checks_options()
+    def __init__(
+        self,
+        fitted: FittedMeans,
+        covariance: Covariance,
+        notes: Sequence[str],
+        cautions: Sequence[str],
+    ) -> None:
+        design, spec = fitted.design, fitted.design.spec
+        names = pd.Index(spec.column_names, dtype=np.dtype(object))
+        model = ModelStandIn(f"Surv({', '.join(spec.response_names)})", list(names))
+        super().__init__(model, pd.Series(fitted.params, names), covariance, terms=spec.terms)
+        self.fitted = fitted
+        self.covariance = covariance
+        self.notes = tuple(notes)
+        self.cautions = tuple(cautions)
+        self.cov_type = covariance.cov_type
+        self.converged = fitted.converged
+        self.nobs = len(design.rows)
+        self.n_subjects = len(fitted.cohort)
+        self.n_events = int(surv_of(design).status.sum())
+        self.n_deaths = 0 if design.terminal is None else int(design.terminal.sum())
+        self.n_strata = 1 if design.strata is None else len(design.strata.labels)
+        self.df_model = int(fitted.is_estimable.sum())
+        self.df_resid = min(covariance.clusters.values()) - 1
+
+    @classmethod
+    @checks_options()
+    def from_fitted(cls, fitted: FittedMeans) -> GhoshLinResults:
+        """The result of a fit on arrays.
+
+        Parameters
+        ----------
+        fitted : FittedMeans
+        """
+        covariance = fitted.covariance()
+        cautions = [*fit_cautions(fitted), *covariance.warnings]
+        return cls(fitted, covariance, [*fit_notes(fitted), *covariance.notes, *cautions], cautions)
+
+    @property
+    def description(self) -> Description:
+        """What the ratios are of, how errors were clustered, what was absorbed, and cautions."""
+        strata = self.fitted.design.strata
+        absorbed = () if strata is None else tuple(strata.name.split(", "))
+        rows = {"Deaths": f"{self.n_deaths:,}"}
+        return replace(super().description, ratio="mean", absorbed=absorbed, rows=rows)
+
+    @property
+    def baseline_mean(self) -> pd.DataFrame:
+        """The mean number of ``episodes`` by each ``time``, where all covariates are 0."""
+        return prediction.baseline_table(self.fitted)
+
+    @checks_options(advice=advice.INTERVALS | {"newdata": "Pass new_data=."})
+    def predict_episodes(
+        self, new_data: Any, times: Any, *, alpha: float | None = 0.05
+    ) -> pd.DataFrame:
+        """The mean number of episodes by each time, for subjects with these covariates.
+
+        Parameters
+        ----------
+        new_data : table
+            A row for each curve.
+        times : float or array_like
+        alpha : float or None
+            Pointwise bands have level ``1 - alpha``. None leaves them out, and is faster.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``episodes``, ``se``, ``lower`` and ``upper``, for each row and time. Limits
+            are symmetric in the log of the mean.
+        """
+        bands.check_band(alpha, "log-log")
+        times = bands.read_times(times)
+        profiles = prediction.read_profiles(self.fitted, new_data)
+        means, variances = prediction.profile_means(self.fitted, profiles, times, alpha is not None)
+        columns = {"time": np.tile(times, len(means)), "episodes": means.ravel()}
+        if alpha is not None:
+            with np.errstate(invalid="ignore"):  # Clusters in several ways can make one negative.
+                se = np.sqrt(variances.ravel())
+            z = bands.quantile(alpha, self._inference_df)
+            columns |= bands.hazard_band(means.ravel(), se, z, "log-log")
+        return pd.DataFrame(columns, index=profiles.index.repeat(len(times)))
+
+    @property
+    def _infinite(self) -> pd.Index:
+        return self.params.index[self.fitted.is_infinite]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [
+            ("Response", self.model.endog_names),
+            ("Subjects", f"{self.n_subjects:,}"),
+            ("Rows", f"{self.nobs:,}"),
+            ("Episodes", f"{self.n_events:,}"),
+            ("Deaths", f"{self.n_deaths:,}"),
+        ]
+        if self.n_strata > 1:
+            facts.append(("Strata", f"{self.n_strata:,}"))
+        if self.fitted.censoring_strata is not None:
+            facts.append(("Censoring depends on", self.fitted.censoring_strata.name))
+        return [*facts, ("Standard errors", self.covariance.label)]
