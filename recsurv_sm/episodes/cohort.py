@@ -301,6 +301,7 @@ def read_cohort(
     env: Mapping[str, Any] | None = None,
     subset: Any = None,
     unusable: Mapping[str, Bools] | None = None,
+    specials: Collection[str] = _SPECIALS,
 ) -> Cohort:
     """Evaluate a formula on a table, check each subject's history, and warn of what is doubtful.
 
@@ -329,6 +330,7 @@ def read_cohort(
         engine=engine,
         env=env,
         since_entry=since_entry,
+        specials=specials,
     )
     for message in (*cohort.episodes.warnings, *unnamed_columns(frame, columns, subjects)):
         warn(message)

@@ -1,0 +1,1 @@
+"""From histories to a frozen fit. Nothing here knows of names, frames or warnings."""

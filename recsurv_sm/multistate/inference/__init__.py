@@ -1,0 +1,1 @@
+"""What follows from a fit on arrays: checks, tests, posteriors and predictions."""
