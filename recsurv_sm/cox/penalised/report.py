@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri
@@ -77,11 +79,11 @@ def variance_table(
     return table.drop(columns=["lower", "upper"]) if alpha is None else table
 
 
-def term_df(design: Design, fit: CoxFit) -> pd.Series:
-    """The effective degrees of freedom of each term of the formula, as R's ``df``."""
+def term_df(design: Design, fit: CoxFit, terms: Mapping[str, slice] | None = None) -> pd.Series:
+    """The effective degrees of freedom of the formula's terms, or of these, as R's ``df``."""
     is_estimable = ~np.isnan(fit.params)
     df = {}
-    for name, columns in design.spec.terms.items():
+    for name, columns in (design.spec.terms if terms is None else terms).items():
         own = np.arange(len(fit.params))[columns][is_estimable[columns]]
         if fit.penalties is None:
             df[name] = float(len(own))
@@ -92,16 +94,16 @@ def term_df(design: Design, fit: CoxFit) -> pd.Series:
     return pd.Series(df, name="df", dtype=float)
 
 
-def hidden_columns(design: Design) -> Bools:
+def hidden_columns(design: Design, size: int | None = None) -> Bools:
     """The columns of splines' bases, whose coefficients mean little one by one."""
-    is_hidden = np.zeros(design.exog.shape[1], dtype=bool)
+    is_hidden = np.zeros(size or design.exog.shape[1], dtype=bool)
     for term in design.penalised_columns:
         is_hidden[term.columns] = term.spline is not None
     return is_hidden
 
 
 def term_table(
-    design: Design, fit: CoxFit, is_robust: bool, names: list[str] | None = None
+    design: Design, fit: CoxFit, is_robust: bool, names: Sequence[str] | None = None
 ) -> pd.DataFrame:
     """Wald tests as R prints them: one for each coefficient, but two for a whole spline.
 
@@ -110,7 +112,7 @@ def term_table(
     names = list(design.spec.column_names if names is None else names)
     sampling_cov = fit.naive_cov if fit.penalties is None else fit.penalties.sampling_cov
     splines = {t.columns.start: k for k, t in enumerate(design.penalised_columns) if t.spline}
-    is_hidden = hidden_columns(design)
+    is_hidden = hidden_columns(design, len(names))
     lines: dict[str, list[float]] = {}
     for j, name in enumerate(names):
         if j in splines and fit.penalties is not None:

@@ -17,6 +17,11 @@ class FrailtyDistribution(ABC):
 
     name: ClassVar[str]
 
+    @property
+    @abstractmethod
+    def mean(self) -> float:
+        """The mean of z."""
+
     @abstractmethod
     def cumulative_hazard(self, log_hazard: Floats) -> tuple[Floats, Floats]:
         """The population's cumulative hazard, -log E exp(-z H), and the log of its slope in H.
@@ -71,6 +76,11 @@ class ProductFrailty(FrailtyDistribution):
     inner: FrailtyDistribution
     outer: FrailtyDistribution
     name: ClassVar[str] = "gamma and log-normal"
+
+    @property
+    def mean(self) -> float:
+        """The mean of z."""
+        return self.inner.mean * self.outer.mean
 
     def cumulative_hazard(self, log_hazard: Floats) -> tuple[Floats, Floats]:
         """The inner frailty's transform, averaged over the outer one."""

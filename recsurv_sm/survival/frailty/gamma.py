@@ -32,6 +32,11 @@ class GammaFrailty(FrailtyFamily):
     name: ClassVar[str] = "gamma"
     needs_laplace: ClassVar[bool] = False
 
+    @property
+    def mean(self) -> float:
+        """The mean of z."""
+        return 1.0
+
     def cumulative_hazard(self, log_hazard: Floats) -> tuple[Floats, Floats]:
         """log(1 + theta H) / theta, and the log of its slope in H."""
         with np.errstate(over="ignore", invalid="ignore"):

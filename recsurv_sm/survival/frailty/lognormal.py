@@ -15,9 +15,14 @@ from recsurv_sm.survival.frailty.distribution import FrailtyFamily
 
 @dataclass(frozen=True)
 class LogNormalFrailty(FrailtyFamily):
-    """A log-normal frailty. Its median is 1, and its mean is exp(``theta`` / 2)."""
+    """A log-normal frailty. Its median is 1, and its mean is greater."""
 
     name: ClassVar[str] = "log-normal"
+
+    @property
+    def mean(self) -> float:
+        """The mean of z."""
+        return math.exp(self.theta / 2)
 
     def cumulative_hazard(self, log_hazard: Floats) -> tuple[Floats, Floats]:
         """-log E exp(-z H), and the log of its slope in H.

@@ -27,6 +27,7 @@ def test_lognormal_transform_against_adaptive_quadrature(theta, hazard):
 def test_transform_slope_quadrature_tau_and_sampler_agree(frailty):
     hazard = np.array([0.0, 1e-12, 0.1, 1.0, 5.0])
     nodes, weights = frailty.quadrature()
+    assert frailty.mean == pytest.approx(nodes @ weights, rel=1e-3)
     survival = frailty.laplace_transform(hazard)
     assert_allclose(survival, np.exp(-np.outer(hazard, nodes)) @ weights, atol=1e-4)
     cumulative, log_slope = frailty.cumulative_hazard(np.log(hazard[1:]))
