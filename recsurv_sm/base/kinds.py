@@ -46,7 +46,7 @@ HOMES = {
     "population": "simulation.population",
     "random_term": "formula.parts",
     "scipy_distribution": "simulation.population",
-    "spline_basis": "formula.functions.penalised",
+    "spline_basis": "formula.parts",
     "study": "simulation.results",
     "subject_columns": "episodes.subjects",
     "surv": "formula.parts",

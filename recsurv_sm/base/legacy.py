@@ -23,7 +23,7 @@ MOVED_MODULES = {
     "cox.inference": "cox.diagnostics.tests",
     "cox.nonparametric": "cox",
     "data.report": "episodes.building.report",
-    "formula.evaluate": "formula.language.evaluate",
+    "formula.evaluate": "formula.evaluation.evaluator",
     "formula.matrix": "formula.layout",
     "formula.scope": "formula.language.scope",
     "formula.syntax": "formula.language.syntax",

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from math import prod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,26 +16,29 @@ from recsurv_sm.formula import doubts
 from recsurv_sm.formula.design import NO_LENGTH, Design
 from recsurv_sm.formula.engines.choice import choose_engine
 from recsurv_sm.formula.engines.matrix import build_matrix
-from recsurv_sm.formula.functions.catalogue import LEARN_FROM_ALL_ROWS
+from recsurv_sm.formula.evaluation import column_terms
+from recsurv_sm.formula.evaluation.evaluator import Evaluator, State
+from recsurv_sm.formula.evaluation.model_frame import (
+    ModelFrame,
+    Stratifier,
+    stratum_factor,
+)
+from recsurv_sm.formula.evaluation.random_terms import group_random_terms
+from recsurv_sm.formula.evaluation.response import empty_intervals, response_rows
+from recsurv_sm.formula.evaluation.subset import in_subset, learnt_from_all_rows, subset_rows
+from recsurv_sm.formula.evaluation.variables import describe
+from recsurv_sm.formula.evaluation.whole_table import WholeTable, read_whole_table
 from recsurv_sm.formula.inputs import frames
 from recsurv_sm.formula.inputs.clusters import intersection
-from recsurv_sm.formula.inputs.dtypes import OBJECT, decoded
-from recsurv_sm.formula.language.evaluate import Evaluator, State
+from recsurv_sm.formula.inputs.dtypes import OBJECT
 from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY, caller_env
-from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import SPECIALS, Plan, make_plan, parse, special_kind
 from recsurv_sm.formula.language.unsupported import refuse_special
-from recsurv_sm.formula.language.values import Factor, Logical, Value, numbers, shape, take, vector
-from recsurv_sm.formula.layout import Variable, check_size, lay_out
-from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
+from recsurv_sm.formula.language.values import Value, take
+from recsurv_sm.formula.layout import Variable, check_size
 from recsurv_sm.formula.parts import Groups, Surv
-from recsurv_sm.formula.response import empty_intervals, read_response, response_rows
 from recsurv_sm.formula.spec import DesignSpec
-from recsurv_sm.formula.specials import columns, random
-from recsurv_sm.formula.specials.terminal import read_terminal
-from recsurv_sm.formula.subset import in_subset, subset_rows
-from recsurv_sm.formula.variables import describe
 
 
 def build_design(
@@ -97,102 +100,98 @@ def build_design(
     """
     check_choice("response", response, ("surv", "numeric", "none"))
     check_choice("missing", missing, ("drop", "raise"))
-    engine, frame = choose_engine(engine), frames.as_frame(data)
+    engine = choose_engine(engine)
+    frame = frames.as_frame(data)
     env = caller_env() if env is None else env
     extras = {name: given for name, given in (extras or {}).items() if given is not None}
+    required = required or {}
     named = [given for given in [*extras.values(), subject] if isinstance(given, str)]
     dot = _dot_columns(formula, frame, [*dot_excludes, *named])
     plan = make_plan(formula, dot)
+
     state = State()
     if subset is not None:
         chosen = subset_rows(frame, subset, env)
-        state = _learnt_from(frame, plan, env)
+        state = learnt_from_all_rows(frame, plan, env)
         extras = {name: in_subset(given, frame, chosen) for name, given in extras.items()}
-        required = {why: in_subset(rows, frame, chosen) for why, rows in (required or {}).items()}
+        required = {why: in_subset(rows, frame, chosen) for why, rows in required.items()}
         subject = in_subset(subject, frame, chosen)
         frame = frame.iloc[chosen]
-    evaluator = Evaluator(frame, env, state, {}, fitting=True)
-    _check_plan(plan, evaluator, specials)
+    _check_plan(plan, frame, specials)
     # Before the terms are evaluated, so that `x | site` is not refused for the words in site.
-    trial = Evaluator(frame, env, State(), {}, fitting=True)
-    misread = [*doubts.notation_doubts(formula, plan, trial), *doubts.group_doubts(plan, trial)]
+    misread = _early_doubts(formula, plan, Evaluator(frame, env, State(), {}, fitting=True))
 
-    model = ModelFrame(evaluator)
-    whole = read_response(model, plan.response, response)
-    response_variables = _columns_read(evaluator)
-    values, strata = _right_side(model, plan)
-    offset = model.offset(plan)
-    covariates = _columns_read(evaluator)
-    for call in plan.special("strata"):
-        if call.key not in strata:
-            strata[call.key] = model.stratifiers(call)
-    columns.check_column_terms(plan, evaluator.state, specials)
-    clusters = model.clusters(plan)
-    if len(clusters) > 1 and "multiway" not in specials:
-        refuse_special(" + ".join(call.text for call in plan.special("cluster")), "multiway")
-    random_ids = random.read_random_terms(model, plan)
-    random.check_random_terms(random_ids, specials)
-    subjects = _subjects(model, subject)
-    terminal = read_terminal(
-        model, plan, subjects if subjects is not None or not clusters else clusters[0][1]
+    model = ModelFrame(Evaluator(frame, env, state, {}, fitting=True))
+    whole = read_whole_table(model, plan, response, specials, subject, extras)
+    used, dropped = _rows_used(model, whole.response, missing, required)
+    describe_formula = partial(
+        DesignSpec, formula=formula, response=response, intercept=intercept, engine=engine, dot=dot
     )
-    variables = tuple(dict.fromkeys(covariates + _columns_read(evaluator)))
-    extra_values = {name: _extra(model, name, given) for name, given in extras.items()}
+    design = _assemble(describe_formula, plan, model.evaluator, whole, used, dropped)
 
-    used, dropped = _rows_used(model, whole, missing, required or {})
-    rows: Any = used if dropped else slice(None)
-    index = frame.index[rows]
-    fitted, values = _fit_variables(plan, evaluator, values, rows, index)
-    blocks = lay_out(plan, fitted, intercept)
-    check_size(blocks, len(index))
-    groups = _strata_groups(strata.values(), rows)
-    spec = DesignSpec(
-        formula=formula,
-        response=response,
-        intercept=intercept,
-        engine=engine,
-        dot=dot,
-        variables=variables,
-        covariates=covariates,
-        response_variables=response_variables,
-        strata_labels=None if groups is None else tuple(groups.labels),
-        fitted=fitted,
-        state=evaluator.state,
-        documented_only=env is DOCUMENTED_ONLY,
-        objects=evaluator.objects,
-    )
-    _check_names(spec.column_names)
-    ways = [frames.make_groups(name, ids.iloc[rows]) for name, ids in clusters]
-    design = Design(
-        spec=spec,
-        exog=build_matrix(blocks, fitted, values, index, engine),
-        response=response_rows(whole, rows),
-        offset=None if offset is None else offset[rows],
-        strata=groups,
-        cluster=intersection(ways) if ways else None,
-        subject=None
-        if subjects is None
-        else frames.make_groups(str(subjects.name), subjects.iloc[rows]),
-        penalised=(
-            *random.group_random_terms(random_ids, rows),
-            *columns.penalised_columns(plan, spec.state, spec.terms),
-        ),
-        time_terms=columns.time_terms(plan, spec.state, spec.terms),
-        terminal=None if terminal is None else terminal[rows],
-        whole_terminal=terminal,
-        extras={name: extra[rows] for name, extra in extra_values.items()},
-        rows=np.flatnonzero(used),
-        index=frame.index,
-        dropped=dropped,
-        whole_response=whole,
-    )
-    misread += doubts.arithmetic_doubts(plan, values)
+    misread += doubts.arithmetic_doubts(plan, whole.values)
     misread += doubts.outcome_doubts(design, design, is_cox="frailty" in specials)
-    misread += doubts.covariate_doubts(plan, design, evaluator.columns)
-    design = replace(design, doubts=tuple(dict.fromkeys([*misread, *evaluator.doubts])))
+    misread += doubts.covariate_doubts(plan, design, model.evaluator.columns)
+    design = replace(design, doubts=tuple(dict.fromkeys([*misread, *model.evaluator.doubts])))
     if warn_of_dropped:
         warn_about(design)
     return design
+
+
+def _early_doubts(formula: str, plan: Plan, trial: Evaluator) -> list[str]:
+    return [*doubts.notation_doubts(formula, plan, trial), *doubts.group_doubts(plan, trial)]
+
+
+def _assemble(
+    describe_formula: Callable[..., DesignSpec],
+    plan: Plan,
+    evaluator: Evaluator,
+    whole: WholeTable,
+    used: Bools,
+    dropped: dict[str, Ints],
+) -> Design:
+    """The design of the rows that are used."""
+    rows: Any = used if dropped else slice(None)  # A slice copies nothing.
+    index = evaluator.frame.index[rows]
+    fitted, values = _fit_variables(plan, evaluator, whole.values, rows, index)
+    strata = _strata_groups(whole.strata, rows)
+    spec = describe_formula(
+        variables=whole.variables,
+        covariates=whole.covariates,
+        response_variables=whole.response_variables,
+        strata_labels=None if strata is None else tuple(strata.labels),
+        fitted=fitted,
+        state=evaluator.state,
+        documented_only=evaluator.env is DOCUMENTED_ONLY,
+        objects=evaluator.objects,
+    )
+    check_size(spec.blocks, len(index))
+    _check_names(spec.column_names)
+    ways = [frames.make_groups(name, ids.iloc[rows]) for name, ids in whole.clusters]
+    subject = None
+    if whole.subjects is not None:
+        subject = frames.make_groups(str(whole.subjects.name), whole.subjects.iloc[rows])
+    return Design(
+        spec=spec,
+        exog=build_matrix(spec.blocks, fitted, values, index, spec.engine),
+        response=response_rows(whole.response, rows),
+        offset=None if whole.offset is None else whole.offset[rows],
+        strata=strata,
+        cluster=intersection(ways) if ways else None,
+        subject=subject,
+        penalised=(
+            *group_random_terms(whole.random, rows),
+            *column_terms.penalised_columns(plan, spec.state, spec.terms),
+        ),
+        time_terms=column_terms.time_terms(plan, spec.state, spec.terms),
+        terminal=None if whole.terminal is None else whole.terminal[rows],
+        whole_terminal=whole.terminal,
+        extras={name: extra[rows] for name, extra in whole.extras.items()},
+        rows=np.flatnonzero(used),
+        index=evaluator.frame.index,
+        dropped=dropped,
+        whole_response=whole.response,
+    )
 
 
 def warn_about(design: Design) -> None:
@@ -235,25 +234,7 @@ def _dot_columns(formula: str, frame: pd.DataFrame, excludes: list[Any]) -> tupl
     return tuple(name for name in map(str, frame.columns) if name not in taken)
 
 
-def _learnt_from(frame: pd.DataFrame, plan: Plan, env: Mapping[str, Any]) -> State:
-    """What the documented functions of the right side learn from a whole table."""
-    evaluator = Evaluator(frame, env, State(), {}, fitting=True)
-    calls = [
-        node
-        for variable in plan.variables.values()
-        for node in variable.walk()
-        if node.kind == "call" and node.value in LEARN_FROM_ALL_ROWS
-    ]
-    for call in calls:
-        evaluator.evaluate(call)
-    learnt = {call.key: evaluator.memory(call) for call in calls}
-    return State(
-        {call.key: learnt[call.key] for call in calls if call.value not in evaluator.state.borrowed}
-    )
-
-
-def _check_plan(plan: Plan, evaluator: Evaluator, specials: Collection[str]) -> None:
-    frame = evaluator.frame
+def _check_plan(plan: Plan, frame: pd.DataFrame, specials: Collection[str]) -> None:
     if not len(frame):
         raise DataError("The data have no rows.")
     check_memory(len(frame), len(plan.variables))
@@ -264,67 +245,6 @@ def _check_plan(plan: Plan, evaluator: Evaluator, specials: Collection[str]) -> 
     for node in plan.removed:
         if node.column is not None and node.column not in map(str, frame.columns):
             raise frames.unknown_column(frame, node.column, "named in the formula")
-
-
-def _columns_read(evaluator: Evaluator) -> tuple[str, ...]:
-    read, evaluator.read = evaluator.read, []
-    return tuple(dict.fromkeys(read))
-
-
-def _right_side(model: ModelFrame, plan: Plan) -> tuple[dict[str, Value], dict[str, Any]]:
-    """The values of the matrix's variables, and the arguments of the strata among them."""
-    in_matrix = {key for term in plan.column_terms for key in term}
-    values, strata = {}, {}
-    n_columns = 0
-    for node in plan.special(None):
-        value = model.add(node)
-        n_columns += prod(shape(value)[1:])
-        check_memory(len(model.evaluator.frame), n_columns)
-        is_factor = isinstance(value, Factor | Logical)
-        values[node.key] = value if is_factor else model.add_numbers(node, value)
-    for call in plan.special("strata"):
-        if call.key in in_matrix:
-            strata[call.key] = model.stratifiers(call)
-    values |= interacting_strata(plan, strata)
-    return values, strata
-
-
-def _extra(model: ModelFrame, name: str, given: Any) -> Floats:
-    """Weights, exposure or the like, for every row."""
-    frame = model.evaluator.frame
-    if isinstance(given, str):
-        name, given = given, frames.require_column(frame, given, name)
-    frames.check_aligned(given, frame, name)
-    try:
-        with model.evaluator.blaming(name):
-            values = np.array(numbers(vector(frames.from_python(given))))
-    except FormulaError as error:
-        raise DataError(str(error)) from None
-    if values.ndim == 0:
-        values = np.full(len(frame), values)
-    if len(values) != len(frame):
-        raise DataError(
-            f"{name} has {len(values):,} values, but the data have {len(frame):,} rows."
-        )
-    model.note_missing(name, np.isnan(values))
-    return model.add_numbers(Node("name", name), values)
-
-
-def _subjects(model: ModelFrame, given: Any) -> pd.Series | None:
-    """Each row's subject, under the column's name."""
-    if given is None:
-        return None
-    frame = model.evaluator.frame
-    name = "id"
-    if isinstance(given, str):
-        name = given
-        given = frames.require_column(frame, name, "id")
-    frames.check_aligned(given, frame, name)
-    if np.shape(given) != (len(frame),):
-        raise DataError(f"id must name a column, or have a value for each of {len(frame):,} rows.")
-    subjects = decoded(pd.Series(given, name=name))
-    model.note_missing(name, pd.isna(subjects.array))
-    return subjects
 
 
 def _rows_used(
@@ -367,13 +287,12 @@ def _fit_variables(
         node = plan.variables[key]
         with evaluator.blaming(node):
             fitted[key], kept[key] = describe(node, take(value, rows), index)
-        if names := columns.own_column_names(node, evaluator.state, fitted[key].width or 1):
+        if names := column_terms.own_column_names(node, evaluator.state, fitted[key].width or 1):
             fitted[key] = replace(fitted[key], names=names)
     return fitted, kept
 
 
-def _strata_groups(calls: Iterable[Any], rows: Any) -> Groups | None:
-    parts = [part for call in calls for part in call]
+def _strata_groups(parts: list[Stratifier], rows: Any) -> Groups | None:
     if not parts:
         return None
     factor = take(stratum_factor(parts), rows).without_unused()

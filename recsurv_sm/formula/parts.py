@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.schema import added, stored
-from recsurv_sm.formula.functions.penalised import SplineBasis
+from recsurv_sm.formula.language.limits import check_memory
 
 FrailtyName = Literal["gamma", "gaussian"]
 
@@ -56,6 +57,52 @@ class RandomTerm:
     def name(self) -> str:
         """Such as ``"id"``, or ``"center/id"`` for the inner term of ``(1 | center/id)``."""
         return self.groups.name
+
+
+@stored("spline_basis", "low high n_intervals degree intercept")
+@dataclass(frozen=True)
+class SplineBasis:
+    """B-splines on equal intervals, which continue as straight lines (Eilers and Marx, 1996)."""
+
+    low: float
+    high: float
+    n_intervals: int
+    degree: int
+    intercept: bool
+    """Whether the first B-spline is kept."""
+
+    @property
+    def _step(self) -> float:
+        return (self.high - self.low) / self.n_intervals
+
+    @property
+    def _kept(self) -> Floats:
+        return np.eye(self.n_intervals + self.degree)[:, 0 if self.intercept else 1 :]
+
+    @property
+    def centres(self) -> Floats:
+        """The middle of each column's B-spline. Coefficients linear in these make a line."""
+        positions = np.arange(self.n_intervals + self.degree) - (self.degree - 1) / 2
+        return (self.low + self._step * positions) @ self._kept
+
+    @property
+    def penalty(self) -> Floats:
+        """The matrix of the sum of the coefficients' squared second differences."""
+        differences = np.diff(self._kept, n=2, axis=0)
+        return differences.T @ differences
+
+    def evaluate(self, values: Floats) -> Floats:
+        """The columns, with a row for each value."""
+        from scipy.interpolate import BSpline  # slow to import, and most formulas have no spline
+
+        check_memory(values.size, self.n_intervals + self.degree)
+        positions = np.arange(-self.degree, self.n_intervals + self.degree + 1)
+        splines = BSpline(self.low + self._step * positions, self._kept, self.degree)
+        nearest = np.clip(values, self.low, self.high)
+        basis = splines(nearest)
+        outside = np.abs(values - nearest) > 0
+        basis[outside] += (values - nearest)[outside, None] * splines(nearest[outside], nu=1)
+        return basis
 
 
 @stored("penalised_columns", "name kind columns matrix theta df spline variable")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -18,8 +18,11 @@ from recsurv_sm.base.schema import stored
 from recsurv_sm.formula.engines.choice import ENGINES
 from recsurv_sm.formula.engines.matrix import build_matrix
 from recsurv_sm.formula.engines.with_patsy import coding_matrix
+from recsurv_sm.formula.evaluation.evaluator import Evaluator, State
+from recsurv_sm.formula.evaluation.model_frame import ModelFrame, interacting_strata, stratum_factor
+from recsurv_sm.formula.evaluation.random_terms import read_random_terms
+from recsurv_sm.formula.evaluation.response import read_response, response_nodes
 from recsurv_sm.formula.inputs.frames import as_frame
-from recsurv_sm.formula.language.evaluate import Evaluator, State
 from recsurv_sm.formula.language.scope import DOCUMENTED_ONLY
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan, make_plan, special_kind
@@ -39,14 +42,16 @@ from recsurv_sm.formula.layout import (
     column_names,
     lay_out,
 )
-from recsurv_sm.formula.model_frame import ModelFrame, interacting_strata, stratum_factor
 from recsurv_sm.formula.parts import Surv
-from recsurv_sm.formula.response import read_response, response_nodes
-from recsurv_sm.formula.specials.random import read_random_terms
 
 Unseen = Literal["raise", "missing"]
 
+# What a file holds of a specification, of each of its variables, and of what it has learnt.
 _FORMAT = 1
+_PLAIN_FIELDS = ["formula", "response", "intercept", "engine", "dot", "variables", "covariates"]
+_PLAIN_FIELDS += ["response_variables", "strata_labels", "documented_only"]
+_VARIABLE_FIELDS = ("name", "levels", "contrast", "level", "width", "names", "matrix")
+_STATE_FIELDS = ("calls", "constants", "columns", "borrowed")
 _INFINITE = "__float__"
 
 
@@ -286,9 +291,12 @@ class DesignSpec:
 
     def to_dict(self) -> dict[str, Any]:
         """The specification as plain data that JSON can hold, without the caller's functions."""
-        state = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "objects"}
-        state["fitted"] = {key: asdict(variable) for key, variable in self.fitted.items()}
-        state["state"] = asdict(self.state)
+        state = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        state["fitted"] = {
+            key: {name: getattr(variable, name) for name in _VARIABLE_FIELDS}
+            for key, variable in self.fitted.items()
+        }
+        state["state"] = {name: getattr(self.state, name) for name in _STATE_FIELDS}
         return _to_json({"format": _FORMAT, **state})
 
     @classmethod

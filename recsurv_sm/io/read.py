@@ -26,13 +26,18 @@ from recsurv_sm.io.columns.cells import Cells, listed
 from recsurv_sm.io.columns.dates import COUNTS_FROM_1904
 from recsurv_sm.io.columns.kinds import ColumnReader, is_status_header, is_unsettled
 from recsurv_sm.io.columns.levels import to_text
+from recsurv_sm.io.columns.raw_table import RawTable, find_column, matching
 from recsurv_sm.io.formats.decoding import read_at_most, unpack
 from recsurv_sm.io.formats.delimited import read_delimited
 from recsurv_sm.io.formats.excel import read_xls, read_xlsx
 from recsurv_sm.io.formats.rfiles import read_r
-from recsurv_sm.io.formats.stored import READSTAT_KINDS, read_feather, read_parquet, read_readstat
+from recsurv_sm.io.formats.typed_files import (
+    READSTAT_KINDS,
+    read_feather,
+    read_parquet,
+    read_readstat,
+)
 from recsurv_sm.io.options import MAX_BYTES, ReadOptions, as_words, check_bytes, option
-from recsurv_sm.io.table import RawTable, find_column, matching
 from recsurv_sm.io.threads import one_at_a_time
 
 Column = pd.Series | np.ndarray

@@ -10,7 +10,7 @@ from pandas.api.types import infer_dtype
 from recsurv_sm.base.errors import DataError, collect_warnings, warn
 from recsurv_sm.io.columns.cells import Cells, is_blank, listed, tidy
 from recsurv_sm.io.columns.levels import to_text
-from recsurv_sm.io.formats import exact
+from recsurv_sm.io.formats import written_marks
 from recsurv_sm.io.formats.write_excel import workbook_of
 from recsurv_sm.io.read import read_table
 from recsurv_sm.results.render.markup import spreadsheet_cell
@@ -44,7 +44,9 @@ def as_parquet(frame: pd.DataFrame) -> bytes:
 
     table = pyarrow.Table.from_pandas(_plain_types(frame), preserve_index=False)
     stream = io.BytesIO()
-    marked = table.replace_schema_metadata(table.schema.metadata | {exact.PARQUET_KEY: b"exact"})
+    marked = table.replace_schema_metadata(
+        table.schema.metadata | {written_marks.PARQUET_KEY: b"exact"}
+    )
     parquet.write_table(marked, stream)
     return stream.getvalue()
 
@@ -91,11 +93,11 @@ def _with_marks(frame: pd.DataFrame, text: list[int], sep: str) -> str:
     columns = []
     for position, (_, column) in enumerate(frame.items()):
         if position in text:
-            columns.append([exact.in_quotes(cell) if cell else "" for cell in column])
+            columns.append([written_marks.in_quotes(cell) if cell else "" for cell in column])
         else:
             columns.append(column.astype(str).where(column.notna(), "").tolist())
     rows = map(sep.join, zip(*columns, strict=True))
-    return "\n".join([exact.marked_header(list(frame.columns), sep), *rows, ""])
+    return "\n".join([written_marks.marked_header(list(frame.columns), sep), *rows, ""])
 
 
 def _misreading(text: str, frame: pd.DataFrame) -> str:

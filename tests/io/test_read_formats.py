@@ -356,7 +356,7 @@ def test_a_sound_file_is_not_called_damaged(data, cause):
 @pytest.mark.parametrize(
     ("place", "fault"),
     [
-        ("recsurv_sm.io.formats.stored.typed_table", ZeroDivisionError),
+        ("recsurv_sm.io.formats.typed_files.typed_table", ZeroDivisionError),
         ("pyarrow.parquet.ParquetFile", MemoryError),
     ],
 )

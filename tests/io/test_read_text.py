@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 from recsurv_sm import DataError, RecsurvWarning, read_table
 from recsurv_sm.io import options
 from recsurv_sm.io.columns.numerals import plain_readings, read_number
-from recsurv_sm.io.formats import bulk
+from recsurv_sm.io.formats import long_text
 
 CLEAN = """id,town,hired,pay,status
 007,León,2020-01-31,1250.5,1
@@ -65,7 +65,7 @@ def zipped(text):
 def either_length(request, monkeypatch):
     """Long files take another path, which must give the same answers."""
     if request.param == "long":
-        monkeypatch.setattr(bulk, "LONG_FILE", 1)
+        monkeypatch.setattr(long_text, "LONG_FILE", 1)
 
 
 SAME = {
@@ -283,7 +283,7 @@ def test_fuzz_never_crashes_and_both_paths_agree(monkeypatch, n_files=100, seed=
             text = text[:at] + pieces[rng.integers(len(pieces))] + text[at + rng.integers(6) :]
         short = outcome(text)
         with monkeypatch.context() as patch:
-            patch.setattr(bulk, "LONG_FILE", 1)
+            patch.setattr(long_text, "LONG_FILE", 1)
             long = outcome(text)
         assert (short is None) == (long is None), text
         if short is not None:

@@ -9,7 +9,7 @@ import pytest
 from recsurv_sm import DataError, RecsurvWarning, read_table
 from recsurv_sm.base.errors import collect_warnings
 from recsurv_sm.io import write
-from recsurv_sm.io.formats import bulk
+from recsurv_sm.io.formats import long_text
 from recsurv_sm.results.render.markup import safe_csv
 
 pytest.importorskip("openpyxl")
@@ -67,7 +67,7 @@ def read_back(frame, form, **options):
 def test_awkward_tables_come_back_unchanged(form, monkeypatch, n_tables=30, seed=1):
     rng = np.random.default_rng([seed, list(WRITERS).index(form)])
     for trial in range(n_tables):
-        monkeypatch.setattr(bulk, "LONG_FILE", 1 if trial % 2 else 2000)
+        monkeypatch.setattr(long_text, "LONG_FILE", 1 if trial % 2 else 2000)
         frame = awkward_table(rng)
         data = WRITERS[form](frame)
         with collect_warnings() as notes:

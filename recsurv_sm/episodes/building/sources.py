@@ -181,7 +181,7 @@ def _numbers(column: pd.Series) -> Floats:
         raise DataError(
             f"Column {cells.name!r} should hold dates or times, but has {cells.show(words)}."
         )
-    return to_numbers(cells, readings, None, set, None).to_numpy(dtype=float)
+    return to_numbers(cells, readings, None, set, None).astype(float)
 
 
 def _limit_date(column: pd.Series, dayfirst: bool | None) -> pd.Series:

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 
 from recsurv_sm.base.errors import FormulaError
 from recsurv_sm.formula.doubts.notation import joins_conditions, unless_refused
+from recsurv_sm.formula.evaluation.evaluator import Evaluator
 from recsurv_sm.formula.functions.factors import combine
 from recsurv_sm.formula.inputs.frames import find_column
-from recsurv_sm.formula.language.evaluate import Evaluator
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan, special_kind
 from recsurv_sm.formula.language.unsupported import SEVERAL_FRAILTIES

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import FormulaError
-from recsurv_sm.formula.language.evaluate import Evaluator
-from recsurv_sm.formula.language.operators import ARITHMETIC
+from recsurv_sm.formula.evaluation.evaluator import Evaluator
+from recsurv_sm.formula.functions.operators import ARITHMETIC
 from recsurv_sm.formula.language.syntax import COMPARISONS, Node
 from recsurv_sm.formula.language.terms import Plan, parse, special_kind
 from recsurv_sm.formula.language.unsupported import RANDOM_SLOPES, bar_advice, is_in_parentheses

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from recsurv_sm.formula.design import Design, Surv
+from recsurv_sm.formula.evaluation.evaluator import State
+from recsurv_sm.formula.evaluation.response import response_nodes
 from recsurv_sm.formula.functions import summaries
-from recsurv_sm.formula.language.evaluate import State
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import make_plan, special_kind
-from recsurv_sm.formula.response import response_nodes
 from recsurv_sm.numerics.times import rounding_tolerance
 
 _CHANGING_EFFECT = (

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from recsurv_sm.formula.language.calls import Arguments, call_as_python
+from recsurv_sm.formula.functions.calls import Arguments, call_as_python
 from recsurv_sm.formula.language.scope import NOT_FOUND, as_plain
 
 _ARRAY = "__array__"

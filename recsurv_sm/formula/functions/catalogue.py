@@ -18,11 +18,11 @@ from recsurv_sm.formula.functions import (
     conversions,
     factors,
     intervals,
+    operators,
     penalised,
     summaries,
 )
 from recsurv_sm.formula.functions.conversions import concatenate, unified
-from recsurv_sm.formula.language import operators
 from recsurv_sm.formula.language.limits import MAX_SEQUENCE, check_memory
 from recsurv_sm.formula.language.values import (
     Contrast,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.formula.functions import dates
+from recsurv_sm.formula.inputs import dates
 from recsurv_sm.formula.language.limits import MAX_SEQUENCE
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.values import (

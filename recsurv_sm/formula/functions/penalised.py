@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.schema import stored
 from recsurv_sm.formula.functions.bases import boundary_knots
 from recsurv_sm.formula.functions.intervals import observed
-from recsurv_sm.formula.language.limits import MAX_BASIS_COLUMNS, MAX_DEGREE, check_memory
+from recsurv_sm.formula.language.limits import MAX_BASIS_COLUMNS, MAX_DEGREE
 from recsurv_sm.formula.language.values import (
     Factor,
     Memory,
@@ -24,55 +23,10 @@ from recsurv_sm.formula.language.values import (
     string,
     whole_number,
 )
+from recsurv_sm.formula.parts import SplineBasis
 
 _INTERVALS_PER_DF = 2.5
 _INTERVALS_FOR_AIC = 15
-
-
-@stored("spline_basis", "low high n_intervals degree intercept")
-@dataclass(frozen=True)
-class SplineBasis:
-    """B-splines on equal intervals, which continue as straight lines (Eilers and Marx, 1996)."""
-
-    low: float
-    high: float
-    n_intervals: int
-    degree: int
-    intercept: bool
-    """Whether the first B-spline is kept."""
-
-    @property
-    def _step(self) -> float:
-        return (self.high - self.low) / self.n_intervals
-
-    @property
-    def _kept(self) -> Floats:
-        return np.eye(self.n_intervals + self.degree)[:, 0 if self.intercept else 1 :]
-
-    @property
-    def centres(self) -> Floats:
-        """The middle of each column's B-spline. Coefficients linear in these make a line."""
-        positions = np.arange(self.n_intervals + self.degree) - (self.degree - 1) / 2
-        return (self.low + self._step * positions) @ self._kept
-
-    @property
-    def penalty(self) -> Floats:
-        """The matrix of the sum of the coefficients' squared second differences."""
-        differences = np.diff(self._kept, n=2, axis=0)
-        return differences.T @ differences
-
-    def evaluate(self, values: Floats) -> Floats:
-        """The columns, with a row for each value."""
-        from scipy.interpolate import BSpline  # slow to import, and most formulas have no spline
-
-        check_memory(values.size, self.n_intervals + self.degree)
-        positions = np.arange(-self.degree, self.n_intervals + self.degree + 1)
-        splines = BSpline(self.low + self._step * positions, self._kept, self.degree)
-        nearest = np.clip(values, self.low, self.high)
-        basis = splines(nearest)
-        outside = np.abs(values - nearest) > 0
-        basis[outside] += (values - nearest)[outside, None] * splines(nearest[outside], nu=1)
-        return basis
 
 
 def pspline(

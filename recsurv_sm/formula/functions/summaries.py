@@ -10,7 +10,7 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.formula.functions import bases
 from recsurv_sm.formula.functions.conversions import concatenate
-from recsurv_sm.formula.language.learned import recall, remember
+from recsurv_sm.formula.functions.remembered import recall, remember
 from recsurv_sm.formula.language.limits import MAX_SEQUENCE
 from recsurv_sm.formula.language.values import (
     Dates,

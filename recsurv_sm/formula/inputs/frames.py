@@ -15,8 +15,7 @@ from pandas.api.types import infer_dtype
 
 from recsurv_sm.base.arrays import unmasked
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows
-from recsurv_sm.formula.functions import dates
-from recsurv_sm.formula.inputs import tables
+from recsurv_sm.formula.inputs import dates, tables
 from recsurv_sm.formula.inputs.dtypes import EXACT_IN_FLOAT, OBJECT, decoded
 from recsurv_sm.formula.language.values import (
     Dates,

@@ -34,8 +34,8 @@ from recsurv_sm.io.columns.numerals import (
     to_numbers,
     whole_as_integers,
 )
+from recsurv_sm.io.columns.raw_table import RawTable
 from recsurv_sm.io.options import ReadOptions, option
-from recsurv_sm.io.table import RawTable
 
 UNCALCULATED = "#UNCALCULATED!"
 

@@ -18,8 +18,8 @@ from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.io.columns.cells import MISSING_WORDS, as_text, fold, is_blank, quoted, tidy
 from recsurv_sm.io.columns.dates import read_date
 from recsurv_sm.io.columns.numerals import are_plain_numbers, is_number, read_number
+from recsurv_sm.io.columns.raw_table import RawTable
 from recsurv_sm.io.options import ReadOptions, option
-from recsurv_sm.io.table import RawTable
 
 # A row's number as a spreadsheet shows it, and its cells.
 Row = tuple[int, Sequence[Any]]

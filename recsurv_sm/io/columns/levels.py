@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.formula.status import NAMED_FOR_EITHER, NO_EVENT
+from recsurv_sm.formula.evaluation.status import NAMED_FOR_EITHER, NO_EVENT
 from recsurv_sm.io.columns.cells import Cells, as_text, fold, is_blank, listed, quoted
 from recsurv_sm.io.options import option
 

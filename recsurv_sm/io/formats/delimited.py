@@ -18,11 +18,11 @@ from recsurv_sm.io.columns import layout
 from recsurv_sm.io.columns.cells import is_blank, tidy
 from recsurv_sm.io.columns.layout import HEAD_ROWS, Header, Row
 from recsurv_sm.io.columns.numerals import are_plain_numbers, marks_shown
-from recsurv_sm.io.formats.bulk import read_bulk
+from recsurv_sm.io.columns.raw_table import RawTable
 from recsurv_sm.io.formats.decoding import to_utf8
-from recsurv_sm.io.formats.exact import ExactLayout, exact_layout
+from recsurv_sm.io.formats.long_text import read_bulk
+from recsurv_sm.io.formats.written_marks import ExactLayout, exact_layout
 from recsurv_sm.io.options import ReadOptions, check_size, option
-from recsurv_sm.io.table import RawTable
 from recsurv_sm.results.render.markup import without_apostrophe
 
 _SEPARATORS = ("\t", ";", ",", "|")

@@ -17,12 +17,12 @@ from recsurv_sm.io.columns.cells import is_blank, listed
 from recsurv_sm.io.columns.dates import ORIGIN_1904
 from recsurv_sm.io.columns.kinds import UNCALCULATED
 from recsurv_sm.io.columns.layout import HEAD_ROWS, Row
+from recsurv_sm.io.columns.raw_table import RawTable, choose_part, matching
 from recsurv_sm.io.damage import damage_reported
 from recsurv_sm.io.formats.decoding import check_encoding
-from recsurv_sm.io.formats.exact import excel_text
 from recsurv_sm.io.formats.workbook import KIND, bare_parts, zipped
+from recsurv_sm.io.formats.written_marks import excel_text
 from recsurv_sm.io.options import ReadOptions, option
-from recsurv_sm.io.table import RawTable, choose_part, matching
 
 _MAX_ROWS = 1_048_576
 _MAX_CELLS = 50_000_000

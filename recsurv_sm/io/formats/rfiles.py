@@ -16,10 +16,10 @@ from dateutil import tz  # type: ignore[import-untyped]
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.io.columns.cells import listed
 from recsurv_sm.io.columns.dates import from_seconds
+from recsurv_sm.io.columns.raw_table import RawTable, choose_part, matching, typed_table
 from recsurv_sm.io.damage import damaged
 from recsurv_sm.io.formats.robjects import KIND, RObject, parse
 from recsurv_sm.io.options import ReadOptions, check_size, option
-from recsurv_sm.io.table import RawTable, choose_part, matching, typed_table
 
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 7 * 86_400}
 _OF_NUMBERS = ("factor", "Date", "POSIXct", "difftime", "integer64")

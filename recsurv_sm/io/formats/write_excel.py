@@ -20,7 +20,7 @@ import pandas as pd
 
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.io.columns.dates import EXCEL_ORIGIN
-from recsurv_sm.io.formats import exact
+from recsurv_sm.io.formats import written_marks
 from recsurv_sm.io.formats.workbook import MAIN, RELATIONS, style_sheet
 
 _MAX_ROWS = 1_048_575
@@ -119,8 +119,8 @@ def _other_parts(text: Sequence[int]) -> dict[str, str]:
         "docProps/core.xml": (
             f'<cp:coreProperties xmlns:cp="{_PACKAGE}/metadata/core-properties" '
             'xmlns:dc="http://purl.org/dc/elements/1.1/">'
-            f"<dc:description>{exact.excel_note(text)}</dc:description>"
-            f"<cp:lastModifiedBy>{exact.EXCEL_AUTHOR}</cp:lastModifiedBy></cp:coreProperties>"
+            f"<dc:description>{written_marks.excel_note(text)}</dc:description>"
+            f"<cp:lastModifiedBy>{written_marks.EXCEL_AUTHOR}</cp:lastModifiedBy></cp:coreProperties>"
         ),
         "xl/workbook.xml": (
             f'<workbook xmlns="{MAIN}" xmlns:r="{RELATIONS}">'

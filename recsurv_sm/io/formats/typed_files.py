@@ -16,15 +16,15 @@ from recsurv_sm.base.errors import DataError, import_extra, warn
 from recsurv_sm.base.files import write_errors
 from recsurv_sm.io.columns.cells import listed
 from recsurv_sm.io.columns.dates import from_seconds
+from recsurv_sm.io.columns.raw_table import RawTable, typed_table
 from recsurv_sm.io.damage import damage_reported
-from recsurv_sm.io.formats.exact import PARQUET_KEY
+from recsurv_sm.io.formats.written_marks import PARQUET_KEY
 from recsurv_sm.io.options import ReadOptions, check_size, option
-from recsurv_sm.io.table import RawTable, typed_table
 
 _DAY = 86_400
 
 
-class Calendar(NamedTuple):
+class TimeStorage(NamedTuple):
     """How a program stores times: as numbers, which only their display format marks.
 
     pyreadstat knows just some of the formats, and wraps a duration at 24 hours.
@@ -38,9 +38,11 @@ class Calendar(NamedTuple):
     durations: str = "(?!)"
 
 
-_STATA = Calendar("1960-01-01", r"%-?t?d.*", 1, r"%-?t[cC].*", 1000)
-_SPSS = Calendar("1582-10-14", "[AEJS]?DATE|MOYR|QYR|WKYR", _DAY, "DATETIME|YMDHMS", 1, "[DM]?TIME")
-_SAS = Calendar(
+_STATA = TimeStorage("1960-01-01", r"%-?t?d.*", 1, r"%-?t[cC].*", 1000)
+_SPSS = TimeStorage(
+    "1582-10-14", "[AEJS]?DATE|MOYR|QYR|WKYR", _DAY, "DATETIME|YMDHMS", 1, "[DM]?TIME"
+)
+_SAS = TimeStorage(
     "1960-01-01",
     "DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|(WEEK|WORD)DAT[EX]|MONYY|YYMON|JULIAN"
     "|(B|E|IS)8601DA|NLDATE[A-Z]*|EURDF(DD|DE|MY|WDX|WKX)",
@@ -121,14 +123,14 @@ def _report_lost_strings(frame: pd.DataFrame) -> None:
         )
 
 
-def _as_displayed(numbers: pd.Series, display: str, calendar: Calendar) -> pd.Series:
+def _as_displayed(numbers: pd.Series, display: str, storage: TimeStorage) -> pd.Series:
     """Numbers as dates, moments or days, if their display format says that they are."""
     name = display.rstrip("0123456789.")
-    if re.fullmatch(calendar.dates, name):
-        return from_seconds(np.floor(numbers / calendar.units_in_day) * _DAY, calendar.origin)
-    if re.fullmatch(calendar.moments, name):
-        return from_seconds(numbers / calendar.units_in_second, calendar.origin)
-    return numbers / _DAY if re.fullmatch(calendar.durations, name) else numbers
+    if re.fullmatch(storage.dates, name):
+        return from_seconds(np.floor(numbers / storage.units_in_day) * _DAY, storage.origin)
+    if re.fullmatch(storage.moments, name):
+        return from_seconds(numbers / storage.units_in_second, storage.origin)
+    return numbers / _DAY if re.fullmatch(storage.durations, name) else numbers
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> RawTable:

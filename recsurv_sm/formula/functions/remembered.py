@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.formula.functions.dates import as_dates
+from recsurv_sm.formula.inputs.dates import as_dates
 from recsurv_sm.formula.inputs.dtypes import EXACT_IN_FLOAT
 from recsurv_sm.formula.inputs.frames import from_python
 from recsurv_sm.formula.language.scope import NOT_FOUND, as_plain

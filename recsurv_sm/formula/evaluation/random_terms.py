@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.formula.evaluation.model_frame import ModelFrame
+from recsurv_sm.formula.functions.calls import match_arguments
 from recsurv_sm.formula.functions.factors import crossed
 from recsurv_sm.formula.inputs import frames
-from recsurv_sm.formula.language.calls import match_arguments
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan, special_kind
 from recsurv_sm.formula.language.unsupported import SEVERAL_FRAILTIES, refuse_special
 from recsurv_sm.formula.language.values import Misuse, Value, as_factor, number, shape, string
-from recsurv_sm.formula.model_frame import ModelFrame
 from recsurv_sm.formula.parts import FrailtyName, RandomTerm
 
 # R's `sparse` and `eps` say how it stores the frailties and searches, and do not change the model.

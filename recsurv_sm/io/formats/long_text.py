@@ -15,8 +15,8 @@ from recsurv_sm.base.arrays import Ints
 from recsurv_sm.io.columns.kinds import is_id_header
 from recsurv_sm.io.columns.layout import Header
 from recsurv_sm.io.columns.numerals import LARGEST_EXACT
+from recsurv_sm.io.columns.raw_table import matching
 from recsurv_sm.io.options import ReadOptions, check_size
-from recsurv_sm.io.table import matching
 
 LONG_FILE = 2000
 _BLOCK = 2**18

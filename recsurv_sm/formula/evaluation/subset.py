@@ -10,8 +10,10 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.formula.evaluation.evaluator import Evaluator, State, evaluate_text
+from recsurv_sm.formula.functions.catalogue import LEARN_FROM_ALL_ROWS
 from recsurv_sm.formula.inputs.frames import check_aligned, from_python
-from recsurv_sm.formula.language.evaluate import evaluate_text
+from recsurv_sm.formula.language.terms import Plan
 from recsurv_sm.formula.language.values import Logical
 
 
@@ -65,3 +67,16 @@ def in_subset(values: Any, frame: pd.DataFrame, chosen: Bools) -> Any:
     if isinstance(values, pd.Series | pd.DataFrame):
         return values.iloc[chosen]
     return np.asanyarray(values)[chosen]
+
+
+def learnt_from_all_rows(frame: pd.DataFrame, plan: Plan, env: Mapping[str, Any]) -> State:
+    """The knots, centres and the like of the right side. R finds them before it takes a subset."""
+    evaluator = Evaluator(frame, env, State(), {}, fitting=True)
+    learnt = State()
+    for variable in plan.variables.values():
+        for node in variable.walk():
+            if node.kind == "call" and node.value in LEARN_FROM_ALL_ROWS:
+                evaluator.evaluate(node)
+                if node.value not in evaluator.state.borrowed:
+                    learnt.calls[node.key] = evaluator.memory(node)
+    return learnt

@@ -8,6 +8,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.formula.evaluation.model_frame import ModelFrame
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.unsupported import MULTI_STATE
 from recsurv_sm.formula.language.values import (
@@ -19,7 +20,6 @@ from recsurv_sm.formula.language.values import (
     numbers,
     vector,
 )
-from recsurv_sm.formula.model_frame import ModelFrame
 
 NO_EVENT = re.compile(r"(?:right.)?censor|alive|living|no\b|not\b|none|event.free", re.IGNORECASE)
 # In a column named like this, "no" may be the event.

@@ -7,12 +7,11 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from recsurv_sm.base.errors import FormulaError
-from recsurv_sm.formula.functions.penalised import SplineBasis
-from recsurv_sm.formula.language.evaluate import State
+from recsurv_sm.formula.evaluation.evaluator import State
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan
 from recsurv_sm.formula.language.unsupported import refuse_special
-from recsurv_sm.formula.parts import PenalisedColumns, TimeTerm
+from recsurv_sm.formula.parts import PenalisedColumns, SplineBasis, TimeTerm
 
 _KINDS = ("pspline", "ridge", "tt")
 

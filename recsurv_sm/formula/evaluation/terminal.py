@@ -7,10 +7,10 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.formula.evaluation.model_frame import ModelFrame, at_most_one, only_argument
+from recsurv_sm.formula.evaluation.status import name_doubt, status_numbers
 from recsurv_sm.formula.language.terms import Plan
 from recsurv_sm.formula.language.values import Factor, as_factor, is_missing, listed, take
-from recsurv_sm.formula.model_frame import ModelFrame, at_most_one, only_argument
-from recsurv_sm.formula.status import name_doubt, status_numbers
 
 
 def read_terminal(model: ModelFrame, plan: Plan, subject: pd.Series | None) -> Floats | None:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, FormulaError, first_rows
+from recsurv_sm.formula.evaluation.evaluator import Evaluator
 from recsurv_sm.formula.functions.factors import add_na, crossed
 from recsurv_sm.formula.inputs import frames
 from recsurv_sm.formula.inputs.dtypes import decoded
-from recsurv_sm.formula.language.evaluate import Evaluator
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan
 from recsurv_sm.formula.language.values import (

@@ -1,1 +1,0 @@
-"""Terms that are more than columns: random effects, penalties, ``tt()`` and ``terminal()``."""
