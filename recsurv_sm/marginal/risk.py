@@ -61,7 +61,8 @@ class RiskWithDead:
 
         # A cell can be cut where K changes, or at its stratum's events. Take the fewer.
         events = np.flatnonzero(self.follow_up.status)
-        event_keys = np.unique(strata[events].astype(np.int64) * n_times + stop[events])
+        event_keys = np.sort(strata[events].astype(np.int64) * n_times + stop[events])
+        event_keys = event_keys[_differs(event_keys)]
         first_change, n_changes = _after(
             censoring.keys, censoring_strata[leader], stop[leader], n_times
         )

@@ -17,6 +17,7 @@ from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.simulation.hazards import Risk, time_at
 from recsurv_sm.simulation.population import COHORT_COLUMNS, Population
 from recsurv_sm.simulation.published import as_population
+from recsurv_sm.survival.frailty.gamma import GammaFrailty
 
 _MOST_EPISODES = 10_000
 _MOST_ROWS = 20_000_000  # of one batch of candidates
@@ -260,7 +261,7 @@ def _draw_traits(
     population: Population, size: int, variance: float, rng: np.random.Generator
 ) -> Floats:
     covariates = [law.rvs(size, random_state=rng) for law in population.covariates.values()]
-    frailty = rng.gamma(1 / variance, variance, size) if variance else np.ones(size)
+    frailty = GammaFrailty(variance).sample(rng, size)
     return np.column_stack([frailty, *covariates])
 
 
