@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import FormulaError, refuse_rows
 from recsurv_sm.formula.evaluation.model_frame import ModelFrame
 from recsurv_sm.formula.evaluation.status import read_status
@@ -97,20 +97,32 @@ def empty_intervals(start: Floats, stop: Floats, used: Bools) -> Bools:
     """
     left = used & (start != stop)
     while left.any():
-        rows = np.flatnonzero(left)
-        ends = np.sort(np.concatenate([start[rows], stop[rows]]))
-        gaps = np.diff(ends)
-        apart = gaps > rounding_tolerance(ends)
-        if np.count_nonzero(apart) == np.count_nonzero(gaps):
+        rows = slice(None) if left.all() else left
+        ends = np.concatenate([start[rows], stop[rows]])
+        ends.sort()
+        # No tolerance exceeds that of the largest time, which is found without a pass over them.
+        largest = np.abs(ends[[0, -1]]).max(keepdims=True)
+        if not _within_runs(start, stop, left, ends, rounding_tolerance(largest)).size:
             break
-        first = np.flatnonzero(np.append(True, apart))
-        run_starts, run_stops = ends[first], ends[np.append(first[1:], ends.size) - 1]
-        short = rows[stop[rows] - start[rows] <= (run_stops - run_starts).max()]
-        merged = short[stop[short] <= run_stops[np.searchsorted(run_stops, start[short])]]
+        merged = _within_runs(start, stop, left, ends, rounding_tolerance(ends))
         if not merged.size:
             break
         left[merged] = False
     return used & ~left
+
+
+def _within_runs(start: Floats, stop: Floats, rows: Bools, ends: Floats, tolerance: float) -> Ints:
+    """Those of the rows that lie in one run of the sorted ``ends``, each close to the next."""
+    gaps = np.diff(ends)
+    close = np.flatnonzero((gaps <= tolerance) & (gaps > 0))
+    if not close.size:
+        return close
+    is_break = ends[close[1:]] != ends[close[:-1] + 1]
+    run_starts = ends[close[np.append(True, is_break)]]
+    run_stops = ends[close[np.append(is_break, True)] + 1]
+    short = np.flatnonzero((stop - start <= (run_stops - run_starts).max()) & rows)
+    run = np.searchsorted(run_starts, start[short], side="right") - 1
+    return short[(run >= 0) & (stop[short] <= run_stops[run])]
 
 
 def _finite(model: ModelFrame, node: Node) -> Floats:
