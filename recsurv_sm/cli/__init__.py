@@ -5,6 +5,9 @@ So that ``--help`` is quick, these modules import NumPy, pandas and statsmodels 
 
 from __future__ import annotations
 
+import atexit
+import gc
+import threading
 from collections.abc import Sequence
 
 from recsurv_sm import __version__
@@ -15,6 +18,7 @@ from recsurv_sm.cli.options import Parser, UsageError
 __all__ = ["main"]
 
 _COMMANDS = (demo, fit, episodes, prevalence, study)
+_SECONDS_WITHOUT_COLLECTION = 3.0
 _EXAMPLES = """\
 examples:
   recsurv-sm demo
@@ -38,6 +42,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     int
         The exit status.
     """
+    if argv is not None:
+        return _run(argv)
+    # The process is ours. Searching its libraries for garbage, as they load and again at the exit,
+    # would take longer than a small fit.
+    gc.disable()
+    timer = threading.Timer(_SECONDS_WITHOUT_COLLECTION, gc.enable)
+    timer.daemon = True
+    timer.start()
+    try:
+        return _run(None)
+    finally:
+        timer.cancel()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     names: list[str] = []
     try:
         args = _parser().parse_args(argv)

@@ -116,12 +116,14 @@ class COMPoisson(LikelihoodModel):
         model._adopt(sample, specs, parametrization)
         return model
 
+    @checks_options()
     def to_state(self) -> State:
         """The stored fields by name: the rows used, the formulas and the parametrization."""
         specs = None if self._specs is None else self._specs.to_dict()
         return {"sample": self._sample, "specs": specs, "parametrization": self.parametrization}
 
     @classmethod
+    @checks_options()
     def from_state(cls, state: State) -> COMPoisson:
         """The model that `to_state` described.
 

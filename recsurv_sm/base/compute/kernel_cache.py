@@ -24,8 +24,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
@@ -33,6 +35,7 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # No import statement can name this folder, so it can never be taken for the package.
 _INSTALLED_FOLDER = f"{_PACKAGE.name}-compiled"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_LAYOUT = 2  # Raise it when what a file holds changes.
 _CONSTANTS = (int, float, complex, str, bytes, tuple, np.generic, np.ndarray)
 # Not a warning: the answers are the same, so it must not stop a fit where warnings are errors.
 _log = logging.getLogger("recsurv_sm")
@@ -52,7 +55,6 @@ class KernelCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """The compiled code, or None if it must be compiled."""
-        target_context.refresh()
         try:
             stored = self._path(sig, target_context.codegen()).read_bytes()
         except OSError:  # Usually there is none yet. Any other cause is reported on saving.
@@ -60,13 +62,16 @@ class KernelCache(NullCache):
         checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if checksum != self._checksum(code):
             return None
-        return CompileResult._rebuild(target_context, *pickle.loads(code))
+        symbols, parts = pickle.loads(code)
+        _prepare(target_context, symbols)
+        return CompileResult._rebuild(target_context, *parts)
 
     def save_overload(self, sig: Any, compiled: Any) -> None:
         """Keep the compiled code, if there is somewhere to keep it."""
         if compiled.library.has_dynamic_globals:  # It holds addresses in this process.
             return
-        code, path = dumps(compiled._reduce()), self._path(sig, compiled.codegen)
+        code = dumps((_outside_symbols(compiled.library), compiled._reduce()))
+        path = self._path(sig, compiled.codegen)
         try:
             _write(path, self._checksum(code) + code)
         except OSError as error:
@@ -80,7 +85,7 @@ class KernelCache(NullCache):
 
     def _checksum(self, code: bytes) -> bytes:
         checksum = hashlib.sha256(code)
-        checksum.update(repr([numba.__version__, np.__version__]).encode())
+        checksum.update(repr([_LAYOUT, numba.__version__, np.__version__]).encode())
         for ingredient in self._ingredients(set()):
             checksum.update(ingredient)
         return checksum.digest()
@@ -95,6 +100,24 @@ class KernelCache(NullCache):
                 yield from called._ingredients(seen)
             elif isinstance(value, _CONSTANTS):
                 yield repr(value.tolist() if isinstance(value, np.ndarray) else value).encode()
+
+
+def _outside_symbols(library: Any) -> list[str]:
+    """What compiled code expects to find in the process."""
+    module = library._final_module
+    declared = [
+        each.name for each in (*module.functions, *module.global_variables) if each.is_declaration
+    ]
+    return [name for name in declared if not name.startswith("llvm.")]
+
+
+def _prepare(target_context: Any, symbols: list[str]) -> None:
+    """Start Numba's runtime. Its compiler takes longer to set up than a small fit takes to run,
+    so that is done only for code that needs a symbol which is still missing."""
+    rtsys.initialize(target_context)
+    codegen = target_context.codegen()
+    if not all(llvm.address_of_symbol(s) or codegen._engine.is_symbol_defined(s) for s in symbols):
+        target_context.refresh()
 
 
 def _source_of(function: Any) -> bytes:
