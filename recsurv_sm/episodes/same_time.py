@@ -10,18 +10,16 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Ints
 from recsurv_sm.base.errors import warn
+from recsurv_sm.episodes.rows import time_tolerance
 from recsurv_sm.formula import Design, Surv, dropped_note
-from recsurv_sm.numerics.times import rounding_tolerance
-
-_NO_LENGTH = "start equal to stop"
 
 
 def lost_events(design: Design) -> Ints:
     """The positions in the frame of the rows that have an event, and were dropped for no length."""
-    if _NO_LENGTH not in design.dropped:
-        return np.zeros(0, np.intp)
+    rows = design.no_length_rows
+    if not rows.size:
+        return rows
     assert isinstance(design.whole_response, Surv)
-    rows = design.dropped[_NO_LENGTH]
     return rows[design.whole_response.status[rows] == 1]
 
 
@@ -53,7 +51,7 @@ def while_at_risk(design: Design, instant: Bools) -> Bools:
     if design.strata is not None:
         owner = owner * len(design.strata.labels) + design.strata.codes
     # Just before its time, an instant sorts after the row that it ends and before the next one.
-    just_before = response.stop - rounding_tolerance(np.sort(response.stop))
+    just_before = response.stop - time_tolerance(response)
     order = np.lexsort((np.where(instant, just_before, response.start), owner))
     latest = np.maximum.accumulate(np.where(instant[order], 0, np.arange(len(order))))
     host = np.empty_like(order)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,23 +14,33 @@ import pandas as pd
 from recsurv_sm.base import advice, checks
 from recsurv_sm.base.choices import ImputerName
 from recsurv_sm.base.compute.parallel import Seed, seed_sequence
-from recsurv_sm.base.errors import DataError, FormulaError
+from recsurv_sm.base.errors import DataError, FormulaError, collect_warnings, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
 from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.prediction.new_rows import aligned
 from recsurv_sm.cox.solver.fitting import MAXITER
 from recsurv_sm.episodes.cohort import free_name, with_columns
-from recsurv_sm.episodes.histories import Histories
+from recsurv_sm.episodes.since_entry import column_list
 from recsurv_sm.formula import Surv, build_design, in_backticks
 from recsurv_sm.formula.language.terms import ALL_SPECIALS, parse
 from recsurv_sm.imputation.data import EpisodeMICEData
-from recsurv_sm.imputation.imputers.protocol import Draw, Imputer
-from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, find_imputer, imputer_name
+from recsurv_sm.imputation.imputers.protocol import Imputer
+from recsurv_sm.imputation.imputers.sampler import Imputation, find_imputer, imputer_name
+from recsurv_sm.imputation.imputers.scaled import ScaledImputer
 from recsurv_sm.imputation.mice import EpisodeMICE
+from recsurv_sm.imputation.pooled.pooling import pool
 from recsurv_sm.imputation.rec_ev import rec_ev_fit
+from recsurv_sm.imputation.results import EpisodeMICEResults
 from recsurv_sm.results.render.table_output import RegressionTable
 from recsurv_sm.results.table import regression_table
+
+_ML = "rec_ev_ml"
+# The arguments that describe the cohort. `rec_ev_ml` keeps its own defaults for the model.
+_ML_OPTIONS = (
+    *("id", "old_ind", "risk_bef", "prev_ep", "known_prior", "min_prior", "since_entry"),
+    *("subset", "weights", "groups", "missing", "engine", "env", "progress"),
+)
 
 
 class Comparison(Mapping[str, Any]):
@@ -102,7 +114,40 @@ class Comparison(Mapping[str, Any]):
         return self.summary().as_html()
 
 
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Several fits of one cohort have the same things to say of it."""
+    with collect_warnings() as caught:
+        yield
+    for text, category in {str(warning): type(warning) for warning in caught}.items():
+        warn(text, category)
+
+
+def _beside_likelihood(
+    fits: Mapping[str, Any],
+    rows: Mapping[str, Sequence[str]],
+    note: str,
+    fit_likelihood: Callable[[], Any],
+    own_cells: Mapping[str, str],
+) -> Comparison:
+    """Some fits, and then that of `rec_ev_ml` or a note of why there is none."""
+    try:
+        likelihood = fit_likelihood()
+    except (DataError, FormulaError) as error:
+        return Comparison(fits, rows, f"{note} There is no column for {_ML}: {error}")
+    longer = {label: [*cells, own_cells[label]] for label, cells in rows.items()}
+    return Comparison({**fits, _ML: likelihood}, longer, note)
+
+
+def _fit_likelihood(formula: str, data: Any, options: Mapping[str, Any]) -> Any:
+    from recsurv_sm.multistate import rec_ev_ml  # Only here, so that rec_ev_fit starts sooner.
+
+    shared = {name: options[name] for name in _ML_OPTIONS if options.get(name) is not None}
+    return rec_ev_ml(formula, data, **shared)
+
+
 @checks_options(advice=advice.IMPUTATION)
+@_each_warning_once()
 def compare_models(
     formula: str,
     data: Any,
@@ -126,7 +171,7 @@ def compare_models(
     engine: str | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Comparison:
-    """Fit the usual models of recurrent events, and the two that impute, to the same rows.
+    """Fit the usual models of recurrent events, the two that impute, and `rec_ev_ml`.
 
     Parameters
     ----------
@@ -144,26 +189,41 @@ def compare_models(
     Comparison
         Of ``"Andersen-Gill"``, ``"CHFM.strata"`` (shared frailty, with prior time and strata for
         prior risk), ``"PWP"`` (Prentice-Williams-Peterson on observed counts), ``"Conditional
-        frailty"`` (gap time, on observed counts), ``"SHFMI.CP"`` and ``"SHFMI.GT"``.
+        frailty"`` (gap time, on observed counts), ``"SHFMI.CP"`` and ``"SHFMI.GT"`` (the specific
+        hazard frailty model with imputation, in counting-process and gap time), and
+        ``"rec_ev_ml"``. All are fitted to the same rows.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> cohort = rs.simulate_cohort(n=200, seed=1)
+    >>> models = rs.compare_models(
+    ...     "Surv(start, stop, status) ~ x1", cohort, id="id", old_ind="prior_time", seed=1
+    ... )
+    >>> list(models)[-3:]
+    ['SHFMI.CP', 'SHFMI.GT', 'rec_ev_ml']
     """
+    options: dict[str, Any] = {
+        "id": id,
+        "old_ind": old_ind,
+        "risk_bef": risk_bef,
+        "prev_ep": prev_ep,
+        "known_prior": known_prior,
+        "min_prior": min_prior,
+        "since_entry": since_entry,
+        "weights": weights,
+        "missing": missing,
+        "engine": engine,
+        "env": env,
+    }
     counting = EpisodeMICEData(
         formula,
         data,
-        id=id,
-        old_ind=old_ind,
-        risk_bef=risk_bef,
-        prev_ep=prev_ep,
-        known_prior=known_prior,
-        min_prior=min_prior,
-        since_entry=since_entry,
         imputer=imputer,
         max_episode=max_episode,
         time_scale="counting",
         seed=seed,
-        weights=weights,
-        missing=missing,
-        engine=engine,
-        env=env,
+        **options,
     )
     fits = _without_imputation(counting, ties)
     for name, imputed in (("SHFMI.CP", counting), ("SHFMI.GT", counting._in_gap_time())):
@@ -172,12 +232,13 @@ def compare_models(
     rows = {
         "Time scale": ["counting", "counting", "counting", "gap", "counting", "gap"],
         "Episode strata": ["none", "none", "observed", "observed", "imputed", "imputed"],
-        "Errors": ["robust", "model", "robust", "model", "model", "model"],
     }
     note = (
         "No AIC is shown: partial likelihoods with different strata or clocks cannot be compared."
     )
-    return Comparison(fits, rows, note)
+    fit_likelihood = partial(_fit_likelihood, formula, data, options | {"progress": progress})
+    own_cells = {"Time scale": "both", "Episode strata": "modelled"}
+    return _beside_likelihood(fits, rows, note, fit_likelihood, own_cells)
 
 
 def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
@@ -246,11 +307,12 @@ def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults
 @checks_options(
     rec_ev_fit, RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.IMPUTATION
 )
+@_each_warning_once()
 def compare_imputers(
     formula: str,
     data: Any,
     *,
-    imputers: Iterable[ImputerName | Imputer] | None = None,
+    imputers: Iterable[ImputerName | Literal["rec_ev_ml"] | Imputer] | None = None,
     scales: Iterable[float] = (0.5, 2.0),
     imputer: ImputerName | Imputer = "cmp",
     seed: Seed = None,
@@ -263,7 +325,8 @@ def compare_imputers(
     formula, data, seed, **options
         The arguments of `rec_ev_fit`.
     imputers : list, optional
-        By default ``imputer``, ``"cmp"``, ``"history"`` and, with ``frailty=True``, ``"joint"``.
+        By default ``imputer``, ``"cmp"``, ``"history"`` and, with ``frailty=True``, ``"joint"``;
+        and then ``"rec_ev_ml"``, which imputes no counts and always has a frailty.
     scales : list of float
         The sensitivity analysis multiplies the imputed counts by each of these, and rounds them up
         or down at random. Known counts are left alone.
@@ -274,15 +337,17 @@ def compare_imputers(
     -------
     Comparison
     """
+    listed: list[Any]
     if imputers is None:
-        usual = ["cmp", "history", *["joint"] * bool(options.get("frailty"))]
+        usual = ["cmp", "history", "joint"] if options.get("frailty") else ["cmp", "history"]
         own = {imputer_name(find_imputer(imputer)): imputer}
-        imputers = ({name: name for name in usual} | own).values()
-    one = isinstance(imputers, str) or not isinstance(imputers, Iterable)
-    chosen: list[Any] = [*map(find_imputer, [imputers] if one else imputers)]
+        listed = [*({name: name for name in usual} | own).values(), _ML]
+    else:
+        listed = column_list(imputers)
+    chosen = [find_imputer(each) for each in listed if each != _ML]
     for scale in scales if isinstance(scales, Iterable) else [scales]:
         factor = checks.number("Each of scales", scale, 0, 100)
-        chosen.append(_Scaled(find_imputer(imputer), factor))
+        chosen.append(ScaledImputer(find_imputer(imputer), factor))
     names = [imputer_name(each) for each in chosen]
     if not names or len(set(names)) < len(names):
         raise DataError(f"Give one or more imputers, each with its own name, not {names}.")
@@ -292,38 +357,17 @@ def compare_imputers(
         for name, each in zip(names, chosen, strict=True)
     }
     rows = {"Episode limit": [str(fit.max_episode or "none") for fit in fits.values()]}
-    return Comparison(fits, rows, "Where the columns differ, the estimates rest on the imputation.")
+    note = "Where the columns differ, the estimates rest on the imputation."
+    if _ML not in listed:
+        return Comparison(fits, rows, note)
+    fit_likelihood = partial(_fit_likelihood, formula, data, options)
+    if fits[names[0]]._imputations.covariates[0]:
+        fit_likelihood = partial(_pool_likelihoods, formula, fits[names[0]], options)
+    return _beside_likelihood(fits, rows, note, fit_likelihood, {"Episode limit": "modelled"})
 
 
-class _Scaled:
-    """An imputer whose counts are multiplied by a constant."""
-
-    def __init__(self, imputer: Imputer, scale: float) -> None:
-        self.imputer, self.scale = imputer, scale
-        self.name = f"{imputer_name(imputer)} x {scale:g}"
-        self.max_episode = getattr(imputer, "max_episode", None)
-        self.needs_frailty = getattr(imputer, "needs_frailty", False)
-        self.honours = getattr(imputer, "honours", ())
-
-    def fit(self, histories: Histories) -> _FittedScaled:
-        sampler = Sampler(self.imputer.fit(histories), histories.known_prior, histories.min_prior)
-        return _FittedScaled(sampler, self.scale)
-
-
-@dataclass(frozen=True)
-class _FittedScaled:
-    sampler: Sampler
-    scale: float
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(getattr(self.sampler.fitted, "warnings", ()))
-
-    def start(self, rng: np.random.Generator) -> _FittedScaled:
-        return replace(self, sampler=self.sampler.start(rng))
-
-    def draw(self, rng: np.random.Generator) -> Draw:
-        draw = self.sampler.draw(rng)
-        counts = np.floor(self.scale * draw.prior_counts + rng.random(len(draw.prior_counts)))
-        counts = np.maximum(counts, self.sampler.min_prior)
-        return replace(draw, prior_counts=counts.astype(np.int64))
+def _pool_likelihoods(formula: str, imputed: EpisodeMICEResults, options: Mapping[str, Any]) -> Any:
+    """`rec_ev_ml` on each data set whose covariates were completed."""
+    # The last two columns are the imputed counts.
+    tables = (table.iloc[:, :-2] for table in imputed.fitted_tables())
+    return pool([_fit_likelihood(formula, table, options) for table in tables])
