@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import recsurv_sm as rs
 from recsurv_sm.cli import files, report
 from recsurv_sm.cli.options import SWITCH, flag, given, probability, refuse
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _FACTS = (
     *("nobs", "n_events", "n_subjects", "llf", "aic", "theta", "converged", "cov_type"),
     *("n_imputations", "imputer", "time_scale", "max_episode"),
+    *("theta_se", "n_deaths", "n_unknown", "past_ratio", "past_ratio_se"),
 )
 _PLOTS = {
     "plot": "the hazard ratios, with their intervals",
@@ -21,9 +25,11 @@ _PLOTS = {
     "plot_theta": "the profile likelihood of the frailty variance",
     "plot_imputed": "the imputed counts, against the observed ones",
     "plot_histories": "the follow-up and episodes of 30 subjects",
+    "plot_episode_effects": "with --method ml, the hazard ratio after each number of episodes",
+    "plot_check": "with --method ml, the observed episodes against the expected ones",
 }
 COX_ONLY = ("imputed_data", "plot_baseline", "plot_schoenfeld", "plot_theta", "plot_imputed")
-LIKELIHOOD_ONLY: tuple[str, ...] = ()
+LIKELIHOOD_ONLY = ("plot_episode_effects", "plot_check")
 
 
 def add_options(parser: argparse.ArgumentParser) -> Any:
@@ -58,17 +64,33 @@ def endings(args: argparse.Namespace) -> dict[str, Collection[str] | None]:
     return {**report.endings(args), **others, **plots}
 
 
+def _coefficients(result: Any, alpha: float) -> pd.DataFrame:
+    """The coefficients and their ratios, with the terms as a column."""
+    table = result.summary_frame(alpha)
+    ratios = result.summary_frame(alpha, exponentiate=True)
+    return table.join(ratios.drop(columns=table.columns, errors="ignore")).reset_index()
+
+
 def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> None:
     """Write the result, and then each file that was asked for."""
+    import pandas as pd
+
     from recsurv_sm.formula import DOCUMENTED_ONLY
     from recsurv_sm.results.any_result import labelled_statistic
 
-    table = result.summary_frame(args.alpha)
-    ratios = result.summary_frame(args.alpha, exponentiate=True)
-    table = table.join(ratios.drop(columns=table.columns, errors="ignore")).reset_index()
+    table = _coefficients(result, args.alpha)
     details = {"formula": formula, "coefficients": table, "alpha": args.alpha}
     details |= {name: getattr(result, name) for name in _FACTS if hasattr(result, name)}
     details |= {name: labelled_statistic(result, name) for name in ("n_groups", "n_clusters")}
+    if hasattr(result, "episode_effects"):
+        details["episode_effects"] = result.episode_effects.reset_index()
+    if getattr(result, "death_params", None) is not None:
+        death = _coefficients(result.death_results, args.alpha)
+        details["death_coefficients"] = death
+        # In this file, alpha is already the level of the intervals.
+        details |= {"death_alpha": result.alpha, "death_alpha_se": result.alpha_se}
+        if len(death):
+            table = pd.concat([table, death.assign(term="death: " + death["term"])])
     details["cautions"] = result.description.cautions
     if args.seed is not None:
         details["seed"] = args.seed
@@ -76,8 +98,11 @@ def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> Non
     if args.imputed_data is not None:
         files.write_data(result.imputed_data, args.imputed_data)
     if args.table is not None:
+        shown = result
+        if "death_coefficients" in details:
+            shown = {"Episodes": result, "Death": result.death_results}
         journal = rs.regression_table(
-            result, exponentiate=True, alpha=args.alpha, pvalues=bool(args.pvalues)
+            shown, exponentiate=True, alpha=args.alpha, pvalues=bool(args.pvalues)
         )
         journal.save(args.table)
     if args.save is not None:
@@ -88,6 +113,8 @@ def write(args: argparse.Namespace, formula: str, data: Any, result: Any) -> Non
         "plot_schoenfeld": lambda: rs.plots.schoenfeld(result, alpha=args.alpha),
         "plot_theta": lambda: rs.plots.theta_profile(result, alpha=args.alpha),
         "plot_imputed": lambda: rs.plots.imputed_counts(result),
+        "plot_episode_effects": lambda: result.plot_episode_effects(alpha=args.alpha),
+        "plot_check": lambda: result.plot_check(alpha=args.alpha),
         "plot_histories": lambda: rs.plots.event_histories(
             formula, data, id=args.id, old_ind=args.old_ind, env=DOCUMENTED_ONLY
         ),

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal
+from functools import partial, wraps
+from typing import Any, Literal, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -34,6 +33,8 @@ from recsurv_sm.imputation.rec_ev import rec_ev_fit
 from recsurv_sm.imputation.results import EpisodeMICEResults
 from recsurv_sm.results.render.table_output import RegressionTable
 from recsurv_sm.results.table import regression_table
+
+Arguments = ParamSpec("Arguments")
 
 _ML = "rec_ev_ml"
 # The arguments that describe the cohort. `rec_ev_ml` keeps its own defaults for the model.
@@ -114,13 +115,18 @@ class Comparison(Mapping[str, Any]):
         return self.summary().as_html()
 
 
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
+def _each_warning_once(compare: Callable[Arguments, Comparison]) -> Callable[Arguments, Comparison]:
     """Several fits of one cohort have the same things to say of it."""
-    with collect_warnings() as caught:
-        yield
-    for text, category in {str(warning): type(warning) for warning in caught}.items():
-        warn(text, category)
+
+    @wraps(compare)
+    def run(*args: Arguments.args, **options: Arguments.kwargs) -> Comparison:
+        with collect_warnings() as caught:
+            comparison = compare(*args, **options)
+        for text, category in {str(warning): type(warning) for warning in caught}.items():
+            warn(text, category)
+        return comparison
+
+    return run
 
 
 def _beside_likelihood(
@@ -132,7 +138,8 @@ def _beside_likelihood(
 ) -> Comparison:
     """Some fits, and then that of `rec_ev_ml` or a note of why there is none."""
     try:
-        likelihood = fit_likelihood()
+        with collect_warnings():  # The table prints its cautions, under its name.
+            likelihood = fit_likelihood()
     except (DataError, FormulaError) as error:
         return Comparison(fits, rows, f"{note} There is no column for {_ML}: {error}")
     longer = {label: [*cells, own_cells[label]] for label, cells in rows.items()}
@@ -147,7 +154,7 @@ def _fit_likelihood(formula: str, data: Any, options: Mapping[str, Any]) -> Any:
 
 
 @checks_options(advice=advice.IMPUTATION)
-@_each_warning_once()
+@_each_warning_once
 def compare_models(
     formula: str,
     data: Any,
@@ -191,7 +198,8 @@ def compare_models(
         prior risk), ``"PWP"`` (Prentice-Williams-Peterson on observed counts), ``"Conditional
         frailty"`` (gap time, on observed counts), ``"SHFMI.CP"`` and ``"SHFMI.GT"`` (the specific
         hazard frailty model with imputation, in counting-process and gap time), and
-        ``"rec_ev_ml"``. All are fitted to the same rows.
+        ``"rec_ev_ml"``. All are fitted to the same rows. Any doubt about the last is printed under
+        the table, and is in its ``cautions``.
 
     Examples
     --------
@@ -307,7 +315,7 @@ def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults
 @checks_options(
     rec_ev_fit, RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.IMPUTATION
 )
-@_each_warning_once()
+@_each_warning_once
 def compare_imputers(
     formula: str,
     data: Any,

@@ -242,3 +242,28 @@ def test_what_is_known_of_the_time_before_entry_is_passed_on(run, cohort):
     unnamed = run(f"{line} --format json")
     assert "min_prior has episodes on record" in unnamed.err
     assert "rec_ev_ml" in json.loads(unnamed.out)["cautions"][0]
+
+
+def test_the_likelihood_equals_pythons(run, cohort):
+    last = cohort["stop"] == cohort.groupby("id")["stop"].transform("max")
+    cohort["died"] = (last & (cohort["id"] % 3 == 0)).astype(int)
+    cohort.to_csv("cohort.csv", index=False)
+    formula = f"{FORMULA} + terminal(died)"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rs.RecsurvWarning)
+        fit = rs.rec_ev_ml(
+            formula, cohort, id="id", max_episode=0, baseline="weibull", death_formula="~ x3"
+        )
+    table = run(
+        f'fit cohort.csv "{formula}" --method ml --id id --max-episode 0 --baseline weibull '
+        '--death-formula "~ x3" --format csv --table t.md --plot-check check.png'
+    ).table
+    assert table["term"].tolist() == ["x1", "x2", "death: x3"]
+    np.testing.assert_allclose(table["coef"], [*fit.params, *fit.death_params], rtol=1e-6)
+    assert "Death" in Path("t.md").read_text(encoding="utf-8")
+    assert Path("check.png").exists()
+
+
+def test_each_method_refuses_the_others_options(run, cohort):
+    assert "--seed has no effect with --method ml" in run(f"{MAIN} --method ml").error
+    assert "without --method ml" in run(f"{MAIN} --baseline weibull").error

@@ -119,3 +119,17 @@ def test_events_outside_a_subset_are_still_earlier_episodes(cohort):
     completed = fit.completed_data(1).query("episode > 1")
     assert fit.nobs == len(completed)
     assert_array_equal(completed.earlier_episodes - completed.prior_episodes, completed.episode - 1)
+
+
+@pytest.mark.filterwarnings("ignore::recsurv_sm.RecsurvWarning")
+def test_comparisons_end_with_the_likelihood(cohort):
+    columns = {"id": "id", "old_ind": "prior_time", "since_entry": "x1"}
+    models = rs.compare_models(FORMULA, cohort, m=2, seed=1, **columns)
+    assert_allclose(models["rec_ev_ml"].params, rs.rec_ev_ml(FORMULA, cohort, **columns).params)
+    assert "Imputer" in str(models)
+    options = {"imputers": ["cmp", "rec_ev_ml"], "scales": [], "m": 2, **COLUMNS}
+    gaps = cohort.assign(x2=cohort.x2.mask(cohort.id % 9 == 0))
+    pooled = rs.compare_imputers(FORMULA, gaps, impute_covariates=True, **options)["rec_ev_ml"]
+    assert (pooled.n_imputations, pooled.nobs) == (2, len(cohort))
+    other = rs.compare_imputers(FORMULA + " + x1:I(earlier_episodes > 0)", cohort, **options)
+    assert "no column for rec_ev_ml" in other.table_notes

@@ -248,6 +248,8 @@ def _complete_df(fits: Sequence[Any], estimates: Floats, given: float | None) ->
     for fit, params in zip(fits, estimates, strict=True):
         if (events := any_result.statistic(fit, "n_events")) is not None:
             least = min(least, events - np.isfinite(params).sum())
+            if pd.api.types.is_number(t_df := any_result.t_degrees_of_freedom(fit)):
+                least = min(least, t_df)
         elif (df_resid := any_result.residual_df(fit)) is not None:
             least = min(least, df_resid)
     return float(max(least, 1))
