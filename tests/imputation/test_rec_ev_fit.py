@@ -283,7 +283,7 @@ def test_compare_models(data):
         "SHFMI.CP": run(data, frailty=True),
         "SHFMI.GT": run(data, gap, frailty=True),
     }
-    assert list(models) == list(expected)
+    assert list(models) == [*expected, "rec_ev_ml"]
     for name, fit in expected.items():
         assert_allclose(models[name].params, fit.params, rtol=1e-6)
         assert_allclose(models[name].bse, fit.bse, rtol=1e-6)
