@@ -282,7 +282,8 @@ def _rows_used(
 def _fit_variables(
     plan: Plan, evaluator: Evaluator, values: Mapping[str, Value], rows: Any, index: pd.Index
 ) -> tuple[dict[str, Variable], dict[str, Value]]:
-    fitted, kept = {}, {}
+    fitted = {}
+    kept = {}
     for key, value in values.items():
         node = plan.variables[key]
         with evaluator.blaming(node):

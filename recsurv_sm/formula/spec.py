@@ -213,7 +213,8 @@ class DesignSpec:
         -------
         Encoded
         """
-        model, plan = self._model_frame(new_data, env), self._plan
+        model = self._model_frame(new_data, env)
+        plan = self._plan
         n_rows = len(model.evaluator.frame)
         check_size(self.blocks, n_rows)
         calls = [call for call in plan.special("strata") if strata or call.key in self.fitted]
@@ -245,7 +246,8 @@ class DesignSpec:
     def _conformed(
         self, model: ModelFrame, key: str, value: Value, unseen: Unseen = "raise"
     ) -> Value:
-        variable, node = self.fitted[key], self._plan.variables[key]
+        variable = self.fitted[key]
+        node = self._plan.variables[key]
         with model.evaluator.blaming(node):
             if variable.levels is not None:
                 return _under_levels(value, variable.levels, unseen)

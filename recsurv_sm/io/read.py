@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ from recsurv_sm.io.formats.typed_files import (
 from recsurv_sm.io.options import MAX_BYTES, ReadOptions, as_words, check_bytes, option
 from recsurv_sm.io.threads import one_at_a_time
 
-Column = pd.Series | np.ndarray
+Column: TypeAlias = pd.Series | np.ndarray
 Names = str | Iterable[str] | None
 
 # Files are known by their first bytes: exports named .xls are often text.
@@ -169,6 +169,53 @@ def read_table(
         If there is no such file.
     ImportError
         If the format needs an extra that is not installed.
+
+    Notes
+    -----
+    **Statuses.** A status is a column named by `status`, or headed ``status``, ``event``,
+    ``death``, ``dead``, ``died``, ``failure`` or ``delta``, alone or as the last word. A labelled
+    status whose codes are 0 and 1 keeps those codes. So does any column whose 0 is labelled
+    ``Censored``, ``Alive``, ``Event-free`` or ``No event``. Every other column keeps its labels. A
+    header such as ``hiv_status`` keeps them too, unless the label of 0 begins like ``No``, ``Not``
+    or ``Alive``.
+
+    **Words.** ``Na``, ``Nan``, ``Nat``, ``NAT`` and ``Null`` are missing only among numbers or
+    dates, and ``None`` never is. In a text file, an apostrophe before ``=``, ``+``, ``-`` or ``@``
+    is removed, and a backslash before a quotation mark is read as R writes it.
+
+    **Dates.** Month names may be in English, Spanish, Catalan, Portuguese, French, Italian, German
+    or Dutch. Serial numbers count from Excel's first day, which is in 1904 if the workbook says
+    so. R, Stata and SAS count from other days, so a column that then falls mostly before 1982 gets
+    a warning.
+
+    **Excel.** Formulas give their saved results. Hidden rows are read, and merged cells are blank
+    after the first.
+
+    **Stata, SPSS and SAS.** Declared missing codes are missing. Numbers with a date format are
+    dates, and those with a time format become days. Stata's ``%tm`` and other periods stay numbers.
+    A column whose values all have labels becomes a categorical, in the order of its codes. SAS
+    format catalogues are not read.
+
+    **R.** Factors keep their order, time differences become days, and a matrix column ``y``
+    becomes ``y.time``, ``y.status`` and so on. Times are those that R shows, in the column's time
+    zone. Infinite dates are missing, with a warning. haven's labelled columns are read as Stata's
+    are. A file that holds raw bytes, or about a thousand objects, cannot be read: save the data
+    frame alone.
+
+    **Parquet and Feather.** Arrow streams are read too. Lists become text. Polars' Feather files
+    need a recent pyarrow.
+
+    **Threads** take turns to read, so use processes to read files in parallel.
+
+    Examples
+    --------
+    >>> import io
+    >>> import recsurv_sm as rs
+    >>> file = io.StringIO("ID;Weight;Status\\n1;71,5;dead\\n2;.;alive\\n")
+    >>> rs.read_table(file, status="status", event_words="dead")
+       ID  Weight  status
+    0   1    71.5       1
+    1   2     NaN       0
     """
     check_choice("others", others, ("drop", "keep", "check"))
     check_choice("dayfirst", dayfirst, (True, False, None))

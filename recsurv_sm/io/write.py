@@ -125,5 +125,6 @@ def _same_values(written: pd.Series, found: pd.Series) -> bool:
     if (given != found.notna().to_numpy()).any():
         return False
     if written.dtype.kind != found.dtype.kind:
-        written, found = written.astype(object), found.astype(object)
+        written = written.astype(object)
+        found = found.astype(object)
     return bool((written[given].to_numpy() == found[given].to_numpy()).all())

@@ -135,6 +135,7 @@ ATOMS = "x z g h k b xm gm entry id `my var` . 0 1 2 3 0.5 -1 1e308 Inf NA NULL 
 ATOMS = [*re.findall(r"`.*`|\S+", ATOMS), "c(1, 4)", "c()", "c('a', 'b')", "as.Date(entry)"]
 OPERATORS = ["+", "-", "*", "/", ":", "^", "%in%", "%%", "%/%", "==", "<", ">=", "&", "|"]
 CALLS = [*FUNCTIONS, *["strata", "frailty", "cluster", "offset", "Surv", "Q", "I", "C", ""] * 4]
+CALLS += ["terminal", "frailty.gaussian"]
 KEYWORDS = ["df", "levels", "labels", "ref", "knots", "theta", "na.rm", "sep", "x", "base"]
 
 

@@ -63,7 +63,8 @@ def _exposure_doubts(plan: Plan, columns: Mapping[str, Value]) -> Iterator[str]:
         values = columns.get(call.args[0].column or "")
         if not isinstance(values, np.ndarray):
             continue
-        low, high = np.nanmin(values), np.nanmax(values)
+        low = np.nanmin(values)
+        high = np.nanmax(values)
         if low >= 0 and high - low > _WIDEST_LOG_EXPOSURE:
             yield (
                 f"{call.text} runs from {low:g} to {high:g}, and is added to the log of the mean. "

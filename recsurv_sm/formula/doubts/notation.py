@@ -37,7 +37,8 @@ def notation_doubts(formula: str, plan: Plan, trial: Evaluator) -> Iterator[str]
 
 def comment_doubts(formula: str, frame: pd.DataFrame) -> Iterator[str]:
     """Stata's ``a#b``, of which R reads only ``a``."""
-    right, columns = parse(formula)[1], {str(name) for name in frame.columns}
+    right = parse(formula)[1]
+    columns = {str(name) for name in frame.columns}
     for token, following in pairwise(right.tokens):
         found = _STATA_INTERACTION.match(right.source, token.end, following.start)
         if found and found[2] in columns and (token.kind == "name" or token.value == ")"):
@@ -87,7 +88,8 @@ def _logical_doubts(node: Node, trial: Evaluator) -> Iterator[str]:
     if node.value == "|" and is_in_parentheses(node) and not _is_binary(values[-1]):
         raise FormulaError(f"({node.text}) is not a term. {RANDOM_SLOPES}")
     if node.value == "|":
-        problem, advice = f"In {node.text}, | is a logical or.", bar_advice(node)
+        problem = f"In {node.text}, | is a logical or."
+        advice = bar_advice(node)
     elif all(map(_is_binary, values)):  # then it equals the interaction
         return
     else:

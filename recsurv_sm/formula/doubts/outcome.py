@@ -22,7 +22,8 @@ _CHANGING_EFFECT = (
 
 def outcome_doubts(design: Design, terms: Design, is_cox: bool) -> Iterator[str]:
     """Each variable of the response of ``design`` that the right side of ``terms`` reads."""
-    spec, response = design.spec, design.response
+    spec = design.spec
+    response = design.response
     nodes = response_nodes(make_plan(spec.formula, spec.dot).response, spec.response)
     variables = list(make_plan(terms.spec.formula, terms.spec.dot).variables.values())
     # One column may tell an episode from a death: Surv(time, status == 1) ~ terminal(status == 2).
@@ -59,7 +60,8 @@ def _origins(response: list[Node]) -> list[Node]:
 
 def _names(roots: Iterable[Node], state: State) -> set[str]:
     """The variables whose value in a row is read. ``max(time)`` is the same for every row."""
-    names, pending = set(), list(roots)
+    names = set()
+    pending = list(roots)
     while pending:
         node = pending.pop()
         if node.column is not None:

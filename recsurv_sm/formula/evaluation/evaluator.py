@@ -99,8 +99,12 @@ class Evaluator:
         fitting: bool,
         attributes: bool = True,
     ) -> None:
-        self.frame, self.env, self.state, self.objects = frame, env, state, objects
-        self.fitting, self.attributes = fitting, attributes
+        self.frame = frame
+        self.env = env
+        self.state = state
+        self.objects = objects
+        self.fitting = fitting
+        self.attributes = attributes
         self.columns: dict[str, Value] = {}
         self.read: list[str] = []
         """The columns read since this was last emptied."""
@@ -185,7 +189,8 @@ class Evaluator:
         series = self.series(name)
         if series is not None:
             if name not in self.columns:
-                value, memory = frames.from_series(series), self.memory(Node("name", name))
+                value = frames.from_series(series)
+                memory = self.memory(Node("name", name))
                 if self.fitting:
                     note_kind(memory, value)
                 self.columns[name] = value if self.fitting else as_fitted(memory, value)
@@ -290,7 +295,7 @@ class Evaluator:
         """Whether the caller's own function hides a documented one."""
         if call.value in self.state.borrowed:
             return True
-        function = self.env.get(call.value) if self.fitting else None
+        function: Any = self.env.get(call.value) if self.fitting else None
         if not is_own_function(function):
             return False
         # `def tt(x, t)` is written for the model's tt=, and does not hide the term tt(x).

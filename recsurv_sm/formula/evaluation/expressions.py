@@ -47,8 +47,10 @@ def numeric_column(frame: pd.DataFrame, text: Any, role: str, env: Mapping[str, 
 
 def covariate_columns(formula: str, frame: pd.DataFrame) -> list[Any]:
     """The columns that the terms, strata and offsets name, other than those of the response."""
-    right, others = parse(formula)[1], structural_names(formula)
-    named, has_dot = _names(right), any(node.kind == "dot" for node in right.walk())
+    right = parse(formula)[1]
+    others = structural_names(formula)
+    named = _names(right)
+    has_dot = any(node.kind == "dot" for node in right.walk())
     return [c for c in frame.columns if (has_dot or str(c) in named) and str(c) not in others]
 
 

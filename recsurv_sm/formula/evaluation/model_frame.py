@@ -65,7 +65,8 @@ class ModelFrame:
     def add(self, node: Node) -> Value:
         """Evaluate a variable, and trace its missing values to their source."""
         evaluator = self.evaluator
-        first_read, evaluator.undefined = len(evaluator.read), []
+        first_read = len(evaluator.read)
+        evaluator.undefined = []
         value = evaluator.per_row(node)
         unexplained = is_missing(value)
         if not unexplained.any():

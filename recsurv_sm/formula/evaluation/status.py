@@ -32,7 +32,8 @@ _VALUES_SHOWN = 8
 
 def read_status(model: ModelFrame, node: Node, memory: Memory) -> Floats:
     """0 and 1, from those, from logical values, or from 1 and 2 when there is a 2."""
-    value, evaluator = model.add(node), model.evaluator
+    value = model.add(node)
+    evaluator = model.evaluator
     with evaluator.blaming(node):
         status = status_numbers(value)
     has_zero = bool((status == 0).any())

@@ -34,7 +34,8 @@ def describe(node: Node, value: Value, index: pd.Index) -> tuple[Variable, Value
     if factor.is_text and node.column is not None:
         _check_not_numbers(node.text, factor, index)
     _check_levels(node, factor)
-    kind, level = factor.contrast.kind, factor.contrast.level
+    kind = factor.contrast.kind
+    level = factor.contrast.level
     if kind == "custom":
         matrix, suffixes = code_levels(factor.contrast.source, value, factor)
         names = tuple(node.text + suffix for suffix in suffixes)
@@ -50,7 +51,8 @@ def describe(node: Node, value: Value, index: pd.Index) -> tuple[Variable, Value
 
 
 def _check_levels(node: Node, factor: Factor) -> None:
-    count, n_rows = len(factor.levels), len(factor.codes)
+    count = len(factor.levels)
+    n_rows = len(factor.codes)
     if count == 1 and not special_kind(node):
         raise DataError(
             f"{node.text} has the one level {factor.levels[0]!r} in the rows that are used, so "
@@ -71,7 +73,8 @@ def _check_levels(node: Node, factor: Factor) -> None:
 def _check_not_numbers(name: str, factor: Factor, index: pd.Index) -> None:
     """Refuse text that is really a numeric column, with or without a stray word."""
     is_word = np.isnan(level_numbers(factor))
-    n_words, n_numbers = int(is_word.sum()), int((~is_word).sum())
+    n_words = int(is_word.sum())
+    n_numbers = int((~is_word).sum())
     as_levels = f"If its values are categories, write factor({name})."
     if not n_words and n_numbers > _FEW_NUMBERS:
         raise DataError(

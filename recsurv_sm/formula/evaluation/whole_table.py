@@ -100,14 +100,16 @@ def read_whole_table(
 
 
 def _columns_read(evaluator: Evaluator) -> tuple[str, ...]:
-    read, evaluator.read = evaluator.read, []
+    read = evaluator.read
+    evaluator.read = []
     return tuple(dict.fromkeys(read))
 
 
 def _right_side(model: ModelFrame, plan: Plan) -> tuple[dict[str, Value], dict[str, Any]]:
     """The values of the matrix's variables, and the arguments of the strata among them."""
     in_matrix = {key for term in plan.column_terms for key in term}
-    values, strata = {}, {}
+    values = {}
+    strata = {}
     n_columns = 0
     for node in plan.special(None):
         value = model.add(node)

@@ -44,7 +44,8 @@ def scale(memory: Memory, x: Value, center: Value = True, scale: Value = True) -
     values = column(x)
     if not memory:
         present = observed(values)
-        centre, spread = number(center, "center"), number(scale, "scale")
+        centre = number(center, "center")
+        spread = number(scale, "scale")
         if isinstance(center, bool | Logical):
             centre = present.mean() if centre else 0.0
         if isinstance(scale, bool | Logical):
@@ -81,18 +82,22 @@ def _remember_scaling(memory: Memory, centre: float, spread: float, present: Flo
 
 def poly(memory: Memory, x: Value, degree: Value = 1, *, raw: Value = False) -> Floats:
     """R's ``poly``: p[k+1] = (x - a[k]) p[k] - b[k] p[k-1], each scaled to length 1 in the data."""
-    values, order = column(x), whole_number(degree, "degree", 1, MAX_DEGREE)
+    values = column(x)
+    order = whole_number(degree, "degree", 1, MAX_DEGREE)
     check_memory(values.size, order)
     if flag(raw, "raw"):
         return values[:, None] ** np.arange(1, order + 1)
     if not memory:
         memory.update(_recurrence(observed(values), order))
     basis = np.empty((values.size, order))
-    lengths, centred = memory["lengths"], values - memory["centre"]
-    previous, current = np.zeros_like(values), np.full_like(values, 1 / lengths[0])
+    lengths = memory["lengths"]
+    centred = values - memory["centre"]
+    previous = np.zeros_like(values)
+    current = np.full_like(values, 1 / lengths[0])
     for k in range(order):
         following = (centred - memory["shifts"][k]) * current - lengths[k] * previous
-        previous, current = current, following / lengths[k + 1]
+        previous = current
+        current = following / lengths[k + 1]
         basis[:, k] = current
     return basis
 
@@ -102,13 +107,16 @@ def _recurrence(values: Floats, order: int) -> Memory:
     if np.unique(values).size <= order:
         raise Misuse(f"degree {order} needs more than {order} distinct values")
     centred = values - values.mean()
-    shifts, lengths = [], [float(np.sqrt(values.size))]
-    previous, current = np.zeros_like(values), np.full_like(values, 1 / lengths[0])
+    shifts = []
+    lengths = [float(np.sqrt(values.size))]
+    previous = np.zeros_like(values)
+    current = np.full_like(values, 1 / lengths[0])
     for _ in range(order):
         shifts.append(float(centred @ current**2))
         following = (centred - shifts[-1]) * current - lengths[-1] * previous
         lengths.append(float(np.linalg.norm(following)))
-        previous, current = current, following / lengths[-1]
+        previous = current
+        current = following / lengths[-1]
     return {"centre": float(values.mean()), "shifts": shifts, "lengths": lengths}
 
 
@@ -126,7 +134,8 @@ def bs(
     upper_bound: Value = None,
 ) -> Floats:
     """B-splines, with R's arguments or patsy's. The end pieces continue past the boundary."""
-    values, order = column(x), whole_number(degree, "degree", 1, MAX_DEGREE)
+    values = column(x)
+    order = whole_number(degree, "degree", 1, MAX_DEGREE)
     whole = flag(intercept, "intercept") or flag(include_intercept, "include_intercept")
     if not memory:
         bounds = boundary_knots(values, Boundary_knots, lower_bound, upper_bound)

@@ -58,12 +58,14 @@ def _log(x: Value, base: Value = None) -> Floats:
 
 def _round(x: Value, digits: Value = 0) -> Floats:
     """The nearer of the two candidates, as doubles, and the even one on a tie: R's rule."""
-    values, places = numbers(x), whole_number(digits, "digits", -300, 300)
+    values = numbers(x)
+    places = whole_number(digits, "digits", -300, 300)
     if places == 0:
         return np.asarray(np.rint(values))
     unit = 10.0**places
     below = np.floor(values * unit)
-    down, up = below / unit, np.ceil(values * unit) / unit
+    down = below / unit
+    up = np.ceil(values * unit) / unit
     lean = (up - values) - (values - down)
     rounded = np.where((lean > 0) | ((lean == 0) & (below % 2 == 0)), down, up)
     return np.where(np.abs(below) < 1e15, rounded, values)
@@ -100,7 +102,8 @@ def _clip(a: Value, a_min: Value = None, a_max: Value = None) -> Value:
 
 
 def _seq(from_: Value, to: Value, by: Value = None, length_out: Value = None) -> Floats:
-    start, end = number(from_, "from"), number(to, "to")
+    start = number(from_, "from")
+    end = number(to, "to")
     if length_out is not None:
         return np.linspace(start, end, whole_number(length_out, "length.out", 1, MAX_SEQUENCE))
     step = (1.0 if end >= start else -1.0) if by is None else number(by, "by")

@@ -179,7 +179,8 @@ def combine(factors: Sequence[Factor]) -> tuple[Ints, list[Ints]]:
         paired[missing] = -1
         codes, pairs = sorted_codes(paired)
         if missing.any():
-            codes, pairs = np.asarray(codes - 1), pairs[1:]
+            codes = np.asarray(codes - 1)
+            pairs = pairs[1:]
         members = [*(member[pairs // size] for member in members), pairs % size]
     return codes, members
 
@@ -209,7 +210,8 @@ def interaction(
     if not x:
         raise Misuse("there is nothing to combine")
     check_lengths(*x)
-    between, step = string(sep, "sep"), 1 if flag(lex_order, "lex.order") else -1
+    between = string(sep, "sep")
+    step = 1 if flag(lex_order, "lex.order") else -1
     parts = [as_factor(part) for part in x]
     longest = sum(max(map(len, part.levels), default=0) + len(between) for part in parts)
     if longest > MAX_PASTED_CHARACTERS:
@@ -263,7 +265,9 @@ def categorical(
 
 def _as_r_counts(memory: Memory, contrast: Contrast, levels: Sequence[str]) -> Contrast:
     """Check the ``n`` of ``contr.treatment(n, base)`` and its kin, and name the base."""
-    kind, base, count = contrast.kind, contrast.level, contrast.count
+    kind = contrast.kind
+    base = contrast.level
+    count = contrast.count
     if not memory.setdefault("counted", False):
         if kind == "treatment" and base is None and str(count) in levels[1:]:
             if count == len(levels):

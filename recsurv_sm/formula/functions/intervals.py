@@ -40,7 +40,8 @@ def cut(
     if "breaks" not in memory:
         memory["breaks"] = _breaks(values, column(breaks)).tolist()
     edges = np.array(memory["breaks"], dtype=float)
-    closed_right, lowest = flag(right, "right"), flag(include_lowest, "include.lowest")
+    closed_right = flag(right, "right")
+    lowest = flag(include_lowest, "include.lowest")
     cuts = rounded_like(edges, x)
     codes = np.searchsorted(cuts, values, side="left" if closed_right else "right") - 1
     if lowest:
@@ -62,7 +63,8 @@ def _breaks(values: Floats, breaks: Floats) -> Floats:
     if breaks.size == 1:
         count = whole_number(breaks, "the number of intervals", 2, MAX_COLUMNS)
         present = observed(values)
-        low, high = present.min(), present.max()
+        low = present.min()
+        high = present.max()
         # The range is widened by a thousandth at each end, so that it holds the extremes.
         margin = ((high - low) or abs(low) or 1.0) / 1000
         if low == high:
@@ -101,7 +103,8 @@ def _interval_names(edges: Floats, closed_right: bool, lowest: bool, digits: int
 
 def find_interval(x: Value, vec: Value, *, left_open: Value = False) -> Floats:
     """R's ``findInterval``: the number of breaks at or below each value."""
-    values, edges = column(x), rounded_like(column(vec), x)
+    values = column(x)
+    edges = rounded_like(column(vec), x)
     if np.isnan(edges).any() or (edges[1:] < edges[:-1]).any():
         raise Misuse("the breaks must be in rising order")
     found = np.searchsorted(edges, values, side="left" if flag(left_open, "left.open") else "right")

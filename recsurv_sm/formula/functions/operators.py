@@ -71,7 +71,8 @@ def binary(memory: Memory, operator: str, left: Value, right: Value) -> Value:
                 "inside an expression, : makes a range of numbers. For combinations write "
                 "interaction(a, b); in an interaction of terms, put a condition inside I()"
             )
-        start, end = number(left, "each end of a range"), number(right, "each end of a range")
+        start = number(left, "each end of a range")
+        end = number(right, "each end of a range")
         return sequence(start, end, 1.0 if end >= start else -1.0)
     if operator in EQUALITIES:
         _check_labels(memory, left, right)
@@ -83,7 +84,8 @@ def binary(memory: Memory, operator: str, left: Value, right: Value) -> Value:
         return _arithmetic(operator, left, right)
     if operator in _COMPARISONS:
         return _compare(memory, operator, vector(left), vector(right))
-    a, b = numbers(vector(left)), numbers(vector(right))
+    a = numbers(vector(left))
+    b = numbers(vector(right))
     unknown = np.isnan(a) | np.isnan(b)
     if operator == "&":
         false = (a == 0) | (b == 0)
@@ -108,7 +110,8 @@ def _arithmetic(operator: str, left: Value, right: Value) -> Value:
     if isinstance(left, Dates) and operator in ("+", "-"):
         moved = ARITHMETIC[operator](left.values, numbers(vector(right)))
         return replace(left, values=np.asarray(moved))
-    a, b = numbers(left), numbers(right)
+    a = numbers(left)
+    b = numbers(right)
     if a.ndim == b.ndim == 2 and a.shape != b.shape:
         raise Misuse("the two sides have different numbers of columns")
     return np.asarray(ARITHMETIC[operator](a.T, b.T)).T
@@ -122,7 +125,8 @@ def _compare(memory: Memory, operator: str, left: Value, right: Value) -> Logica
     elif isinstance(left, Factor) or isinstance(right, Factor):
         a, b = _comparable(left, right, by_order=operator not in ("==", "!="))
     else:
-        a, b = _at_precision_of(left, right), _at_precision_of(right, left)
+        a = _at_precision_of(left, right)
+        b = _at_precision_of(right, left)
     return logical(_COMPARISONS[operator](a, b), np.isnan(a) | np.isnan(b))
 
 
@@ -146,7 +150,8 @@ def _comparable(left: Value, right: Value, by_order: bool) -> tuple[Floats, Floa
             if isinstance(side, Factor) and side.is_text and shape(side):
                 numbers(side)
         raise Misuse("text and unordered factors have no order. Use ==, %in% or ordered()")
-    a, b = (_spelled_like(left, right), _spelled_like(right, left))
+    a = _spelled_like(left, right)
+    b = _spelled_like(right, left)
     if not by_order:  # a logical column's levels are True and False, which R's users write as TRUE
         a, b = (side.renamed([_R_SPELLING.get(x, x) for x in side.levels]) for side in (a, b))
     levels = sorted({*a.levels, *b.levels})
@@ -210,6 +215,7 @@ def is_in(left: Value, right: Value) -> Logical:
     elif isinstance(left, Factor) or isinstance(right, Factor):
         a, b = _comparable(left, right, by_order=False)
     else:
-        a, b = numbers(left), rounded_like(numbers(right), left)
+        a = numbers(left)
+        b = rounded_like(numbers(right), left)
     found = pd.Index(np.ravel(a)).isin(np.ravel(b)).reshape(np.shape(a))
     return logical(np.where(is_missing(left), is_missing(right).any(), found))

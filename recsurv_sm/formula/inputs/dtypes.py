@@ -33,7 +33,8 @@ def decoded(series: pd.Series) -> pd.Series:
 
 
 def _from_arrow(series: pd.Series) -> pd.Series:
-    cells, arrow_type = series.array.__arrow_array__(), series.dtype.pyarrow_dtype
+    cells = series.array.__arrow_array__()
+    arrow_type = series.dtype.pyarrow_dtype
     if hasattr(arrow_type, "ordered") and any(part.dictionary.null_count for part in cells.chunks):
         cells = cells.cast(arrow_type.value_type)  # no category can be missing
     elif not (

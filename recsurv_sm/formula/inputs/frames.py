@@ -169,7 +169,13 @@ def make_groups(name: str, values: Any) -> Groups:
 
 
 def from_series(series: pd.Series) -> Value:
-    """A column as a formula's value. The result may share the column's memory."""
+    """A column as a formula's value. The result may share the column's memory.
+
+    Nullable, Arrow-backed and sparse columns count as ordinary ones, and bytes as UTF-8 text. Dates
+    and durations are in days. Two times with a zone subtract to the time that elapsed; against
+    anything else the local clock counts. Single precision is kept for comparisons, so that its 0.1
+    equals ``0.1``. Integers from 2**53 up that would need floats become text, to keep ids apart.
+    """
     series = decoded(series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):

@@ -53,7 +53,8 @@ def _from_usable_entries(data: Mapping[Any, Any]) -> pd.DataFrame:
     counts = Counter(lengths.values()).most_common(2)
     if not counts or (len(counts) == 2 and counts[0][1] == counts[1][1]):
         raise DataError("data cannot be made into a table: give columns of one length.")
-    n_rows, columns = counts[0][0], dict(data)
+    n_rows = counts[0][0]
+    columns = dict(data)
     for name, values in data.items():
         if name not in lengths and not pd.api.types.is_scalar(values):
             columns[name] = Unreadable("it is not a single column of values")

@@ -131,7 +131,8 @@ class Node:
 
     def operands(self, *operators: str) -> list[Node]:
         """What these operators join, through any parentheses: a, b and c in ``a + (b + c)``."""
-        found, pending = [], [self]
+        found = []
+        pending = [self]
         while pending:
             node = pending.pop().bare
             if node.kind == "binary" and node.value in operators:
@@ -142,7 +143,8 @@ class Node:
 
     def chain(self) -> tuple[Node, list[Node]]:
         """Unroll ``a + b - c`` into ``a`` and the operations on it, so that no sum is too long."""
-        first, steps = self, []
+        first = self
+        steps = []
         while first.kind == "binary":
             steps.append(first)
             first = first.args[0]
@@ -169,7 +171,8 @@ def parse_formula(formula: str) -> tuple[Node | None, Node]:
     else:
         right = parser.expression()
         if parser.accept("~"):
-            left, right = right, parser.expression()
+            left = right
+            right = parser.expression()
     if parser.next.kind != "end":
         parser.fail()
     return left, right
@@ -185,7 +188,8 @@ def _refuse(source: str, position: int, problem: str, hint: str = "") -> NoRetur
 
 
 def _tokenize(source: str) -> list[Token]:
-    tokens, position = [], 0
+    tokens = []
+    position = 0
     while position < len(source):
         match = _TOKEN.match(source, position)
         if match is None:
@@ -296,7 +300,8 @@ class _Parser:
         return left
 
     def operand(self) -> Node:
-        first, operator = self.position, self.symbol
+        first = self.position
+        operator = self.symbol
         if operator in _UNARY:
             self.position += 1
             return self.node(first, "unary", operator, (self.expression(_UNARY[operator]),))
@@ -318,7 +323,8 @@ class _Parser:
         return self.tokens[self.position + 1][:2] == ("symbol", symbol)
 
     def atom(self) -> Node:
-        first, token = self.position, self.next
+        first = self.position
+        token = self.next
         if token.kind == "name":
             return self.name_or_call()
         if token.kind in ("literal", "dot"):
@@ -354,7 +360,8 @@ class _Parser:
         return self.node(first, "call", name, *self.arguments(")"))
 
     def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str | None, ...]]:
-        args, keywords = [], []
+        args = []
+        keywords = []
         self.open_calls += 1
         while not self.accept(closing):
             keyword = None

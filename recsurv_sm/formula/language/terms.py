@@ -164,7 +164,8 @@ class _Expansion:
         return terms
 
     def apply(self, step: Node, left: _Terms) -> _Terms:
-        operator, operand = step.value, step.args[1]
+        operator = step.value
+        operand = step.args[1]
         if operator == "^":
             return self.power(step, left)
         if operator == "-":

@@ -65,7 +65,8 @@ def _is_slip(written: str, name: str) -> bool:
         return False
     pairs = enumerate(zip(written, name, strict=False))
     first = next((k for k, (a, b) in pairs if a != b), min(len(written), len(name)))
-    a, b = written[first:], name[first:]
+    a = written[first:]
+    b = name[first:]
     return a[1:] in (b, b[1:]) or a == b[1:] or a[:2][::-1] + a[2:] == b
 
 

@@ -143,7 +143,8 @@ def listed(items: Iterable[Any], limit: int = 8) -> str:
 def sorted_codes(values: Any) -> tuple[Ints, Any]:
     """Codes into the sorted distinct numbers of an array, with -1 for NaN."""
     if values.dtype.kind == "i" and values.size:
-        low, high = int(values.min()), int(values.max())
+        low = int(values.min())
+        high = int(values.max())
         if high - low < max(values.size, _DENSE_RANGE):
             shifted = values.astype(np.intp, copy=False) - low
             present = np.zeros(high - low + 1, dtype=bool)

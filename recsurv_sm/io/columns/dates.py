@@ -222,7 +222,9 @@ def _read_text(text: str) -> Reading | None:
         moment = _moment(int(found[1]), int(found[2]), int(found[3]), clock)
         return Reading(moment, moment)
     if found := _YEAR_LAST.fullmatch(text):
-        first, second, year = int(found[1]), int(found[3]), _full_year(found[4])
+        first = int(found[1])
+        second = int(found[3])
+        year = _full_year(found[4])
         both = _moment(year, second, first, clock), _moment(year, first, second, clock)
         return Reading(*both, short_year=len(found[4]) == 2)
     for pattern in _WITH_MONTH_NAME:
@@ -237,7 +239,8 @@ def _split_clock(text: str) -> tuple[str, dt.timedelta]:
     found = _CLOCK.search(text) if ":" in text else None
     if found is None:
         return text, dt.timedelta()
-    hours, minutes = int(found[1]), int(found[2])
+    hours = int(found[1])
+    minutes = int(found[2])
     seconds = float((found[3] or "0").replace(",", "."))
     if hours > (12 if found[4] else 24) or minutes > 59 or seconds >= 61:
         return text, dt.timedelta()

@@ -98,7 +98,8 @@ def named_table(body: pd.DataFrame, header_cells: Sequence[Any]) -> RawTable:
     """Columns with their headers. Those with neither a header nor a value are left out."""
     named = {j: as_text(cell) for j, cell in _filled(header_cells)}
     found = dict(body.items())
-    names, columns = [], []
+    names = []
+    columns = []
     for j in range(max(body.shape[1], len(header_cells))):
         column = found[j] if j in found else pd.Series(np.nan, index=body.index)
         if j in named or not all(map(is_blank, column.unique())):

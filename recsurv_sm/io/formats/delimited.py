@@ -46,7 +46,8 @@ def read_delimited(data: bytes, options: ReadOptions) -> RawTable:
     data = _with_doubled_quotes(data)
     sep = options.sep
     if declared := _SEP_LINE.match(data):
-        data, sep = data[declared.end() :], sep or declared[1].decode("ascii", "replace")
+        data = data[declared.end() :]
+        sep = sep or declared[1].decode("ascii", "replace")
     sep = sep or _find_separator(data, options)
     head = _head(data, sep, options)
     check_size(0, max((len(cells) for _, cells in head), default=0))
@@ -198,8 +199,10 @@ def _read_rows(
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Every cell below the header as text, and the number of fields in each row."""
     rows = (row for row in _rows(data, sep, options) if row[0] > header.row)
-    grids, lengths = [layout.as_grid([], len(header.cells))], list[int]()
-    width, n_quotes = len(header.cells), data.count(b'"')
+    grids = [layout.as_grid([], len(header.cells))]
+    lengths = list[int]()
+    width = len(header.cells)
+    n_quotes = data.count(b'"')
     while chunk := list(islice(rows, _CHUNK_ROWS)):
         lengths += [len(cells) for _, cells in chunk]
         width = max(width, *lengths[-len(chunk) :])

@@ -43,7 +43,8 @@ def read_bulk(
     lengths = _field_counts(codes, line_ends, ord(sep))
     if lengths is None:
         return None
-    width, rows = len(header.cells), np.arange(len(lengths)) + header.row + 1
+    width = len(header.cells)
+    rows = np.arange(len(lengths)) + header.row + 1
     filled = np.diff(line_ends) > lengths
     kept = filled & ~np.isin(rows, options.skip_rows)
     if not kept.any() or lengths[kept].max() != width or 2 * lengths[kept].mean() < width:
@@ -59,12 +60,14 @@ def read_bulk(
     padded = _has_leading_zeros(codes, sep)
     # A row of NA is data, and a row of spaces is not: only the text tells them apart.
     if body.isna().all(axis=1).any():
-        again, missing = list(body), []
+        again = list(body)
+        missing = []
     else:
         again = [j for j in body if j not in text and _is_doubtful(body[j], decimal, padded)]
         # The ids 1.1 and 1.10 are one number.
         again += [j for j in sorted(ids) if j not in again and body[j].dtype.kind == "f"]
-        again, missing = sorted(again), [""]
+        again = sorted(again)
+        missing = [""]
     again = sorted({*again, *header.text})  # where NA is a word
     if again:
         as_text = _parse(data, sep, width, usecols=again, dtype=object, na_values=missing)
@@ -80,9 +83,11 @@ def _headed(names: Iterable[str], header: Header) -> set[int]:
 
 def _field_counts(codes: np.ndarray, line_ends: Ints, sep: int) -> Ints | None:
     """The fields in each line; None unless all quotes open a field and close on their line."""
-    quotes, seps = np.flatnonzero(codes == _QUOTE), np.flatnonzero(codes == sep)
+    quotes = np.flatnonzero(codes == _QUOTE)
+    seps = np.flatnonzero(codes == sep)
     if len(quotes):
-        before, opening = codes[quotes[::2] - 1], quotes[::2]
+        before = codes[quotes[::2] - 1]
+        opening = quotes[::2]
         opens_field = np.isin(before, [sep, _NEWLINE, _QUOTE])
         opens_field |= (before == _SPACE) & (codes[opening - 2] == sep)
         if not opens_field.all() or (np.searchsorted(quotes, line_ends) % 2).any():

@@ -115,7 +115,8 @@ def _list_cell(cell: RObject) -> Any:
 
 
 def _as_its_class(name: str, item: RObject) -> pd.Series:
-    column, classes = item.vector(), item.values_of("class")
+    column = item.vector()
+    classes = item.values_of("class")
     if column.dtype.kind not in "iuf" and any(kind in classes for kind in _OF_NUMBERS):
         # A column of nothing but NA is logical, whatever class it is given.
         return column
