@@ -34,7 +34,9 @@ def order_episodes(
     warnings = _undated_warnings(response, subjects, index)
     event = response.status == 1
     order = order_rows(response, subjects.codes, [] if running is None else [running, event])
-    subject, event = subjects.codes[order], event[order]
+    # From here, arrays follow that order.
+    event = event[order]
+    subject = subjects.codes[order]
     first = np.append(True, subject[1:] != subject[:-1])[: len(order)]
     unsure = np.isnan(response.status[order]) & ~np.roll(first, -1)
     if running is not None:
@@ -42,48 +44,69 @@ def order_episodes(
         rise = np.roll(running[order], -1) - running[order]
         event |= unsure & (rise > 0)
         unsure &= np.isnan(rise)
-    begins = first | np.roll(event, 1)
+    begins_episode = first | np.roll(event, 1)
 
     before = np.cumsum(event) - event
-    seen, origin = np.full(len(index), np.nan), np.zeros(len(index))
+    seen = np.full(len(index), np.nan)
     seen[order] = before - before[latest_marked(first)]
     if running is not None:
         seen = _from_running(running, seen, order, first, name, index, warnings)
     if unsure.any():
-        effect = (
-            "The subject's later episodes are counted as if there was no event there; prev_ep can "
-            "say otherwise."
-            if running is None
-            else f"{name} (prev_ep) is missing there or in the next row, so the gap clock runs on "
-            "as if there was no event."
-        )
-        warnings.append(f"The status is missing in {first_rows(index[order[unsure]])}. {effect}")
+        warnings.append(_missing_status_warning(index[order[unsure]], name))
 
-    if response.start is not None:
-        start, stop = response.start[order], response.stop[order]
-        _check_overlap(response, subjects, index)
-        previous_stop = np.where(first, np.nan, np.roll(stop, 1))
-        start = np.where(np.isnan(start), previous_stop, start)
-        # With its start unknown, an episode's clock runs from the first time that is known.
-        start = pd.Series(np.where(np.isnan(start), stop, start)).bfill().to_numpy()
-        origin[order] = start[latest_marked(begins)]
+    origin = np.zeros(len(index))
+    if response.start is None:
+        warnings += _gap_warnings(response, order, first, begins_episode, index)
     else:
-        # Among true gaps, a rise from each row to the next has a chance of a half or less.
-        rises = np.diff(response.stop[order])[~first[1:]] > 0
-        if len(rises) >= 20 and rises.all():
-            warnings.append(
-                "With Surv(time, status) each time is the length of a gap, yet every subject's "
-                "times rise from row to row. If they run from entry, give Surv() the start too."
-            )
-        resumed = ~begins & (np.roll(response.status[order], 1) == 0)
-        if resumed.any():
-            warnings.append(
-                "With Surv(time, status) each row is an episode, yet a censored row is followed "
-                f"by another of its subject ({first_rows(index[order[resumed]])}). If episodes are "
-                'split into rows, write Surv(start, stop, status) with time_scale="gap"; if the '
-                "rows are out of order, sort them or give prev_ep."
-            )
+        _check_overlap(response, subjects, index)
+        start = _known_starts(response.start[order], response.stop[order], first)
+        origin[order] = start[latest_marked(begins_episode)]
     return Episodes(order, seen, origin, tuple(warnings))
+
+
+def _known_starts(start: Floats, stop: Floats, first: Bools) -> Floats:
+    """Ordered rows' starts. A missing one is the previous stop, or else the next known time."""
+    if not np.isnan(start).any():
+        return start
+    previous_stop = np.where(first, np.nan, np.roll(stop, 1))
+    start = np.where(np.isnan(start), previous_stop, start)
+    return pd.Series(np.where(np.isnan(start), stop, start)).bfill().to_numpy()
+
+
+def _missing_status_warning(rows: pd.Index, running_name: str | None) -> str:
+    problem = f"The status is missing in {first_rows(rows)}."
+    if running_name is None:
+        return (
+            f"{problem} The subject's later episodes are counted as if there was no event there; "
+            "prev_ep can say otherwise."
+        )
+    return (
+        f"{problem} {running_name} (prev_ep) is missing there or in the next row, so the gap clock "
+        "runs on as if there was no event."
+    )
+
+
+def _gap_warnings(
+    response: Surv, order: Ints, first: Bools, begins_episode: Bools, index: pd.Index
+) -> list[str]:
+    """Signs that the times of ``Surv(time, status)`` are not the gaps between episodes."""
+    warnings = []
+    # Among true gaps, a rise from each row to the next has a chance of a half or less.
+    rises = np.diff(response.stop[order])[~first[1:]] > 0
+    if len(rises) >= 20 and rises.all():
+        warnings.append(
+            "With Surv(time, status) each time is the length of a gap, yet every subject's "
+            "times rise from row to row. If they run from entry, give Surv() the start too."
+        )
+    resumed = ~begins_episode & (np.roll(response.status[order], 1) == 0)
+    if resumed.any():
+        warnings.append(
+            "With Surv(time, status) each row is an episode, yet a censored row is followed "
+            f"by another of its subject ({first_rows(index[order[resumed]])}). If episodes are "
+            'split into rows, write Surv(start, stop, status) with time_scale="gap"; if the '
+            "rows are out of order, sort them or give prev_ep."
+        )
+    return warnings
 
 
 def _undated_warnings(response: Surv, subjects: Subjects, index: pd.Index) -> list[str]:
