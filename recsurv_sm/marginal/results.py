@@ -90,6 +90,13 @@ class GhoshLinResults(Storable, LabelledResults):
         return replace(super().description, ratio="mean", absorbed=absorbed, rows=rows)
 
     @property
+    def time_range(self) -> tuple[float, float]:
+        """When follow-up begins and ends."""
+        response = surv_of(self.fitted.design)
+        first = 0.0 if response.start is None else float(response.start.min())
+        return first, float(response.stop.max())
+
+    @property
     def baseline_mean(self) -> pd.DataFrame:
         """The mean number of ``episodes`` by each ``time``, where all covariates are 0."""
         return prediction.baseline_table(self.fitted)

@@ -6,6 +6,7 @@ from recsurv_sm.plots.curves import mean_cumulative, survival
 from recsurv_sm.plots.estimates import forest
 from recsurv_sm.plots.histories import event_histories
 from recsurv_sm.plots.imputed import imputed_counts
+from recsurv_sm.plots.terms import term_curve
 
 __all__ = [
     "baseline_hazard",
@@ -15,5 +16,6 @@ __all__ = [
     "mean_cumulative",
     "schoenfeld",
     "survival",
+    "term_curve",
     "theta_profile",
 ]

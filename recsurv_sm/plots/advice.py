@@ -11,4 +11,8 @@ ANY_PLOT = {
     **dict.fromkeys(("col", "color", "lty", "lwd", "legend"), _ON_AXES),
     "figsize": "That is not supported. Make a figure of that size, and pass its axes as ax=.",
 }
-CURVES = ANY_PLOT | dict.fromkeys(("conf_int", "ci", "ci_show"), "Pass bands=.")
+CURVES = (
+    ANY_PLOT
+    | dict.fromkeys(("conf_int", "ci", "ci_show"), "Pass bands=.")
+    | dict.fromkeys(("risk_table", "at_risk_counts"), "Pass at_risk=True.")
+)

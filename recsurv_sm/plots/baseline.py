@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Iterable
-from typing import Any
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +17,17 @@ from recsurv_sm.base.plotting import axes_for
 from recsurv_sm.plots.advice import ANY_PLOT
 from recsurv_sm.plots.drawing import Curve, draw_curves
 from recsurv_sm.plots.fits import fitted_rows, follow_up, members, require, time_label
+from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
+from recsurv_sm.survival.risk.sweeps import sum_at_risk
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _BINS = 200
 _FEWEST_AT_RISK = 5
+_RANGES = (0, 1, 2, 3, 5, 9, 17)
+ByStratum = list[dict[str, pd.DataFrame]]
+"""For each fit that is pooled, the rows of each stratum, as `_with_risk` gives them."""
 
 
 @checks_options(advice=ANY_PLOT)
@@ -29,7 +39,7 @@ def baseline_hazard(
     strata: str | Iterable[str] | None = None,
     log: bool = False,
     ax: Any = None,
-) -> Any:
+) -> Figure:
     """The baseline hazard of each stratum, with covariates 0 and frailty 1.
 
     Parameters
@@ -42,7 +52,8 @@ def baseline_hazard(
     bandwidth : float, optional
         The smoother uses the times this near. By default, a quarter of each stratum's follow-up.
     strata : list of str, optional
-        The labels of the strata to draw, such as ``"enum=2"``. By default all.
+        The labels of the strata to draw, such as ``"enum=2"``. By default all; but if a pooled fit
+        has more than seven numbers of earlier episodes, they are merged into ranges.
     log : bool
         Put the hazard on a log axis, where proportional hazards are parallel.
     ax : Axes, optional
@@ -50,6 +61,13 @@ def baseline_hazard(
     Returns
     -------
     Figure
+
+    Notes
+    -----
+    The smoothed hazard is the sum over events of K(t - t_i), divided by the integral of
+    K(t - u) S(u). Here K(u) = max(1 - u^2 / b^2, 0) for the bandwidth b, and S(u) is the sum of the
+    risk scores of those at risk. Within b of either end it leans towards the hazard further in.
+    A range of episodes has Breslow's estimate from all of its rows together.
     """
     require(fit, "baseline_cumulative_hazard", "baseline_hazard")
     if bandwidth is not None:
@@ -60,7 +78,15 @@ def baseline_hazard(
     spans = follow_up(fit)
     if strata is not None:
         spans = spans.loc[_chosen(strata, spans.index)]
-    curves = _cumulative(fit, spans) if cumulative else _smoothed(fit, spans, bandwidth)
+    ranges = _ranges(fit, spans.index) if strata is None else {}
+    if ranges:
+        spans = spans.groupby(ranges, sort=False).agg({"start": "min", "stop": "max"})
+    if not cumulative:
+        curves = _smoothed(_by_stratum(fit, ranges), spans, bandwidth)
+    elif ranges:
+        curves = _cumulative(_breslow(_by_stratum(fit, ranges)), spans)
+    else:
+        curves = _cumulative(fit.baseline_cumulative_hazard, spans)
     figure, ax = axes_for(ax)
     draw_curves(ax, curves, steps=cumulative)
     if log:
@@ -83,8 +109,51 @@ def _chosen(strata: str | Iterable[str], known: pd.Index) -> list[str]:
     return [str(label) for label in asked]
 
 
-def _cumulative(fit: Any, spans: pd.DataFrame) -> list[Curve]:
-    table = fit.baseline_cumulative_hazard
+def _ranges(fit: Any, labels: pd.Index) -> dict[str, str]:
+    """For each stratum's label, that of its range of episodes; nothing if there are few levels."""
+    episodes = fit.cox_fits[0].data.episodes
+    if episodes is None:
+        return {}
+    parts = [label.rpartition(f"{episodes.count_name}=") for label in labels]
+    levels = {level for _, _, level in parts}
+    if len(levels) <= len(_RANGES) or not all(level.rstrip("+").isdecimal() for level in levels):
+        return {}
+    highest = max(int(level.rstrip("+")) for level in levels)
+    firsts = [first for first in _RANGES if first <= highest]
+    names = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(firsts)]
+    names.append(f"{firsts[-1]}+")
+    return {
+        label: group + name + names[bisect_right(firsts, int(level.rstrip("+"))) - 1]
+        for label, (group, name, level) in zip(labels, parts, strict=True)
+    }
+
+
+def _by_stratum(fit: Any, ranges: dict[str, str]) -> ByStratum:
+    each = []
+    for one in members(fit):
+        rows = _with_risk(one)
+        labels = rows["stratum"].map(lambda label: ranges.get(label, label))
+        each.append({str(label): part for label, part in rows.groupby(labels, observed=True)})
+    return each
+
+
+def _breslow(each: ByStratum) -> pd.DataFrame:
+    """The mean over the fits of each stratum's cumulative hazard."""
+    steps = []
+    for label, rows in (item for parts in each for item in parts.items()):
+        start, stop, events, risk = rows[["start", "stop", "status", "risk"]].to_numpy(float).T
+        if not events.any():
+            continue
+        sets = RiskSets.build(Timeline.build(start, stop, events), events, None)
+        at_risk = sum_at_risk(sets, risk[sets.rows], careful=True)
+        step = sets.sum_over_events(events[sets.rows][sets.event_rows])[1:] / at_risk[1:]
+        step /= sum(label in parts for parts in each)
+        steps.append(pd.DataFrame({"stratum": label, "time": sets.times[1:], "step": step}))
+    table = pd.concat(steps).groupby(["stratum", "time"], as_index=False).sum()
+    return table.assign(cumulative_hazard=table.groupby("stratum")["step"].cumsum())
+
+
+def _cumulative(table: pd.DataFrame, spans: pd.DataFrame) -> list[Curve]:
     labels = table["stratum"].astype(str) if "stratum" in table else np.full(len(table), "")
     parts = dict(iter(table.groupby(labels)))
     curves = []
@@ -95,8 +164,7 @@ def _cumulative(fit: Any, spans: pd.DataFrame) -> list[Curve]:
     return curves
 
 
-def _smoothed(fit: Any, spans: pd.DataFrame, bandwidth: float | None) -> list[Curve]:
-    each = [dict(iter(_with_risk(one).groupby("stratum", observed=True))) for one in members(fit)]
+def _smoothed(each: ByStratum, spans: pd.DataFrame, bandwidth: float | None) -> list[Curve]:
     curves = []
     for label, start, stop in spans.itertuples():
         edges = np.linspace(start, stop, _BINS + 1)
@@ -117,7 +185,8 @@ def _smoothed(fit: Any, spans: pd.DataFrame, bandwidth: float | None) -> list[Cu
 
 def _with_risk(fit: Any) -> pd.DataFrame:
     """The fitted rows, with weighted events and each row's weighted multiple of the baseline."""
-    design, rows = fit._design, fitted_rows(fit)
+    design = fit.fitted.design
+    rows = fitted_rows(fit)
     log_risk = fit.predict(frailty=1 if fit.theta is None else "subject").to_numpy()[design.rows]
     if np.abs(log_risk).max() > 600:
         raise DataError(

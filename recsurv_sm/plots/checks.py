@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
@@ -19,6 +19,9 @@ from recsurv_sm.plots.fits import members, require, time_label
 from recsurv_sm.results.base import check_alpha
 from recsurv_sm.results.render.numbers import format_percent, format_pvalue
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _KNOTS = 4
 _PANELS_ACROSS = 3
 
@@ -31,7 +34,7 @@ def schoenfeld(
     transform: Any = "km",
     alpha: float = 0.05,
     ax: Any = None,
-) -> Any:
+) -> Figure:
     """Scaled Schoenfeld residuals against time, with a smooth estimate of the coefficient.
 
     Under proportional hazards the curve is level. Each panel's title gives the test of that.
@@ -84,7 +87,7 @@ def schoenfeld(
 def _coefficients(fit: Any, terms: str | Iterable[str] | None, estimated: list[str]) -> list[str]:
     if terms is None:
         return estimated
-    known = {term: list(fit.params.index[own]) for term, own in fit._terms.items()}
+    known = {term: list(fit.params.index[own]) for term, own in fit.cox_fits[0].data.terms.items()}
     known |= {name: [name] for name in fit.params.index}
     names = []
     for term in [terms] if isinstance(terms, str) else terms:
@@ -126,7 +129,7 @@ def _trend(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Float
 
 
 @checks_options(advice=ANY_PLOT)
-def theta_profile(fit: Any, *, alpha: float = 0.05, thetas: Any = None, ax: Any = None) -> Any:
+def theta_profile(fit: Any, *, alpha: float = 0.05, thetas: Any = None, ax: Any = None) -> Figure:
     """The profile log likelihood of the frailty variance, with its estimate and interval.
 
     Parameters

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,30 @@ from recsurv_sm.base.plotting import GREY, LINE_STYLES, PALETTE, add_legend, lin
 _MOST_BANDS = 4
 _MOST_TICKS = 20
 _RESOLUTION = 2000
+_COUNTS = re.compile(r"\d+(\+|-\d+)?")
 
 
 def rounded(value: float) -> str:
     """A number to three digits, or as a whole number if it has more."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def label_ratios(axis: Any, low: float, high: float) -> None:
+    """Put round numbers on a log axis of ratios, among them always 1."""
+    from matplotlib.ticker import MaxNLocator, NullFormatter
+
+    span = np.log(high / low)
+    if span <= 1.7:
+        ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    else:
+        stride = int(np.ceil(span / 16))
+        lowest, highest = np.log10([low, high]) // stride * stride
+        powers = 10.0 ** np.arange(lowest, highest + 1, stride)
+        ticks = np.outer(powers, [1, 2, 5] if span < 6 else [1]).ravel()
+    ticks = ticks[(low <= ticks) & (ticks <= high)]
+    axis.set_ticks(np.sort(np.append(ticks[~np.isclose(ticks, 1, rtol=1e-9)], 1)))
+    axis.set_major_formatter("{x:.10g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 @dataclass(frozen=True)
@@ -67,8 +87,8 @@ def _add_key(ax: Any, labels: Sequence[str]) -> list[dict[str, Any]]:
     groups, name, levels = _split(labels)
     styles = dict(zip(dict.fromkeys(groups), LINE_STYLES, strict=False))
     order = list(dict.fromkeys(levels))
-    if all(level.rstrip("+").isdecimal() for level in order):
-        order.sort(key=lambda level: int(level.rstrip("+")))
+    if all(_COUNTS.fullmatch(level) for level in order):
+        order.sort(key=lambda level: int(re.split(r"\D", level)[0]))
     looks: dict[str, dict[str, Any]]
     # Where line styles are not needed for groups, they tell apart two rounds of the colours.
     if len(order) <= len(PALETTE) * (1 if len(styles) > 1 else 2):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,15 @@ from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import GREY, PALETTE, axes_for, plain
 from recsurv_sm.plots.advice import ANY_PLOT
+from recsurv_sm.plots.drawing import label_ratios
 from recsurv_sm.results import any_result as foreign
 from recsurv_sm.results.render.numbers import format_estimate, format_number, format_percent
-from recsurv_sm.results.table import all_converged, named_fits, regression_table
+from recsurv_sm.results.table import named_fits, regression_table
+from recsurv_sm.results.table_notes import all_converged
 from recsurv_sm.results.table_terms import Names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MARKERS = "osD^vPX"
 # A ratio beyond this, or under its inverse, is left off the axis: it would flatten the others.
@@ -33,7 +38,7 @@ def forest(
     rename: Mapping[str, str] | None = None,
     values: bool = True,
     ax: Any = None,
-) -> Any:
+) -> Figure:
     """Estimates with their intervals, from one fit or several.
 
     Parameters
@@ -53,8 +58,8 @@ def forest(
     Figure
     """
     fits = named_fits(results)
-    ratios = {foreign.ratio_name(fit) for fit in fits.values()}
-    exponentiate = None not in ratios if exponentiate is None else exponentiate
+    if exponentiate is None:
+        exponentiate = all(foreign.ratio_name(fit) is not None for fit in fits.values())
     whole = regression_table(
         fits, exponentiate=exponentiate, alpha=alpha, keep=keep, drop=drop, rename=rename
     )
@@ -65,7 +70,7 @@ def forest(
         ["ratio", "ratio lower", "ratio upper"] if exponentiate else ["coef", "lower", "upper"]
     )
     numbers = table[columns].to_numpy(float, copy=True)
-    infinite = [term in whole._infinite[model] for model, term in table[["model", "term"]].values]
+    infinite = [term in whole.infinite[model] for model, term in table[["model", "term"]].values]
     table["line"], labels, headings = _lay_out(table, fits)
     figure, ax = axes_for(ax, figsize=(7, 1.2 + 0.22 * len(labels)))
 
@@ -88,8 +93,7 @@ def forest(
     ticks = ax.get_yticklabels()
     for line in headings:
         ticks[line].set_fontweight("bold")
-    names = ("Log hazard ratio", "Hazard ratio") if ratios == {"HR"} else ("Coefficient", "Ratio")
-    xlabel = f"{names[bool(exponentiate)]}, with {format_percent(1 - alpha)} interval"
+    xlabel = f"{_quantity(fits, exponentiate)}, with {format_percent(1 - alpha)} interval"
     ax.set(xlabel=plain(xlabel), ylim=(len(labels) - 0.4, -0.6))
     if values:
         text = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "va": "center"}
@@ -97,6 +101,15 @@ def forest(
             words = "may be infinite" if infinite[k] else _written(numbers[k], se, exponentiate)
             ax.annotate(words, (1, line), (8, 0), size="small", **text)
     return figure
+
+
+def _quantity(fits: dict[str, Any], exponentiate: bool) -> str:
+    """What the axis shows, such as ``"Hazard ratio"``."""
+    kinds = {foreign.describe(fit).ratio for fit in fits.values()}
+    if len(kinds) > 1 or None in kinds:
+        return "Ratio" if exponentiate else "Coefficient"
+    name = "ratio of means" if kinds == {"mean"} else f"{kinds.pop()} ratio"
+    return name.capitalize() if exponentiate else f"Log {name}"
 
 
 def _lay_out(table: pd.DataFrame, fits: dict[str, Any]) -> tuple[pd.Series, list[str], list[int]]:
@@ -117,8 +130,6 @@ def _lay_out(table: pd.DataFrame, fits: dict[str, Any]) -> tuple[pd.Series, list
 
 
 def _set_axis(ax: Any, numbers: Any, ratios: bool) -> tuple[float, float]:
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
-
     if ratios:
         numbers = np.log(numbers[(numbers > 1 / _FARTHEST_RATIO) & (numbers < _FARTHEST_RATIO)])
     shown = np.append(numbers[np.isfinite(numbers)], 0)
@@ -127,10 +138,7 @@ def _set_axis(ax: Any, numbers: Any, ratios: bool) -> tuple[float, float]:
     if ratios:
         limits = np.exp(limits)
         ax.set_xscale("log")
-        ticks = LogLocator(subs=(1, 2, 5) if span < 6 else (1,))
-        ax.xaxis.set_major_locator(ticks if span > 1.5 else MaxNLocator(5))
-        ax.xaxis.set_major_formatter("{x:.10g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        label_ratios(ax.xaxis, *limits)
     ax.set_xlim(limits)
     return limits[0], limits[1]
 

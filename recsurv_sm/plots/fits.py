@@ -28,7 +28,7 @@ def members(fit: Any) -> list[Any]:
 
 def fitted_rows(fit: Any) -> pd.DataFrame:
     """One fit's rows: ``stratum`` (empty text if it has none), ``start``, ``stop``, ``status``."""
-    response, strata = fit._design.response, fit._design.strata
+    response, strata = fit.fitted.data.response, fit.fitted.design.strata
     start = min(0.0, response.stop.min()) if response.start is None else response.start
     stratum = "" if strata is None else pd.Categorical.from_codes(strata.codes, strata.labels)
     return pd.DataFrame(
@@ -42,6 +42,16 @@ def follow_up(fit: Any) -> pd.DataFrame:
     each = [fitted_rows(one).groupby("stratum", observed=True).agg(ends) for one in members(fit)]
     labels = np.concatenate([table.index.astype(str) for table in each])
     return pd.concat(each, ignore_index=True).groupby(labels, sort=False).agg(ends)
+
+
+def time_range(fit: Any) -> tuple[float, float]:
+    """The first and the last time that a fit's predictions cover."""
+    if "time_range" in dir(fit):
+        return fit.time_range
+    if "cox_fits" not in dir(fit):
+        raise DataError("Say where to evaluate this fit's curves, with times=.")
+    spans = follow_up(fit)
+    return spans["start"].min(), spans["stop"].max()
 
 
 def time_label(fit: Any) -> str:

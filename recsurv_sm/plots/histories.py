@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,23 @@ import pandas as pd
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import GREY, PALETTE, add_legend, axes_for, plain
-from recsurv_sm.formula import as_frame, caller_env, make_groups, require_column
-from recsurv_sm.formula.inputs.columns import numeric_column, survival_response
+from recsurv_sm.episodes.deaths import check_deaths
+from recsurv_sm.episodes.rows import order_rows, overlapping_rows
+from recsurv_sm.episodes.splitting import terminal_column
+from recsurv_sm.formula import (
+    Surv,
+    as_frame,
+    caller_env,
+    make_groups,
+    numeric_column,
+    require_column,
+    survival_response,
+)
 from recsurv_sm.plots.advice import ANY_PLOT
 from recsurv_sm.plots.drawing import rounded
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_LABELS = 60
 
@@ -31,14 +44,14 @@ def event_histories(
     max_prior: float | None = None,
     env: Mapping[str, Any] | None = None,
     ax: Any = None,
-) -> Any:
-    """Each subject's follow-up and episodes, after the time at risk that nobody observed.
+) -> Figure:
+    """Each subject's follow-up, episodes and death, after the time at risk that nobody observed.
 
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(start, stop, status) ~ 1"``. Only the response is read. With
-        ``Surv(time, status)`` a subject's rows are laid end to end, in their order.
+        Such as ``"Surv(start, stop, status) ~ 1"``. Only the response and ``terminal()`` are read.
+        With ``Surv(time, status)`` a subject's rows are laid end to end, in their order.
     data : table
     id : str
         The column that identifies subjects.
@@ -84,11 +97,20 @@ def event_histories(
     look = {"color": PALETTE[1], "markersize": 3 * width, "gid": "episodes"}
     (key["Episode"],) = ax.plot(events["stop"], events["line"], "o", **look)
 
+    if len(deaths := rows[rows["death"] == 1]):
+        look = {
+            "color": "black",
+            "markersize": 4 * width,
+            "markeredgewidth": width,
+            "gid": "deaths",
+        }
+        (key["Death"],) = ax.plot(deaths["stop"], deaths["line"], "x", **look)
+
     ax.set_yticks(*([people["line"], map(plain, ids[people.index])] if labelled else [[]]))
     ax.tick_params(axis="y", labelsize="x-small", length=0)
     share = f"{len(people):,} of {len(ids):,}" if len(people) < len(ids) else f"{len(ids):,}"
     ax.set(xlabel="Time", ylabel=f"{plain(id)} ({share})", ylim=(len(people), -1))
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4}
     add_legend(ax, list(key.values()), list(key), **place)
     return figure
 
@@ -98,7 +120,9 @@ def _read(
 ) -> tuple[pd.DataFrame, pd.Index]:
     """The rows that can be drawn, on one clock, and the ids that their ``subject`` points to."""
     has_right = not isinstance(formula, str) or "~" in formula
-    response = survival_response(formula if has_right else f"{formula} ~ 1", frame, env)
+    formula = formula if has_right else f"{formula} ~ 1"
+    response = survival_response(formula, frame, env)
+    deaths = terminal_column(formula, frame, env)
     ids = require_column(frame, id, "id")
     prior = 0.0 if old_ind is None else np.abs(numeric_column(frame, old_ind, "old_ind", env))
     start, stop = response.start, response.stop
@@ -113,21 +137,24 @@ def _read(
     if not known.all():
         warn(f"Not drawn, for a missing time, status or {id}: {first_rows(frame.index[~known])}.")
     groups = make_groups(id, ids[known])
-    rows = rows.assign(prior=prior)[known].assign(subject=groups.codes)
-    rows = rows.sort_values(["subject", "start", "stop"])
+    rows = rows.assign(prior=prior, death=0.0 if deaths is None else deaths)
+    rows = rows[known].assign(subject=groups.codes)
+    drawn = Surv(*rows[["start", "stop", "status"]].to_numpy(float).T)
     least, most = (rows.groupby("subject")["prior"].agg(end) for end in ("min", "max"))
     if len(varies := groups.labels[most - least > 1e-9 * most]):
         raise DataError(
             f"{old_ind} changes within {first_rows(varies, 'subject')}. A subject has one time at "
             "risk before entry, the same in all of its rows."
         )
-    last_stop = rows.groupby("subject")["stop"].shift()
-    if len(early := rows.index[rows["start"] < last_stop - 1e-8 * rows["stop"].abs().mean()]):
+    if len(early := rows.index[overlapping_rows(drawn, groups.codes)]):
         raise DataError(
             f"A subject is at risk twice at once ({first_rows(frame.index[early])}). Give times on "
             "a clock that does not restart, or the gaps as Surv(time, status)."
         )
-    return rows, groups.labels
+    if deaths is not None:
+        index = frame.index[known]
+        check_deaths(drawn, rows["death"].to_numpy(), groups.codes, groups.labels, index)
+    return rows.iloc[order_rows(drawn, groups.codes)], groups.labels
 
 
 def _choose(people: pd.DataFrame, ids: pd.Index, subjects: Any, seed: int | None) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from recsurv_sm.base.plotting import PALETTE, add_legend, axes_for
 from recsurv_sm.plots.advice import ANY_PLOT
 from recsurv_sm.plots.drawing import rounded
 from recsurv_sm.plots.fits import require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_BARS = 12
 _IMPUTED = "Imputed before entry"
@@ -29,7 +32,7 @@ Counts = dict[str, tuple[Ints, Floats]]
 
 
 @checks_options(advice=ANY_PLOT)
-def imputed_counts(pooled: Any, *, by_time: bool = False, ax: Any = None) -> Any:
+def imputed_counts(pooled: Any, *, by_time: bool = False, ax: Any = None) -> Figure:
     """The imputed numbers of episodes before entry, against the observed and the known ones.
 
     Parameters

@@ -18,6 +18,11 @@ from recsurv_sm.survival.risk.risk_sets import RiskSets
 from recsurv_sm.survival.risk.sweeps import sum_at_risk, sum_while_at_risk
 
 
+def numbers_at_risk(curve: pd.DataFrame, times: Floats) -> Floats:
+    """From one curve's table, the number at risk at its first time from each of these on."""
+    return np.append(curve["n_at_risk"], 0)[np.searchsorted(curve["time"], times)]
+
+
 class RiskTable:
     """Weighted counts for each stratum and time. Values of rows are in the order of ``sets``."""
 
