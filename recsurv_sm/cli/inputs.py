@@ -102,6 +102,7 @@ def read(
     source = _opener(path)
     while True:
         options |= _roles(wanted, stated) | {"columns": list(wanted.roles), "others": wanted.others}
+        options["optional"] = [name for name in wanted.roles if name in wanted.optional]
         if "event_words" in options and not options["status"]:
             raise UsageError("--event-words needs a status column. Name it with --status.")
         try:
@@ -116,6 +117,9 @@ def read(
             options["others"] = "keep"
             whole = read_table(source(), row_numbers=True, **options)
         frame["`the other columns`"] = pd.util.hash_pandas_object(whole, index=False)
+    for name in options["optional"]:
+        if not matching(name, list(frame)):
+            del wanted.roles[name]
     # A column that is named in two ways is needed under both.
     for name in wanted.roles:
         if name not in frame:

@@ -90,7 +90,7 @@ def test_every_plot_is_written(run, cohort):
         ("-o a.csv --imputed-data ./a.csv", "would replace the file of --output"),
         ("-o absent/a.csv", "does not exist"),
         ("--save .", "is a folder"),
-        ("-o a.docx", "does not say its format"),
+        ("-o a.odt", "does not say its format"),
         ("-o a.xlsx --format json", "cannot hold"),
         ("--plot a.gif", "must end in .png"),
         ("--imputed-data a.xlsx", '".[excel]"'),

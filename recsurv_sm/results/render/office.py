@@ -17,9 +17,9 @@ from recsurv_sm.results.render.tables import Number, Row, Section, Table
 _NOT_IN_XML = re.compile("[\ud800-\udfff\ufffe\uffff]")
 # In points: the font, its widest usual character as a share of that, and the room around a cell.
 _FONT_SIZE = 10
-_SMALLEST_FONT_SIZE = 7
+_SMALLEST_FONT_SIZE = 8
 _CHARACTER_WIDTH = 0.52
-_PADDING = 14
+_PADDING = 13
 _MARGIN = 72
 _A4 = (595, 842)
 # A cell of more characters than this is wrapped.
@@ -64,7 +64,7 @@ def word_document(title: str, sections: Sequence[Section], notes: Sequence[str])
     style.paragraph_format.space_after, style.paragraph_format.line_spacing = Pt(0), 1
     page = document.sections[0]
     width, height = _A4
-    if any(sum(_widths(table, _FONT_SIZE - 1)) > width - 2 * _MARGIN for _, table in sections):
+    if any(sum(_widths(table, _SMALLEST_FONT_SIZE)) > width - 2 * _MARGIN for _, table in sections):
         page.orientation = WD_ORIENT.LANDSCAPE
         width, height = height, width
     page.page_width, page.page_height = Pt(width), Pt(height)
