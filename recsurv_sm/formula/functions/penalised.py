@@ -20,6 +20,7 @@ from recsurv_sm.formula.language.values import (
     flag,
     number,
     numbers,
+    shape,
     string,
     whole_number,
 )
@@ -86,8 +87,8 @@ def ridge(
     scale: Value = True,
 ) -> Floats:
     """R's ``ridge``: the variables themselves. By default, df is half their number."""
-    if not x:
-        raise Misuse("name at least one variable")
+    if not x or not all(shape(part) for part in x):
+        raise Misuse("list the variables, and give theta or df by name, as in ridge(x, theta = 1)")
     check_lengths(*x)
     parts = [np.column_stack([numbers(part)]) for part in x]
     values = np.hstack(parts)
@@ -96,7 +97,7 @@ def ridge(
     size = values.shape[1]
     scales = [1.0] * size
     if flag(scale, "scale"):
-        scales = [float(np.var(observed(variable), ddof=1)) for variable in values.T]
+        scales = [_variance(observed(variable)) for variable in values.T]
     if not np.min(scales) > 0:
         raise Misuse("a variable does not vary, so it cannot be scaled")
     memory.update(widths=[part.shape[1] for part in parts], scales=scales, theta=None, df=None)
@@ -111,6 +112,10 @@ def ridge(
         if not 0 < memory["df"] <= size:
             raise Misuse(f"df must be above 0, and at most the number of variables, {size}")
     return values
+
+
+def _variance(values: Floats) -> float:
+    return float(np.var(values, ddof=1)) if values.size > 1 else 0.0
 
 
 def tt(x: Value) -> Floats:
