@@ -14,6 +14,7 @@ from recsurv_sm.base.arrays import Floats
 from recsurv_sm.formula.design import Design
 from recsurv_sm.formula.engines import with_patsy
 from recsurv_sm.formula.engines.choice import choose_engine
+from recsurv_sm.formula.inputs.dtypes import OBJECT
 from recsurv_sm.formula.inputs.frames import as_frame, require_column
 from recsurv_sm.formula.language.values import Value
 from recsurv_sm.formula.layout import Block, Variable
@@ -57,14 +58,11 @@ class DesignData(PandasData):
         if spec is not None:
             xnames = spec.column_names if xnames is None else xnames
             ynames = ynames or spec.formula.partition("~")[0].strip()
-        names = pd.Index(list(xnames or ()), dtype=object)
-        super().__init__(
-            pd.Series(endog, index=row_labels, name=ynames, copy=False),
-            pd.DataFrame(exog, index=row_labels, columns=names, copy=False),
-            hasconst=False,
-        )
-        self.endog = endog
-        self.exog = exog
+        names = pd.Index(list(xnames or ()), dtype=OBJECT)
+        # Given a table, the parent would make pandas swap the process's warning filters.
+        super().__init__(endog, exog, hasconst=False)
+        self.orig_endog = pd.Series(endog, index=row_labels, name=ynames, copy=False)
+        self.orig_exog = pd.DataFrame(exog, index=row_labels, columns=names, copy=False)
         self.spec = spec
         self.formula = None if spec is None else spec.formula
         self.frame = frame

@@ -162,3 +162,12 @@ def test_an_engines_matrix_keeps_its_names():
     names = ["Intercept", "g[T.b]", "g[T.c]"]
     assert list(named_matrix(patsy.dmatrix("g", TABLE))) == names
     assert list(named_matrix(formulaic.model_matrix("g", TABLE, output="numpy"))) == names
+
+
+def test_patsy_and_the_model_data_do_not_swap_the_warning_filters(monkeypatch):
+    table = TABLE.assign(g=TABLE["g"].astype("category"))
+    DesignData.of(build("x * g", table, engine="patsy"))  # An import may swap them.
+    with monkeypatch.context() as patch:
+        patch.setattr("warnings.catch_warnings", None)
+        data = DesignData.of(build("x * g", table, engine="patsy"))
+    assert data.exog.shape == (60, 6)

@@ -14,6 +14,7 @@ import pandas as pd
 import patsy
 
 from recsurv_sm.base.arrays import Floats
+from recsurv_sm.formula.inputs.dtypes import OBJECT
 from recsurv_sm.formula.language.values import Factor, Value
 from recsurv_sm.formula.layout import Block, Coding, Variable
 
@@ -82,7 +83,7 @@ def design_info(
 def as_patsy(value: Value) -> Any:
     """An evaluated variable as patsy takes it."""
     if isinstance(value, Factor):
-        return pd.Categorical.from_codes(value.codes, pd.Index(value.levels, dtype=object))
+        return pd.Categorical.from_codes(value.codes, pd.Index(value.levels, dtype=OBJECT))
     return value
 
 

@@ -15,6 +15,7 @@ from recsurv_sm.formula.evaluation.model_frame import ModelFrame
 from recsurv_sm.formula.functions.calls import match_arguments
 from recsurv_sm.formula.functions.factors import crossed
 from recsurv_sm.formula.inputs import frames
+from recsurv_sm.formula.inputs.dtypes import OBJECT
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import Plan, special_kind
 from recsurv_sm.formula.language.unsupported import SEVERAL_FRAILTIES, refuse_special
@@ -103,7 +104,8 @@ def _combined_ids(model: ModelFrame, parts: Sequence[Node], bar: Node) -> pd.Ser
     """Each row's combination, written as ``Amsterdam/32``."""
     with model.evaluator.blaming(bar):
         factor = crossed([as_factor(model.add(part)) for part in parts], "/".join)
-    return frames.to_python(factor, model.evaluator.frame.index)
+    ids = pd.Categorical.from_codes(factor.codes, pd.Index(factor.levels, dtype=OBJECT))
+    return pd.Series(ids, index=model.evaluator.frame.index)
 
 
 def _frailty(model: ModelFrame, call: Node) -> RandomIds:
