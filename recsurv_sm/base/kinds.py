@@ -11,7 +11,9 @@ HOMES = {
     "covariance": "results.covariance",
     "covariance_options": "results.covariance",
     "cox": "cox.results",
+    "cox_data": "cox.data",
     "cox_fit": "cox.solver.estimates",
+    "cox_model": "cox.model",
     "cox_penalties": "cox.solver.estimates",
     "description": "results.description",
     "design": "formula.design",
@@ -29,6 +31,7 @@ HOMES = {
     "episode_parameters": "multistate.fitting.parameters",
     "episode_sample": "multistate.fitting.sample",
     "fitted_episodes": "multistate.fitted",
+    "drawn_frailty": "cox.data",
     "episode_mice": "imputation.results",
     "episode_report": "episodes.building.report",
     "episode_spec": "imputation.spec",
@@ -51,4 +54,5 @@ HOMES = {
     "subject_columns": "episodes.subjects",
     "surv": "formula.parts",
     "time_term": "formula.parts",
+    "time_transform": "cox.time_varying.transforms",
 }

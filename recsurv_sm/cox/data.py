@@ -4,19 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base import checks
-from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice
-from recsurv_sm.cox import inputs
-from recsurv_sm.cox.solver.fitting import CoxFit, CoxProblem
-from recsurv_sm.cox.solver.gamma_em import MAXITER
+from recsurv_sm.base.schema import stored
+from recsurv_sm.cox import standard_errors
+from recsurv_sm.cox.solver.fitting import MAXITER, CoxFit, CoxProblem
+from recsurv_sm.cox.time_varying import expansion, products
+from recsurv_sm.cox.time_varying.transforms import (
+    Members,
+    TimeFunctions,
+    TimeTransform,
+    read_transforms,
+)
 from recsurv_sm.formula import Design, DesignSpec, Encoded, Groups, Surv
-from recsurv_sm.survival.risk.risk_sets import Timeline
+from recsurv_sm.results.covariance import Covariance, CovarianceOptions
+from recsurv_sm.survival.inputs import check_weights
+from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
+
+Ties: TypeAlias = Literal["efron", "breslow", "exact"]
 
 
 class EpisodeTerms(Protocol):
@@ -43,7 +54,12 @@ class EpisodeTerms(Protocol):
         """The strata that `encode` numbers."""
 
     def encode(
-        self, new_data: Any, *, env: Mapping[str, Any] | None = None, strata: bool = True
+        self,
+        new_data: Any,
+        *,
+        env: Mapping[str, Any] | None = None,
+        strata: bool = True,
+        unseen: Literal["raise", "missing"] = "raise",
     ) -> Encoded:
         """New rows as arrays."""
 
@@ -52,12 +68,8 @@ class EpisodeTerms(Protocol):
     ) -> Surv | Floats | None:
         """The response of new rows."""
 
-    def encode_frailty(
-        self, new_data: Any, *, env: Mapping[str, Any] | None = None
-    ) -> pd.Series | None:
-        """Each new row's frailty group."""
 
-
+@stored("drawn_frailty", "groups log_frailty theta")
 @dataclass(frozen=True)
 class DrawnFrailty:
     """Gamma frailties that an imputer drew, and that the fit takes as known."""
@@ -68,6 +80,7 @@ class DrawnFrailty:
     theta: float
 
 
+@stored("cox_data", "design ties tolerance episodes drawn subject transforms table")
 @dataclass(frozen=True)
 class CoxData:
     """The rows of a Cox model, and the choices that define its likelihood."""
@@ -81,25 +94,24 @@ class CoxData:
     drawn: DrawnFrailty | None = None
     subject: str | None = None
     """The name of the frailty groups or clusters that are known to be subjects."""
+    transforms: tuple[TimeTransform, ...] = ()
+    """One for each ``tt()`` term; by default R's ranks."""
+    table: pd.DataFrame | None = None
+    """The caller's rows, from which the design was made."""
 
     def __post_init__(self) -> None:
         if isinstance(self.ties, str):
             object.__setattr__(self, "ties", self.ties.lower())
-        check_choice("ties", self.ties, ("efron", "breslow"))
+        check_choice("ties", self.ties, ("efron", "breslow", "exact"))
+        if not self.transforms:
+            ranks = tuple(TimeTransform(term, "rank") for term in self.design.time_terms)
+            object.__setattr__(self, "transforms", ranks)
         if not self.response.status.any():
             raise DataError(
                 f"There are no events: {self.design.spec.response_names[-1]} marks every row that "
                 "is used as censored."
             )
-        inputs.check_weights(self.design)
-
-    @classmethod
-    def of(cls, design: Any, ties: str, tolerance: float | None) -> CoxData:
-        """The model of a design whose specification may be `EpisodeTerms`, as in release 0.1."""
-        if isinstance(design.spec, DesignSpec):
-            return cls(design, ties, tolerance)
-        spec = design.spec
-        return cls(replace(design, spec=spec.base), ties, tolerance, spec, None, spec.columns.id)
+        check_weights(self.design)
 
     @property
     def encoder(self) -> DesignSpec | EpisodeTerms:
@@ -107,14 +119,31 @@ class CoxData:
         return self.episodes or self.design.spec
 
     @property
+    def column_widths(self) -> Ints:
+        """How many coefficients each column of the design has: one, except inside ``tt()``."""
+        return expansion.column_widths(self.design.exog.shape[1], self.transforms)
+
+    @property
     def column_names(self) -> tuple[str, ...]:
         """The name of each coefficient."""
-        return self.encoder.column_names
+        suffixes = {each.term.column: each.suffixes for each in self.transforms}
+        names = enumerate(self.encoder.column_names)
+        return tuple(name + suffix for j, name in names for suffix in suffixes.get(j, ("",)))
 
     @property
     def terms(self) -> dict[str, slice]:
         """The coefficients of each term."""
-        return self.encoder.terms
+        widths = self.column_widths
+        return {name: expansion.widened(own, widths) for name, own in self.encoder.terms.items()}
+
+    @property
+    def layout(self) -> Design:
+        """The design without covariates, and with its penalised terms among the coefficients."""
+        if not self.transforms:
+            return self.design
+        columns = expansion.penalised_columns(self.design, self.transforms)
+        exog = np.empty((0, len(self.column_names)))
+        return replace(self.design, exog=exog, penalised=(*self.design.random_terms, *columns))
 
     @property
     def response(self) -> Surv:
@@ -151,8 +180,14 @@ class CoxData:
         response = self.response
         return Timeline.build(response.start, response.stop, response.status, self.tolerance)
 
+    def risk_sets(self, timeline: Timeline | None = None) -> RiskSets:
+        """Who is at risk when."""
+        strata = self.design.strata
+        codes = None if strata is None else strata.codes
+        return RiskSets.build(timeline or self.timeline(), self.response.status, codes)
+
     def problem(self, timeline: Timeline | None = None) -> CoxProblem:
-        """The rows, sorted into risk sets."""
+        """The rows, sorted into risk sets. A model with ``tt()`` must be `split` first."""
         design = self.design
         return CoxProblem(
             timeline or self.timeline(),
@@ -161,9 +196,33 @@ class CoxData:
             strata=None if design.strata is None else design.strata.codes,
             offset=self.known_log_risk,
             weights=self.weights,
-            frailty=None if design.frailty is None else design.frailty.codes,
+            terms=design.penalised,
             ties=self.ties,
         )
+
+    def with_transforms(self, tt: TimeFunctions, env: Mapping[str, Any]) -> CoxData:
+        """The model whose ``tt()`` terms are as the argument ``tt`` of `coxph` says."""
+        if tt is None:
+            return self
+        rows = np.flatnonzero(self.response.status)
+        events = Members(rows, self.response.stop[rows], np.zeros_like(rows))
+
+        def everyone() -> Members:
+            return expansion.members_at_risk(self.risk_sets(), self.weights, 2)
+
+        terms = self.design.time_terms
+        found = read_transforms(tt, terms, self.design.exog, events, everyone, env)
+        return replace(self, transforms=found)
+
+    def exog_at(self, exog: Floats, times: Floats) -> Floats:
+        """The covariates of some rows, each at its time."""
+        return expansion.transformed(exog, self.transforms, lambda each, x: each.at(x, times))
+
+    def split(self, timeline: Timeline | None = None) -> tuple[CoxData, Ints]:
+        """The same model without ``tt()``, on pieces of the rows; and the row of each piece."""
+        design = replace(self.design, offset=self.known_log_risk)
+        pieces, source = expansion.split_design(design, self.risk_sets(timeline), self.transforms)
+        return CoxData(pieces, self.ties, 0.0), source
 
     def read_params(self, params: Any) -> Floats:
         """Coefficients in the model's order. NaN, as for an aliased term, counts as 0."""
@@ -174,16 +233,42 @@ class CoxData:
 
     def estimate(
         self,
-        cov_type: str,
+        options: CovarianceOptions = standard_errors.MODEL_BASED,
         start_params: Any = None,
         maxiter: int = MAXITER,
         timeline: Timeline | None = None,
-    ) -> CoxFit:
-        """Maximise the likelihood. ``cov_type`` is one that `inputs.choose_cov_type` gave."""
-        return self.problem(timeline).fit(
-            theta=self.design.frailty_theta,
-            clusters=inputs.sandwich_clusters(self.design, cov_type),
-            allow_for_theta=cov_type == "estimated_theta",
-            start_params=None if start_params is None else self.read_params(start_params),
-            maxiter=checks.count("maxiter", maxiter, 0),
-        )
+    ) -> tuple[CoxFit, Covariance]:
+        """Maximise the likelihood. ``options`` are as `standard_errors.choose_covariance` gives."""
+        start = None if start_params is None else self.read_params(start_params)
+        maxiter = checks.count("maxiter", maxiter, 0)
+        clusters = standard_errors.sandwich_clusters(self.design, options.cov_type)
+        fit = self._fit_products(start, maxiter, clusters, timeline)
+        if fit is None:
+            data, own_clusters = self, clusters
+            if self.transforms:
+                data, source = self.split(timeline)
+                own_clusters = None if clusters is None else clusters[source]
+                timeline = None
+            fit = data.problem(timeline).fit(
+                clusters=own_clusters,
+                allow_for_theta=options.cov_type == "estimated_theta",
+                start_params=start,
+                maxiter=maxiter,
+            )
+        return standard_errors.with_covariance(fit, options, clusters, self.column_names)
+
+    def _fit_products(
+        self, start: Floats | None, maxiter: int, clusters: Ints | None, timeline: Timeline | None
+    ) -> CoxFit | None:
+        """The fit without splitting the rows, if its ``tt()`` terms allow that."""
+        if not self.transforms or self.design.penalised or self.ties == "exact":
+            return None
+        timeline = timeline or self.timeline()
+        factors = products.factorise(self.transforms, self.design.exog, self.risk_sets(timeline))
+        if factors is None:
+            return None
+        exog, g = factors
+        problem = replace(self, design=replace(self.design, exog=exog)).problem(timeline)
+        varying = np.array([term.column for term in self.design.time_terms])
+        likelihood = products.ProductLikelihood(problem, varying, g, self.ties == "efron")
+        return products.fit_products(likelihood, start, maxiter, clusters)

@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import warn
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.cox.data import CoxData
-from recsurv_sm.cox.solver.covariance import profile_frailties, solve_frailties
 from recsurv_sm.cox.solver.fitting import CoxFit, CoxProblem
-from recsurv_sm.cox.solver.gamma_em import FrailtyModel, Point
+from recsurv_sm.cox.solver.frailties import Frailties
 from recsurv_sm.formula import Design
+from recsurv_sm.numerics.sandwich import crossed_codes
+from recsurv_sm.results.covariance import Covariance
+from recsurv_sm.survival.frailty.distribution import FrailtyDistribution, ProductFrailty
+from recsurv_sm.survival.frailty.gamma import GammaFrailty
+
+SandwichTerms = list[tuple[int, Ints]]
 
 
 @dataclass(frozen=True)
 class FittedCox:
-    """A model's rows, with its estimates and the kind of their covariance."""
+    """A model's rows, with its estimates and their covariance."""
 
     data: CoxData
     fit: CoxFit
-    cov_type: str
+    covariance: Covariance
 
     @property
     def design(self) -> Design:
@@ -41,22 +46,67 @@ class FittedCox:
         return ~np.isnan(self.fit.params)
 
     @property
-    def theta(self) -> float | None:
-        """The variance of the frailty, whether it was fitted or drawn; None without one."""
-        return self.fit.theta if self.data.drawn is None else self.data.drawn.theta
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self.covariance.cov_type
 
     @property
-    def estimates_theta(self) -> bool:
-        """Whether the fit has a frailty whose variance it estimated."""
-        return self.fit.theta is not None and self.design.frailty_theta is None
+    def cov_with_theta_fixed(self) -> Floats:
+        """The coefficients' covariance, less anything that the error in theta adds."""
+        return self.fit.naive_cov if self.cov_type == "estimated_theta" else self.fit.cov
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the covariance is a sandwich."""
+        return self.cov_type in ("cluster", "HC0", "HC1")
+
+    @property
+    def has_robust_bands(self) -> bool:
+        """Whether the error in the baseline hazard can be made robust too."""
+        return self.is_robust and not self.design.random_terms
+
+    def frailty_in(self, fit: CoxFit) -> FrailtyDistribution | None:
+        """The distribution of a new subject's frailty, drawn or fitted, in this fit or one near."""
+        if self.data.drawn is None:
+            return fit.distribution
+        drawn = GammaFrailty(self.data.drawn.theta)
+        return drawn if fit.distribution is None else ProductFrailty(drawn, fit.distribution)
+
+    @cached_property
+    def _pieces(self) -> tuple[CoxProblem, Ints]:
+        """Made on first use, so that a result that is only read stays small."""
+        if not self.data.transforms:
+            problem = self.data.problem()
+            return problem, problem.sets.rows
+        pieces, source = self.data.split()
+        problem = pieces.problem()
+        return problem, source[problem.sets.rows]
 
     @cached_property
     def likelihood(self) -> FittedLikelihood:
-        """Made on first use, so that a result that is only read stays small."""
-        return FittedLikelihood(self.data.problem(), self.fit)
+        """The likelihood at the estimates. With ``tt()``, its rows are pieces of the design's."""
+        return FittedLikelihood(self.problem, self.fit)
 
-    def __reduce__(self) -> tuple[type[FittedCox], tuple[CoxData, CoxFit, str]]:
-        return FittedCox, (self.data, self.fit, self.cov_type)
+    @property
+    def problem(self) -> CoxProblem:
+        """The rows of `likelihood`, sorted into risk sets."""
+        return self._pieces[0]
+
+    @property
+    def source(self) -> Ints:
+        """The position in the design of each of those sorted rows."""
+        return self._pieces[1]
+
+    def sandwich_terms(self) -> SandwichTerms:
+        """A robust variance is a signed sum over these clusterings of the sorted rows."""
+        if self.cov_type != "cluster":
+            return [(1, self.source)]
+        ways = [way.codes[self.source] for way in self.design.clusters]
+        subsets = (own for size in range(len(ways)) for own in combinations(ways, size + 1))
+        return [((-1) ** (len(own) + 1), crossed_codes(own)) for own in subsets]
+
+    def __reduce__(self) -> tuple[type[FittedCox], tuple[CoxData, CoxFit, Covariance]]:
+        return FittedCox, (self.data, self.fit, self.covariance)
 
 
 class FittedLikelihood:
@@ -79,43 +129,68 @@ class FittedLikelihood:
         return centred @ np.nan_to_num(self.fit.params) + offset - self.at.shift
 
     @cached_property
-    def frailty(self) -> tuple[FrailtyModel, Point]:
-        """The marginal likelihood, and its maximum."""
-        profile = self.problem.theta_profile(self.fit)
-        return profile.model, profile.fitted
+    def log_hazard(self) -> Floats:
+        """The log of each slot's step in the hazard, for a `log_risk` of 0."""
+        logs = np.log(np.where(self.at.hazard > 0, self.at.hazard, 1))
+        return logs if self.at.rescaling is None else logs - self.at.rescaling.levels
+
+    @property
+    def log_frailty(self) -> Floats:
+        """The effects of all the random terms."""
+        return np.zeros(0) if self.fit.log_frailty is None else self.fit.log_frailty
 
     @cached_property
-    def response(self) -> Floats:
-        """I_bw inv(I_ww): how much of each covariate each frailty absorbs."""
-        return profile_frailties(*self.frailty).response
+    def frailties(self) -> Frailties:
+        """The information for those effects."""
+        return self.problem.frailties(self.fit, self.at)
 
     @cached_property
-    def theta_neighbours(self) -> tuple[list[FittedLikelihood], float]:
-        """The fits at a theta just below and just above, and var(theta) over their distance^2."""
-        profile, fits, slopes = self.problem.theta_profile(self.fit), [], []
-        theta = profile.fitted.theta
-        ends = max(0.999 * theta - 1e-5, 0.0), 1.001 * theta + 1e-5
-        for point in map(profile.at, ends):
-            params = self.fit.params.copy()
-            params[self.kept] = point.beta / self.scale
-            fit = replace(self.fit, params=params, log_frailty=point.log_frailty, theta=point.theta)
-            fits.append(FittedLikelihood(self.problem, fit))
-            slopes.append(profile.model.marginal.derivatives(point.theta, point.expected)[0])
-        return fits, 1 / abs((slopes[0] - slopes[1]) * (ends[1] - ends[0]))
+    def neighbours(self) -> list[tuple[FittedLikelihood, FittedLikelihood, float]]:
+        """Fits with a variance just below and just above, as `CoxProblem.neighbours` has them."""
+        return [
+            (FittedLikelihood(self.problem, below), FittedLikelihood(self.problem, above), scale)
+            for below, above, scale in self.problem.neighbours(self.fit)
+        ]
 
     def net_column(self, k: int) -> Floats:
         """A covariate, less what the frailties absorb."""
-        if not self.fit.theta:
-            return self.columns[k]
-        return self.columns[k] - self.frailty[0].groups.spread(self.response[k])
+        return self.frailties.net_column(k) if self.fit.has_frailty else self.columns[k]
 
-    def solve(self, values: Floats) -> Floats:
-        """inv(I_ww) times a value for each frailty group."""
-        solution = np.zeros_like(values)
-        if not solve_frailties(*self.frailty, solution, values.copy()):
-            warn("The variance that the frailties add did not converge, and is too small.")
-        return solution
+    def solve_for_groups(self, groups: Ints) -> Floats:
+        """inv(I_ww) times the indicator of some frailty groups."""
+        indicator = np.zeros(len(self.log_frailty))
+        indicator[groups] = 1
+        return self.frailties.solve(indicator)
 
+    def mean_steps(self, values: Floats) -> Floats:
+        """Each slot's step in the hazard, times its risk set's mean of a value for each row."""
+        at = self.at
+        squares = at.squared_steps()
+        steps = squares[0] * at.risk_set_sum(values)
+        if at.likelihood.efron:
+            steps -= squares[1] * self.sets.sum_over_events(
+                (at.risk * values)[self.sets.event_rows]
+            )
+        return steps
+
+    @cached_property
+    def slot_means(self) -> Floats:
+        """Those means of each covariate (across)."""
+        means = np.zeros((len(self.sets.times), len(self.columns)))
+        for k, column in enumerate(self.columns):
+            means[:, k] = self.mean_steps(column)
+        return means / np.where(self.at.hazard > 0, self.at.hazard, 1)[:, None]
+
+    @cached_property
+    def event_influence(self) -> Floats:
+        """What each row's own event adds to the step in the hazard."""
+        likelihood = self.at.likelihood
+        per_event = self.at.hazard / np.where(
+            likelihood.event_weight > 0, likelihood.event_weight, 1
+        )
+        return likelihood.observed * per_event[self.sets.exit]
+
+    @cached_property
     def influence(self) -> Floats:
         """Each row's influence on the coefficients of ``columns``, with theta fixed."""
         scores = np.empty_like(self.columns)

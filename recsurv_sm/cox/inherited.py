@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from statsmodels.duration.hazard_regression import PHReg
+from statsmodels.duration.hazard_regression import PHReg, PHSurvivalTime
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import unavailable
@@ -22,17 +21,21 @@ class CoxLikelihood(PHReg):
 
     cox_data: CoxData
 
-    @property
-    def _design(self) -> Any:
-        return replace(self.cox_data.design, spec=self.cox_data.encoder)
-
     @cached_property
     def _problem(self) -> CoxProblem:
         """Made on first use after a fit, so that a result that is only read stays small."""
-        return self.cox_data.problem()
+        data = self.cox_data
+        return (data.split()[0] if data.transforms else data).problem()
+
+    @cached_property
+    def surv(self) -> PHSurvivalTime:
+        """PHReg's own table of risk sets. It is slow to make, and the fit does not use it."""
+        strata = self.cox_data.design.strata
+        labels = None if strata is None else np.asarray(strata.labels)[strata.codes]
+        return PHSurvivalTime(self.endog, self.status, self.exog, labels, self.entry, self.offset)
 
     def _evaluate(self, params: Any, ties: str | None = None) -> Evaluation:
-        if self.cox_data.design.frailty is not None:
+        if self.cox_data.design.random_terms:
             raise NotImplementedError(
                 "With a frailty the likelihood depends on theta as well as the coefficients. Use "
                 "the result's llf, cov_params() and theta_profile(), or add the log frailties as "
@@ -53,52 +56,112 @@ class CoxLikelihood(PHReg):
 
     @checks_options()
     def loglike(self, params: Any) -> float:
-        """The log partial likelihood."""
+        """The log partial likelihood, without any penalty.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._evaluate(params).llf
 
     @checks_options()
     def score(self, params: Any) -> Floats:
-        """The gradient of `loglike`."""
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._gradient(self._evaluate(params))
 
     @checks_options()
     def hessian(self, params: Any) -> Floats:
-        """The second derivatives of `loglike`."""
+        """The second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._hessian(self._evaluate(params))
 
     @checks_options()
     def information(self, params: Any) -> Floats:
-        """The observed information: minus `hessian`."""
+        """The observed information: minus `hessian`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return -self.hessian(params)
 
     @checks_options()
     def breslow_loglike(self, params: Any) -> float:
-        """`loglike` with Breslow's method for ties."""
+        """`loglike` with Breslow's method for ties.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._evaluate(params, "breslow").llf
 
     @checks_options()
     def breslow_gradient(self, params: Any) -> Floats:
-        """`score` with Breslow's method for ties."""
+        """`score` with Breslow's method for ties.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._gradient(self._evaluate(params, "breslow"))
 
     @checks_options()
     def breslow_hessian(self, params: Any) -> Floats:
-        """`hessian` with Breslow's method for ties."""
+        """`hessian` with Breslow's method for ties.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._hessian(self._evaluate(params, "breslow"))
 
     @checks_options()
     def efron_loglike(self, params: Any) -> float:
-        """`loglike` with Efron's method for ties."""
+        """`loglike` with Efron's method for ties.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._evaluate(params, "efron").llf
 
     @checks_options()
     def efron_gradient(self, params: Any) -> Floats:
-        """`score` with Efron's method for ties."""
+        """`score` with Efron's method for ties.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._gradient(self._evaluate(params, "efron"))
 
     @checks_options()
     def efron_hessian(self, params: Any) -> Floats:
-        """`hessian` with Efron's method for ties."""
+        """`hessian` with Efron's method for ties.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        """
         return self._hessian(self._evaluate(params, "efron"))
 
     predict = unavailable("predict", "Use the result's predict().")
@@ -117,4 +180,4 @@ class CoxLikelihood(PHReg):
         "Use the result's baseline_cumulative_hazard_function.",
     )
     get_distribution = unavailable("get_distribution", "Use the result's predict_survival().")
-    fit_regularized = unavailable("fit_regularized", "Penalised coefficients are not implemented.")
+    fit_regularized = unavailable("fit_regularized", "Write ridge(x, z, theta=1) in the formula.")

@@ -1,4 +1,4 @@
-"""Reading a Cox model's arguments: arrays in place of a formula, clusters and the covariance."""
+"""Reading a Cox model's arguments: arrays in place of a formula, and PHReg's and R's names."""
 
 from __future__ import annotations
 
@@ -9,18 +9,38 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base import checks
-from recsurv_sm.base.arrays import Ints, unmasked
-from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows
-from recsurv_sm.base.options import check_options
+from recsurv_sm.base.arrays import unmasked
+from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.episodes.deaths import check_deaths
+from recsurv_sm.episodes.rows import overlapping_rows
 from recsurv_sm.episodes.same_time import warn_about_design
-from recsurv_sm.formula import Design, Groups, build_design, in_backticks
-from recsurv_sm.formula.inputs.clusters import read_clusters
+from recsurv_sm.formula import (
+    ALL_SPECIALS,
+    Design,
+    Groups,
+    Surv,
+    build_design,
+    in_backticks,
+    named_matrix,
+    require_column,
+)
+from recsurv_sm.formula.inputs.frames import check_aligned
+from recsurv_sm.formula.language.syntax import Node
+from recsurv_sm.formula.language.terms import parse
 
 FIT_OPTIONS = ("groups", "cov_type", "cov_kwds", "start_params", "maxiter")
+R_NAMES = {
+    "method": "ties",
+    "cluster": "groups",
+    "robust": "cov_type",
+    "init": "start_params",
+    "iter_max": "maxiter",
+}
 
 
 def covariate_frame(exog: Any, n_rows: int) -> pd.DataFrame:
     """Covariates given as an array, under their own names or statsmodels' x1, x2, ..."""
+    exog = named_matrix(exog)
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if isinstance(exog, pd.DataFrame):
@@ -34,7 +54,7 @@ def covariate_frame(exog: Any, n_rows: int) -> pd.DataFrame:
 
 def design_from_arrays(
     endog: Any, exog: Any, vectors: Mapping[str, Any], theta: float | None, missing: str
-) -> Design:
+) -> tuple[Design, pd.DataFrame]:
     """Write the formula that the arrays stand for, so that they are checked as a table is."""
     if np.ndim(endog) == 0:
         raise DataError("endog must be an array of times. For a formula, use from_formula.")
@@ -53,9 +73,7 @@ def design_from_arrays(
                 f"{role} must have one value for each of the {len(frame):,} rows of exog, but its "
                 f"shape is {np.shape(values)}."
             )
-        names[role] = role
-        while names[role] in frame:
-            names[role] += "_"
+        names[role] = _unused_name(frame, role)
         frame[names[role]] = pd.Series(np.ravel(values) if np.ndim(values) > 1 else values).array
     if indexes:
         frame.index = indexes[0]
@@ -77,69 +95,107 @@ def design_from_arrays(
         warn_of_dropped=False,
     )
     warn_about_design(design)
-    return design
+    return design, frame
 
 
-def check_weights(design: Design) -> None:
-    """Refuse a weight of 0 or less."""
-    if (weights := design.extras.get("weights")) is not None and weights.min() <= 0:
-        problem = "Weights must be above 0, and are not"
-        refuse_rows(weights <= 0, design.index[design.rows], problem, "Leave those out.")
+def with_phreg_arguments(
+    formula: str, frame: pd.DataFrame, vectors: Mapping[str, Any]
+) -> tuple[str, pd.DataFrame]:
+    """The formula and table that PHReg's ``status``, ``entry``, ``strata`` and ``offset`` mean."""
+    left, right = parse(formula)
+    names = {}
+    for role, values in vectors.items():
+        if isinstance(values, str):
+            require_column(frame, values, role)
+            names[role] = in_backticks(values)
+        elif values is not None:
+            names[role] = _unused_name(frame, role)
+            frame = frame.copy(deep=False)
+            frame[names[role]] = for_each_row(values, frame, role)
+    if left is None or _is_surv(left):
+        if left is not None and (twice := names.keys() & {"status", "entry"}):
+            raise DataError(f"{min(twice)}= is for a formula such as time ~ x, and not for Surv().")
+        if left is None or not names:
+            return formula, frame
+        response = left.text
+    else:
+        if "status" not in names:
+            warn(f"There is no status, so every {left.text} is taken to end in an event.")
+        times = [names["entry"]] * ("entry" in names) + [left.written]
+        response = f"Surv({', '.join(times)}, {names.get('status', 'TRUE')})"
+    terms = [f"{role}({names[role]})" for role in ("strata", "offset") if role in names]
+    return f"{response} ~ {' + '.join([right.written, *terms])}", frame
+
+
+def _is_surv(node: Node) -> bool:
+    return node.bare.kind == "call" and node.bare.value == "Surv"
+
+
+def check_has_surv(formula: str, data: Any) -> None:
+    """Refuse a left side that only PHReg's way of calling allows, with the formula's own error."""
+    left, _ = parse(formula)
+    if left is not None and not _is_surv(left):
+        build_design(formula, data, intercept=False, response="surv", specials=ALL_SPECIALS)
+
+
+def _unused_name(frame: pd.DataFrame, name: str) -> str:
+    while name in frame:
+        name += "_"
+    return name
+
+
+def for_each_row(values: Any, frame: pd.DataFrame, name: str) -> Any:
+    """One value, or one for each row, as an array with one for each row."""
+    check_aligned(values, frame, name)
+    if np.shape(values) not in ((), (len(frame),)):
+        raise DataError(
+            f"{name} needs one value, or one for each of the {len(frame):,} rows, but its shape "
+            f"is {np.shape(values)}."
+        )
+    return np.broadcast_to(unmasked(values), len(frame))
+
+
+def from_r_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options under our names, where R's ``coxph`` has others. Those that are None are left out."""
+    ours = {name: value for name, value in options.items() if value is not None}
+    if "eps" in ours:
+        # Each fit already converges further than any tolerance that R is given in practice.
+        checks.number("eps", ours.pop("eps"), 0)
+    if "robust" in ours:
+        check_choice("robust", ours["robust"], (True, False))
+        ours["robust"] = "robust" if ours["robust"] else "nonrobust"
+    for theirs, name in R_NAMES.items():
+        if theirs in ours:
+            if name in ours:
+                raise DataError(f"{theirs} and {name} set the same thing: give one of them.")
+            ours[name] = ours.pop(theirs)
+    return ours
+
+
+def check_terminal(design: Design, frame: pd.DataFrame) -> None:
+    """Refuse a second death, or follow-up after a death, if the subjects are known."""
+    subjects = known_subjects(design)
+    if design.whole_terminal is None or subjects is None:
+        return
+    codes = np.full(len(design.index), -1)
+    if subjects.name in frame:  # A death may stand on a row that was dropped.
+        codes = subjects.labels.astype(object).get_indexer(pd.Index(frame[subjects.name], object))
+    codes[design.rows] = subjects.codes
+    assert isinstance(design.whole_response, Surv)
+    check_deaths(design.whole_response, design.whole_terminal, codes, subjects.labels, design.index)
+
+
+def known_subjects(design: Design) -> Groups | None:
+    """The subjects, if named; or else groups whose rows never overlap, as a clinic's would."""
+    if design.subject is not None:
+        return design.subject
+    groups = design.likely_subject
+    assert isinstance(design.response, Surv)
+    if groups is None or len(overlapping_rows(design.response, groups.codes)):
+        return None
+    return groups
 
 
 def row_labels(groups: Groups | None) -> Any:
     """Each row's label."""
     return None if groups is None else np.asarray(groups.labels)[groups.codes]
-
-
-def read_groups(
-    design: Design, frame: pd.DataFrame | None, groups: Any, cov_kwds: Mapping[str, Any] | None
-) -> Groups | None:
-    """Clusters given outside the formula: a column's name, or a value for each row."""
-    check_options("cov_kwds", cov_kwds or {}, ("groups",))
-    ways = [groups, (cov_kwds or {}).get("groups")]
-    return read_clusters(ways, design.cluster is not None, frame, design.index, design.rows)
-
-
-def choose_cov_type(design: Design, cov_type: str | None) -> str:
-    """The default covariance, or the one asked for if the model allows it."""
-    weights = design.extras.get("weights")
-    if cov_type is None:
-        if design.cluster is not None:
-            return "cluster"
-        fractional = weights is not None and bool((weights != np.round(weights)).any())
-        return "HC0" if fractional and design.frailty is None else "nonrobust"
-    check_choice("cov_type", cov_type, ("nonrobust", "cluster", "HC0", "estimated_theta"))
-    if cov_type == "cluster" and design.cluster is None and design.frailty is None:
-        raise DataError('cov_type="cluster" needs cluster(id) in the formula, or groups.')
-    if cov_type == "HC0" and design.frailty is not None:
-        raise DataError('Rows that share a frailty are not independent: use cov_type="cluster".')
-    if cov_type == "estimated_theta" and (
-        design.frailty is None or design.frailty_theta is not None
-    ):
-        raise DataError('cov_type="estimated_theta" needs a frailty whose theta is estimated.')
-    return cov_type
-
-
-def sandwich_clusters(design: Design, cov_type: str) -> Ints | None:
-    """Each row's cluster in a robust covariance; None for a model-based one."""
-    if cov_type == "HC0":
-        return np.arange(len(design.rows))
-    if cov_type != "cluster":
-        return None
-    cluster, frailty = design.cluster or design.frailty, design.frailty
-    assert cluster is not None
-    if len(cluster.labels) < 2:
-        raise DataError(
-            f"Robust standard errors need several clusters, and {cluster.name} has one."
-        )
-    if frailty is not None:
-        of_group = np.zeros(len(frailty.labels), cluster.codes.dtype)
-        of_group[frailty.codes] = cluster.codes
-        split = np.unique(frailty.codes[of_group[frailty.codes] != cluster.codes])
-        if split.size:
-            raise DataError(
-                f"Rows that share a frailty must be in one cluster, but {cluster.name} changes "
-                f"within {frailty.name} ({first_rows(frailty.labels[split], 'group')})."
-            )
-    return cluster.codes

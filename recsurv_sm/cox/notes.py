@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools
-from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.fitted import FittedCox
+from recsurv_sm.cox.inputs import known_subjects
+from recsurv_sm.cox.penalised import report
 from recsurv_sm.episodes.same_time import dropped_rows_note
-from recsurv_sm.results.doubts import cluster_note, cluster_warning, extreme_value_warning
+from recsurv_sm.results.doubts import extreme_value_warning
+
+_MOST_NAMES = 5
+_MANY_LEVELS = 50
 
 
-def fit_warnings(cox: Any, *old: Any) -> list[str]:
+def fit_warnings(cox: FittedCox) -> list[str]:
     """Reasons not to trust the fit as it stands. Each is a warning, and a note in the summary."""
-    if old:
-        cox = FittedCox(CoxData.of(cox, "efron", None), *old)
-    design, fit = cox.design, cox.fit
+    fit = cox.fit
     found = []
     unexplained = fit.infinite.copy()
+    column_of = np.repeat(np.arange(cox.design.exog.shape[1]), cox.data.column_widths)
     for j in np.flatnonzero(fit.infinite):
-        if extreme := extreme_value_warning(cox.names[j], design.exog[:, j]):
+        if extreme := extreme_value_warning(cox.names[j], cox.design.exog[:, column_of[j]]):
             found.append(extreme)
             unexplained[j] = False
     if unexplained.any():
         found.append(
             f"The coefficient of {_names(cox, unexplained)} may be infinite: the likelihood "
             "keeps rising as it grows, as when a level has no events. Its estimate, standard error "
-            "and Wald test mean nothing. Merge sparse levels, or leave the term out."
+            "and Wald test mean nothing. Merge sparse levels, absorb them with strata(), or leave "
+            "the term out."
         )
     if not fit.converged:
         found.append(
@@ -40,42 +42,60 @@ def fit_warnings(cox: Any, *old: Any) -> list[str]:
             "Most events have nobody else at risk in their stratum to be compared with, and say "
             "nothing about the coefficients. Use fewer strata; for episodes, set a limit on them."
         )
-    if few := few_clusters(cox):
-        found.append(few)
-    return found
-
-
-def few_clusters(cox: FittedCox) -> str | None:
-    """Why the fit's clusters are too few for robust errors; None if they are not."""
-    clusters = cox.design.cluster or cox.design.frailty
-    if cox.cov_type != "cluster" or clusters is None:
-        return None
-    return cluster_warning(clusters.name, clusters.codes, int(cox.is_estimable.sum()))
+    return [*found, *cox.covariance.warnings]
 
 
 def fit_notes(cox: FittedCox) -> tuple[str, ...]:
     """All that the summary says under its table."""
-    design, fit = cox.design, cox.fit
+    design = cox.design
     notes = [note for note in (dropped_rows_note(design), design.spec.status_note) if note]
     notes += design.doubts
-    if (aliased := np.isnan(fit.params)).any():
+    if not cox.is_estimable.all():
         notes.append(
-            f"The coefficient of {_names(cox, aliased)} is NaN: within each risk set it is "
-            "constant, or a combination of the terms before it (aliased)."
+            f"The coefficient of {_names(cox, ~cox.is_estimable)} is NaN: within each risk set it "
+            "is constant, or a combination of the terms before it (aliased)."
         )
-    if design.frailty is not None and np.any(design.extras.get("weights", 1) != 1):
+    for name, columns in design.spec.terms.items():
+        size = columns.stop - columns.start
+        if (
+            size >= _MANY_LEVELS
+            and ":" not in name
+            and "[T." in design.spec.column_names[columns][0]
+        ):
+            notes.append(
+                f"{name} has {size + 1:,} levels. If they are fixed effects, strata({name}) "
+                "absorbs them: it is faster, and has no coefficients to estimate."
+            )
+    if design.terminal is not None:
+        notes.append(_death_note(cox))
+    if design.random_terms and np.any(design.extras.get("weights", 1) != 1):
         notes.append(
             "A weight of 2 counts a row twice within its own frailty group, and not as a second "
             "subject. Weights for sampling subjects therefore distort theta and the coefficients."
         )
-    if fit.theta == 0 and design.frailty_theta is None:
-        notes.append("The frailty variance is estimated at 0, so the fit is that without frailty.")
-    clusters = design.cluster or design.frailty if cox.cov_type == "cluster" else None
-    if clusters and (few := cluster_note(len(clusters.labels))):
-        notes.append(few)
-    return (*notes, *fit_warnings(cox))
+    for transform in cox.data.transforms:
+        if transform.kind == "rank":
+            notes.append(
+                f"{transform.term.name} is R's default, the odds of the rank among those at risk. "
+                'For an effect that changes with time, pass tt="x * log(t)" or the like.'
+            )
+    notes += report.notes(cox.data.layout, cox.fit)
+    return (*notes, *cox.covariance.notes, *fit_warnings(cox))
+
+
+def _death_note(cox: FittedCox) -> str:
+    note = (
+        "Death, or another terminal() event, ends follow-up. So the hazard ratios are among those "
+        "still alive, and predictions are for a subject who stays alive. For the mean number of "
+        "episodes allowing for death, use ghosh_lin()."
+    )
+    if cox.data.subject is None and known_subjects(cox.design) is None:
+        note += " Without id=, the rows were not checked for follow-up after a death."
+    return note
 
 
 def _names(cox: FittedCox, marked: Bools) -> str:
-    names = [name for name, mark in zip(cox.names, marked, strict=True) if mark]
+    names = list(cox.names[marked])
+    if len(names) > _MOST_NAMES:
+        return f"each of {', '.join(names[:3])} and {len(names) - 3:,} more"
     return names[0] if len(names) == 1 else f"each of {', '.join(names)}"

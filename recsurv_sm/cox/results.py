@@ -2,38 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from statsmodels.duration.hazard_regression import PHRegResults
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
 
 from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, unavailable
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.storage import Storable
-from recsurv_sm.cox import state as stored
-from recsurv_sm.cox.data import CoxData
+from recsurv_sm.base.parents import PHRegResults
+from recsurv_sm.base.schema import State, stored
+from recsurv_sm.base.storage import Storable, restore
+from recsurv_sm.cox import summary
 from recsurv_sm.cox.diagnostics import proportional, residuals, tests
 from recsurv_sm.cox.diagnostics.concordance import concordance
 from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.inherited import CoxLikelihood
-from recsurv_sm.cox.notes import few_clusters, fit_notes
+from recsurv_sm.cox.notes import fit_notes, fit_warnings
+from recsurv_sm.cox.penalised import report
 from recsurv_sm.cox.prediction import curves, methods
-from recsurv_sm.cox.solver.fitting import CoxFit
-from recsurv_sm.cox.solver.profile import ThetaProfile
-from recsurv_sm.results.any_result import UNITS
+from recsurv_sm.cox.solver.estimates import CoxFit
+from recsurv_sm.cox.solver.profile import VarianceProfile
+from recsurv_sm.cox.state import result_from_release
 from recsurv_sm.results.base import LabelledResults, LikelihoodRatio, check_alpha
-from recsurv_sm.results.render.numbers import format_number, format_pvalue
+from recsurv_sm.results.covariance import Covariance
+from recsurv_sm.results.description import Description
 
 
+@stored("cox", "model fit covariance", migrations=[result_from_release])
 class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
     """A fitted Cox model, as `coxph` and `RecurrentPHReg.fit` return it.
+
+    Residuals have the index of the data, with NaN for a row that was dropped. They are taken at
+    the fitted frailties. As in R, only ``dfbeta`` and ``dfbetas`` are multiplied by the weights.
+
+    Parameters
+    ----------
+    model : RecurrentPHReg
+    fit : CoxFit
+        The estimates, as arrays.
+    covariance : Covariance
 
     Attributes
     ----------
@@ -41,41 +55,46 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         Log hazard ratios, and Wald inference on them. An aliased term is NaN.
     llf : float
         The log partial likelihood. With a frailty it is the marginal one (R's I-likelihood).
+    df_model : int or float
+        The number of coefficients; with splines or ridges, their effective number.
     aic, bic : float
-        From ``llf``, counting an estimated theta as a parameter. ``bic`` counts events, not rows.
+        From ``llf``, counting each estimated variance as a parameter. ``bic`` counts events.
     nobs, n_events, n_strata : int
     n_subjects : int or None
-        The number of frailty groups or, without a frailty, of clusters. They are subjects only if
-        that column identifies subjects, so the summary calls them groups or clusters.
+        The number of subjects if ``id`` was given, or else of frailty groups, or else of clusters.
     theta : float or None
-        The frailty variance.
+        The frailty variance, if there is exactly one.
     converged : bool
     cov_type : str
+    fitted : FittedCox
+        The rows and the estimates, as arrays.
     """
 
     _ratio_name = "HR"
     scale = 1.0
     model: CoxLikelihood
-    make_model: ClassVar[Callable[[CoxData], CoxLikelihood]]
-    """The model's class sets this, since it cannot be imported from here."""
 
     @checks_options()
-    def __init__(self, model: CoxLikelihood, fit: CoxFit, cov_type: str) -> None:
-        self.fitted = FittedCox(model.cox_data, fit, cov_type)
-        design = self.fitted.design
+    def __init__(self, model: CoxLikelihood, fit: CoxFit, covariance: Covariance) -> None:
+        data = model.cox_data
+        self.fitted = FittedCox(data, fit, covariance)
         params = pd.Series(fit.params, index=self.fitted.names)
-        LabelledResults.__init__(self, model, params, fit.cov, terms=model.cox_data.terms)
-        self.cov_type = cov_type
-        self.llf, self.theta, self.converged = float(fit.llf), fit.theta, bool(fit.converged)
-        self.nobs, self.n_events = model.nobs, int(model.status.sum())
-        self.n_strata = 1 if design.strata is None else len(design.strata.labels)
-        subjects = design.frailty or design.cluster
+        LabelledResults.__init__(self, model, params, covariance, terms=data.terms)
+        self.cov_type = covariance.cov_type
+        self.llf = float(fit.llf)
+        self.theta = fit.theta
+        self.converged = bool(fit.converged)
+        self.nobs = data.n_rows
+        self.n_events = int(data.response.status.sum())
+        self.n_strata = data.n_strata
+        subjects = data.design.likely_subject
         self.n_subjects = None if subjects is None else len(subjects.labels)
-        self.df_model = int(np.isfinite(fit.params).sum())
+        self.df_model = fit.df_model
         self.df_resid = self.n_events - self.df_model
-        n_estimated = self.df_model + self.fitted.estimates_theta
+        n_estimated = self.df_model + report.n_estimated_variances(data.design)
         self.aic = -2 * self.llf + 2 * n_estimated
         self.bic = -2 * self.llf + float(np.log(self.n_events)) * n_estimated
+        self._profiles: dict[int, VarianceProfile] = {}
 
     @classmethod
     @checks_options()
@@ -86,37 +105,42 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         ----------
         fitted : FittedCox
         """
-        return cls(cls.make_model(fitted.data), fitted.fit, fitted.cov_type)
+        return cls(restore("cox_model", {"data": fitted.data}), fitted.fit, fitted.covariance)
 
     @property
     def cox_fits(self) -> tuple[FittedCox, ...]:
         """The fit on arrays, in the form in which pooled results have several."""
         return (self.fitted,)
 
-    @property
-    def _subject(self) -> Any:
-        return self.fitted.data.subject
-
-    @_subject.setter
-    def _subject(self, name: str) -> None:
-        self.fitted = replace(self.fitted, data=replace(self.fitted.data, subject=name))
-
-    @property
-    def _design(self) -> Any:
-        return self.model._design
-
-    @property
-    def _fit(self) -> CoxFit:
-        return self.fitted.fit
+    @checks_options()
+    def fitted_tables(self) -> Iterator[pd.DataFrame]:
+        """The table that was fitted, in the form in which pooled results have several."""
+        if self.fitted.data.table is None:
+            raise DataError(
+                "This result does not hold the table that was fitted, as one saved by release 0.1 "
+                "or the fit of one imputation does not. Fit again, or use the pooled result."
+            )
+        yield self.fitted.data.table
 
     @property
     def _title(self) -> str:
-        return "Cox model" if self.theta is None else "Cox model with gamma frailty"
+        return report.title(self.fitted.data.layout)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the summary says under its table."""
-        return fit_notes(self.fitted)
+        return (*fit_notes(self.fitted), *summary.omissions(self.fitted))
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Reasons not to trust the numbers. Each was a warning when the model was fitted."""
+        return tuple(fit_warnings(self.fitted))
+
+    @property
+    def description(self) -> Description:
+        """What the ratios are of, how errors were clustered, what was absorbed, and cautions."""
+        absorbed = self.fitted.design.spec.strata_variables
+        return replace(super().description, errors=summary.errors(self.fitted), absorbed=absorbed)
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -124,12 +148,46 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         return self.bse
 
     @property
+    def groups(self) -> Any:
+        """Each row's cluster, or None."""
+        return self.model.groups
+
+    @property
+    def variances(self) -> pd.Series | None:
+        """The variance of each random term, inner first; None without any."""
+        return report.variances(self.fitted.design, self.fitted.fit)
+
+    @property
+    def random_effects(self) -> dict[str, pd.Series]:
+        """Each random term's predicted effects on the log hazard, by group."""
+        return report.random_effects(self.fitted.design, self.fitted.fit)
+
+    @property
     def frailties(self) -> pd.Series | None:
-        """Each group's posterior mean frailty, a multiple of the hazard; None without frailty."""
-        groups, logs = self.fitted.design.frailty, self.fitted.fit.log_frailty
-        if groups is None or logs is None:
-            return None
-        return pd.Series(np.exp(logs), index=groups.labels.rename(groups.name), name="frailty")
+        """Each group's multiple of the hazard, in the first random term; None without any."""
+        for effects in self.random_effects.values():
+            return pd.Series(np.exp(effects), name="frailty")
+        return None
+
+    @checks_options(advice=advice.INTERVALS)
+    def variance_table(self, alpha: float | None = 0.05) -> pd.DataFrame:
+        """Each random term's variance, with its profile interval and its test of 0.
+
+        Parameters
+        ----------
+        alpha : float or None
+            Intervals have level ``1 - alpha``. None leaves them out, which is faster.
+        """
+        if alpha is not None:
+            check_alpha(alpha)
+        cox = self.fitted
+        return report.variance_table(cox.design, cox.problem, cox.fit, alpha)
+
+    @checks_options()
+    def term_table(self) -> pd.DataFrame:
+        """Wald tests as R prints them, with a linear and a nonlinear line for each spline."""
+        cox = self.fitted
+        return report.term_table(cox.data.layout, cox.fit, cox.is_robust, list(cox.names))
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -160,6 +218,9 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
     predict_cumulative_hazard = methods.predict_cumulative_hazard
     predict_survival = methods.predict_survival
     predict_episodes = methods.predict_episodes
+    predict_term = methods.predict_term
+    get_prediction = methods.get_prediction
+    standardize = methods.standardize
 
     @property
     def martingale_residuals(self) -> pd.Series:
@@ -200,6 +261,11 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
     def schoenfeld_table(self, transform: proportional.Transform = "km") -> pd.DataFrame:
         """The events in order of time, for a plot of `scaled_schoenfeld_residuals`.
 
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"} or callable
+            As in `test_proportional_hazards`.
+
         Returns
         -------
         DataFrame
@@ -223,7 +289,8 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         transform : {"km", "rank", "identity", "log"} or callable
             The function of time in which a coefficient may be linear.
         terms : bool
-            Test the coefficients of a term together; otherwise one by one.
+            Test the coefficients of a term together; otherwise one by one. A spline is always
+            tested as one covariate, its fitted curve.
         refit_frailties : bool
             Allow for the frailties being estimated. R holds them fixed, for a smaller statistic.
 
@@ -231,6 +298,17 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         -------
         DataFrame
             ``chi2``, ``df`` and ``pvalue``, for each term and for all of them (``GLOBAL``).
+
+        Notes
+        -----
+        This is the score test for adding ``x g(t)`` to the model. As in R it is model-based, even
+        if the fit is robust. ``df`` counts coefficients, where R uses a penalised fit's effective
+        degrees of freedom.
+
+        References
+        ----------
+        Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics
+        based on weighted residuals. Biometrika, 81, 515-526.
         """
         return proportional.test_terms(self.fitted, transform, terms, refit_frailties)
 
@@ -249,8 +327,8 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         return self._concordance[1]
 
     @cached_property
-    def _null(self) -> tests.NullModel:
-        return tests.null_model(self.fitted)
+    def _null(self) -> tests.NullTests:
+        return tests.null_tests(self.fitted)
 
     @property
     def llnull(self) -> float:
@@ -263,6 +341,7 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
 
         With a robust covariance the Wald test uses it, and a robust score test is added; the
         other two still take rows to be independent. With a frailty, the null model keeps it.
+        Splines and ridges leave only the likelihood-ratio test, and ``tt()`` has no score test.
 
         Returns
         -------
@@ -276,7 +355,12 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         """The likelihood-ratio test of a smaller model, fitted to the same rows, against this one.
 
         If only this model has a frailty, theta = 0 is tested too. That value is on the boundary,
-        so the statistic is an even mixture of chi-squared with ``df - 1`` and ``df``.
+        so the statistic is an even mixture of chi-squared with ``df - 1`` and ``df``. That is
+        conservative for several variances at once. With splines, ``df`` is the effective one.
+
+        Parameters
+        ----------
+        restricted : RecurrentPHRegResults
 
         Returns
         -------
@@ -287,58 +371,77 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
             raise DataError(f"restricted must be a Cox fit, not {type(restricted).__name__}.")
         return tests.compare(self.fitted, restricted.fitted)
 
-    @cached_property
-    def _profile(self) -> ThetaProfile:
-        return tests.theta_profile(self.fitted)
+    def _profile(self, term: str | None) -> VarianceProfile:
+        position = report.find_variance(self.fitted.design, term)
+        if position not in self._profiles:
+            self._profiles[position] = self.fitted.problem.profile(self.fitted.fit, position)
+        return self._profiles[position]
 
     @checks_options(advice=advice.INTERVALS)
-    def theta_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The profile-likelihood interval for theta, of level ``1 - alpha``."""
+    def theta_conf_int(
+        self, alpha: float = 0.05, *, term: str | None = None
+    ) -> tuple[float, float]:
+        """The profile-likelihood interval for the frailty variance.
+
+        Parameters
+        ----------
+        alpha : float
+            The interval has level ``1 - alpha``.
+        term : str, optional
+            Which of `variances`, if there are several.
+        """
         check_alpha(alpha)
-        return self._profile.limits(stats.chi2.isf(alpha, 1) / 2)
+        return self._profile(term).limits(chdtri(1, alpha) / 2)
 
     @checks_options()
-    def test_theta(self) -> LikelihoodRatio:
+    def test_theta(self, *, term: str | None = None) -> LikelihoodRatio:
         """The likelihood-ratio test of theta = 0, against an even mixture of 0 and chi2(1).
+
+        Parameters
+        ----------
+        term : str, optional
+            Which of `variances`, if there are several.
 
         Returns
         -------
         LikelihoodRatio
             ``statistic``, ``pvalue`` and ``df``.
         """
-        return tests.test_theta(self.fitted)
+        return tests.test_theta(self.fitted, term)
 
     @checks_options()
-    def theta_profile(self, thetas: Any = None) -> pd.DataFrame:
-        """The log likelihood at each theta, with the coefficients and frailties fitted anew.
+    def theta_profile(
+        self, thetas: ArrayLike | None = None, *, term: str | None = None
+    ) -> pd.DataFrame:
+        """The log likelihood at each theta, with everything else fitted anew.
 
         Parameters
         ----------
         thetas : array_like, optional
             By default the estimate, and 41 values that reach a little past its 95% interval.
+        term : str, optional
+            Which of `variances`, if there are several.
 
         Returns
         -------
         DataFrame
             ``theta``, ``llf``, and ``chi2``: twice the fall from the maximum.
         """
-        thetas = tests.theta_grid(self, self.theta, thetas)
-        llf = tests.profile_llf(self._profile, thetas)
-        return pd.DataFrame(
-            {"theta": thetas, "llf": llf, "chi2": np.maximum(2 * (self.llf - llf), 0)}
-        )
+        profile = self._profile(term)
+        values = tests.theta_grid(self, profile.estimate, thetas, term=term)
+        llf = tests.profile_llf(profile, values)
+        chi2 = np.maximum(2 * (self.llf - llf), 0)
+        return pd.DataFrame({"theta": values, "llf": llf, "chi2": chi2})
 
     @property
     def kendall_tau(self) -> float | None:
-        """Kendall's tau between two times of one subject, theta / (theta + 2); or None."""
-        return None if self.theta is None else self.theta / (self.theta + 2)
+        """Kendall's tau between two times that share every frailty; None without any."""
+        frailty = self.fitted.fit.distribution
+        return None if frailty is None else frailty.kendall_tau
 
     get_distribution = unavailable("get_distribution", "Use predict_survival().")
     initialize = unavailable("initialize", "Fit the model again.")
     remove_data = unavailable("remove_data", "To keep the estimates alone, use summary_frame().")
-    t_test_pairwise = unavailable(
-        "t_test_pairwise", 'Compare two levels with t_test("g[T.b] = g[T.c]").'
-    )
 
     @property
     def _infinite(self) -> pd.Index:
@@ -347,61 +450,34 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
 
     @property
     def _few_clusters(self) -> bool:
-        return few_clusters(self.fitted) is not None
+        return any("clusters" in text for text in self.fitted.covariance.warnings)
 
     def _unit_counts(self) -> dict[str, int]:
-        """The numbers of frailty groups and of clusters; as subjects, where that is known."""
-        design, counts = self.fitted.design, {}
-        subject = self.fitted.data.subject
-        for unit, groups in (("n_groups", design.frailty), ("n_clusters", design.cluster)):
-            if groups is not None:
-                are_subjects = subject is not None and str(groups.name) == str(subject)
-                counts["n_subjects" if are_subjects else unit] = len(groups.labels)
-        return counts
+        return summary.unit_counts(self.fitted)
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        return super()._coefficient_table(alpha)[~report.hidden_columns(self.fitted.data.layout)]
 
     def _extra_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
-        if not self.df_model:
-            return []
-        tests = self.model_tests()
-        if "Robust score" in tests.index:
-            plain = {name: f"{name} (not robust)" for name in ("Likelihood ratio", "Score")}
-            tests = tests.rename(index=plain | {"Wald": "Robust Wald"})
-        return [("Tests that all coefficients are 0", tests)]
+        return summary.tables(self.fitted, None if summary.is_large(self.fitted) else self._null)
 
     def _facts(self) -> list[tuple[str, str]]:
-        design = self.fitted.design
-        facts = [("Response", self.model.endog_names), ("Ties", self.model.ties.capitalize())]
-        facts += [(UNITS[unit], f"{count:,}") for unit, count in self._unit_counts().items()]
-        facts += [("Rows", f"{self.nobs:,}"), ("Events", f"{self.n_events:,}")]
-        if design.strata is not None:
-            facts.append(("Strata", f"{self.n_strata:,}"))
-        if self.theta is not None:
-            fixed = "" if design.frailty_theta is None else " (fixed)"
-            facts.append(("Frailty variance, theta", format_number(self.theta) + fixed))
-        if self.fitted.estimates_theta and self.cov_type != "cluster":
-            test = self.test_theta()
-            text = f"chi2 {test.statistic:.2f}, p-value {format_pvalue(test.pvalue)}"
-            facts.append(("Test of theta = 0", text))
-        facts += [("Log-likelihood", f"{self.llf:.2f}"), ("AIC", f"{self.aic:.2f}")]
-        if self.df_model:
-            detail = f"se {self.concordance_se:.3f}" + ", with the frailties" * bool(self.theta)
-            facts.append(("Concordance", f"{self.concordance:.3f} ({detail})"))
-        return [*facts, ("Standard errors", self._covariance_name())]
-
-    def _covariance_name(self) -> str:
-        clusters = self.fitted.design.cluster or self.fitted.design.frailty
-        if self.cov_type == "cluster" and clusters is not None:
-            return f"robust, by {clusters.name}"
-        names = {"HC0": "robust, by row", "estimated_theta": "allowing for theta"}
-        return names.get(self.cov_type, "model-based")
+        shown = self._concordance if summary.has_concordance(self.fitted) else None
+        return summary.facts(self.fitted, self.aic, shown)
 
     @checks_options()
-    def to_state(self) -> dict[str, Any]:
-        """The design, the options and the estimates, as plain data."""
-        return stored.to_state(self.fitted)
+    def to_state(self) -> State:
+        """The model, the estimates and their covariance."""
+        return {"model": self.model, "fit": self.fitted.fit, "covariance": self.fitted.covariance}
 
     @classmethod
     @checks_options()
-    def from_state(cls, state: dict[str, Any]) -> RecurrentPHRegResults:
-        """The result that `to_state` described."""
-        return cls.from_fitted(stored.from_state(state))
+    def from_state(cls, state: State) -> RecurrentPHRegResults:
+        """The result that `to_state` described.
+
+        Parameters
+        ----------
+        state : dict
+            The stored fields by name.
+        """
+        return cls(**state)

@@ -13,11 +13,13 @@ from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.cox.data import CoxData, DrawnFrailty
 from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.solver.fitting import CoxFit
+from recsurv_sm.cox.standard_errors import MODEL_BASED
 from recsurv_sm.episodes.cohort import with_columns
 from recsurv_sm.formula import Encoded, Groups
 from recsurv_sm.imputation.frailty import without_subject_frailty
 from recsurv_sm.imputation.imputers.sampler import Imputation
 from recsurv_sm.imputation.spec import EpisodeSpec
+from recsurv_sm.results.covariance import Covariance, CovarianceOptions
 from recsurv_sm.survival.risk.risk_sets import Timeline
 
 
@@ -52,7 +54,7 @@ class Analysis:
     frame: pd.DataFrame | None
     """The columns that the formula reads, if it must be evaluated again for each imputation."""
     timeline: Timeline
-    cov_type: str
+    covariance: CovarianceOptions
     start_params: ArrayLike | None
     maxiter: int
 
@@ -123,17 +125,21 @@ class Analysis:
         """Start every fit from one draw's solution without frailty, whichever worker runs it."""
         data = self.cox_data(draw, self.complete(draw))
         design = replace(data.design, penalised=data.design.penalised_columns)
-        fit = replace(data, design=design).estimate("nonrobust", None, self.maxiter, self.timeline)
+        fit, _ = replace(data, design=design).estimate(
+            MODEL_BASED, None, self.maxiter, self.timeline
+        )
         is_sound = fit.converged and not fit.infinite.any() and not np.isnan(fit.params).any()
         return replace(self, start_params=fit.params) if is_sound else self
 
-    def fit(self, draw: Imputation) -> tuple[Completion, CoxFit]:
+    def fit(self, draw: Imputation) -> tuple[Completion, CoxFit, Covariance]:
         """Complete the data and fit them, giving back nothing that the caller already has."""
         completion = self.complete(draw)
         data = self.cox_data(draw, completion)
-        fit = data.estimate(self.cov_type, self.start_params, self.maxiter, self.timeline)
-        return completion, fit
+        fit = data.estimate(self.covariance, self.start_params, self.maxiter, self.timeline)
+        return completion, *fit
 
-    def fitted(self, draw: Imputation, completion: Completion, fit: CoxFit) -> FittedCox:
+    def fitted(
+        self, draw: Imputation, completion: Completion, fit: CoxFit, covariance: Covariance
+    ) -> FittedCox:
         """What `fit` gave back, joined to its rows again."""
-        return FittedCox(self.cox_data(draw, completion), fit, self.cov_type)
+        return FittedCox(self.cox_data(draw, completion), fit, covariance)

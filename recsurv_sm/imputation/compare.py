@@ -303,7 +303,12 @@ def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
 def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults:
     """The imputing model with one baseline hazard for all episodes, which needs no counts."""
     analysis = EpisodeMICE(imputed.formula, imputed, frailty=True, ties=ties)._prepare(
-        imputed._cohort, clusters=None, cov_type=None, start_params=None, maxiter=MAXITER
+        imputed._cohort,
+        groups=None,
+        cov_type=None,
+        cov_kwds=None,
+        start_params=None,
+        maxiter=MAXITER,
     )
     analysis = replace(analysis, spec=replace(analysis.spec, max_episode=0))
     no_counts = Imputation(np.zeros(len(imputed._cohort.used), np.int64))

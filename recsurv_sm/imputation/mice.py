@@ -13,13 +13,14 @@ from recsurv_sm.base.compute.parallel import one_blas_thread, run_tasks
 from recsurv_sm.base.compute.progress import show_progress
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.cox import RecurrentPHRegResults, inputs
+from recsurv_sm.cox import RecurrentPHRegResults
 from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.solver.fitting import MAXITER, CoxFit
+from recsurv_sm.cox.standard_errors import choose_covariance
+from recsurv_sm.cox.time_varying.transforms import TimeFunctions
 from recsurv_sm.episodes.cohort import Cohort
 from recsurv_sm.episodes.notes import unit_warnings
-from recsurv_sm.formula import Groups
 from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.imputation.analysis import Analysis, Completion
 from recsurv_sm.imputation.cautions import ImputationBiasWarning
@@ -30,6 +31,7 @@ from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler, imputer_
 from recsurv_sm.imputation.notes import tally
 from recsurv_sm.imputation.results import EpisodeMICEResults
 from recsurv_sm.imputation.spec import EpisodeSpec
+from recsurv_sm.results.covariance import Covariance
 
 _WORTH_A_PILOT = 10
 
@@ -50,6 +52,8 @@ class EpisodeMICE:
     ties : {"efron", "breslow"}
     timefix : bool
         Whether times that differ only by rounding are tied.
+    tt : str or callable, optional
+        The transform of ``tt()`` terms, as in `coxph`.
     """
 
     @checks_options(advice=advice.IMPUTATION)
@@ -61,6 +65,7 @@ class EpisodeMICE:
         frailty: bool = False,
         ties: str = "efron",
         timefix: bool = True,
+        tt: TimeFunctions = None,
     ) -> None:
         if not isinstance(imputed_data, EpisodeMICEData):
             raise DataError(
@@ -73,6 +78,7 @@ class EpisodeMICE:
         self.frailty = bool(frailty)
         self.ties = ties
         self.timefix = timefix
+        self.tt = tt
 
     @checks_options(advice=advice.IMPUTATION)
     def fit(
@@ -107,8 +113,7 @@ class EpisodeMICE:
         groups = data._for_kept_rows(groups)
         if cov_kwds is not None and "groups" in cov_kwds:
             cov_kwds = {**cov_kwds, "groups": data._for_kept_rows(cov_kwds["groups"])}
-        clusters = inputs.read_groups(cohort.design, data._frame, groups, cov_kwds)
-        analysis = self._prepare(cohort, clusters, cov_type, start_params, maxiter)
+        analysis = self._prepare(cohort, groups, cov_type, cov_kwds, start_params, maxiter)
         _check_room(analysis, n_imputations)
         with show_progress("Imputing", progress=progress):
             sampler = data._sampler
@@ -128,8 +133,8 @@ class EpisodeMICE:
             size=analysis.template.n_rows,
         )
         draws, fits = [], []
-        for draw, completion, fit in answers:
-            result = RecurrentPHRegResults.from_fitted(analysis.fitted(draw, completion, fit))
+        for draw, completion, *fit in answers:
+            result = RecurrentPHRegResults.from_fitted(analysis.fitted(draw, completion, *fit))
             draws += [draw] * repeats
             fits += [result] * repeats
         imputations = data._record(draws, cohort)
@@ -155,8 +160,9 @@ class EpisodeMICE:
     def _prepare(
         self,
         cohort: Cohort,
-        clusters: Groups | None,
+        groups: Any,
         cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
         start_params: Any,
         maxiter: int,
     ) -> Analysis:
@@ -168,17 +174,12 @@ class EpisodeMICE:
             design,
             exog=np.column_stack([design.exog, subjects.prior_time[codes]]),
             penalised=with_subject_frailty(design, by_id) if self.frailty else design.penalised,
-            cluster=clusters or design.cluster,
         )
         if getattr(data._imputer, "needs_frailty", False):
             own = subject_frailty(design, by_id)
             check_drawn_frailty(imputer_name(data._imputer), own, cov_type)
         # A subject's rows are never independent, so a sandwich is over subjects at the least.
-        robust = (
-            cov_type == "cluster" if cov_type else inputs.choose_cov_type(design, None) == "HC0"
-        )
-        if robust and design.cluster is None:
-            design = replace(design, cluster=design.frailty or by_id)
+        design, options = choose_covariance(design, data._frame, groups, cov_type, cov_kwds, by_id)
         spec = EpisodeSpec(
             base=design.spec,
             columns=data._columns,
@@ -192,6 +193,7 @@ class EpisodeMICE:
         )
         tolerance = cohort.tolerance if self.timefix else 0.0
         template = CoxData(design, self.ties, tolerance, episodes=spec, subject=by_id.name)
+        template = template.with_transforms(self.tt, data._env)
         read = [name for name in data._frame.columns if str(name) in design.spec.variables]
         imputed = {data._count_name, *(str(column.name) for column in data._incomplete)}
         varies = not imputed.isdisjoint(design.spec.variables)
@@ -204,7 +206,7 @@ class EpisodeMICE:
             at_risk_before=subjects.at_risk_before[codes],
             frame=data._filled[read].iloc[design.rows] if varies else None,
             timeline=template.timeline(),
-            cov_type=inputs.choose_cov_type(design, cov_type),
+            covariance=options,
             start_params=start_params,
             maxiter=maxiter,
         )
@@ -219,7 +221,7 @@ def _check_room(analysis: Analysis, n_imputations: int) -> None:
 
 def _impute_and_fit(
     shared: tuple[Sampler | Chain, Analysis], seed: np.random.SeedSequence
-) -> tuple[Imputation, Completion, CoxFit]:
+) -> tuple[Imputation, Completion, CoxFit, Covariance]:
     sampler, analysis = shared
     draw = sampler.draw(np.random.default_rng(seed))
     return draw, *analysis.fit(draw)

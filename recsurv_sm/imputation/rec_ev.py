@@ -19,7 +19,12 @@ from recsurv_sm.imputation.results import EpisodeMICEResults
 _DATA_OPTIONS = ("weights", "missing", "engine", "env")
 
 
-@checks_options(RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.IMPUTATION)
+@checks_options(
+    RecurrentPHReg.from_formula,
+    RecurrentPHReg.fit,
+    also=[*inputs.R_NAMES, "eps"],
+    advice=advice.IMPUTATION,
+)
 def rec_ev_fit(
     formula: str,
     data: Any,
@@ -151,6 +156,7 @@ def rec_ev_fit(
     >>> list(fit.params.index)
     ['x1', 'x2', 'prior_time']
     """
+    cox_options = inputs.from_r_arguments(cox_options)
     cox_options.pop("disp", None)
     for_data = {name: cox_options.pop(name) for name in _DATA_OPTIONS if name in cox_options}
     for_fit = {name: cox_options.pop(name) for name in inputs.FIT_OPTIONS if name in cox_options}

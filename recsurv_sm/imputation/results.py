@@ -178,7 +178,7 @@ class EpisodeMICEResults(PooledCoxResults):
             imputations,
             *counts,
             *(fact for fact in others if fact[0] != "Subjects"),
-            ("Standard errors", self.description.errors or self.fits[0]._covariance_name()),
+            ("Standard errors", self.description.errors),
         ]
 
     def _extra_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:

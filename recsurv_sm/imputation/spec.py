@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -82,18 +82,25 @@ class EpisodeSpec:
         ]
 
     def encode(
-        self, new_data: Any, *, env: Mapping[str, Any] | None = None, strata: bool = True
+        self,
+        new_data: Any,
+        *,
+        env: Mapping[str, Any] | None = None,
+        strata: bool = True,
+        unseen: Literal["raise", "missing"] = "raise",
     ) -> Encoded:
         """Encode new rows, which give their number of earlier episodes and their prior time."""
         frame = as_frame(new_data)
-        exog, offset, own = self.base.encode(frame, env=env, strata=strata)
+        exog, offset, own = self.base.encode(frame, env=env, strata=strata, unseen=unseen)
         if not (strata or self.has_prior_time):
             return Encoded(exog, offset, None)
         prior, at_risk = self.prior_risk(frame, env)
         if self.has_prior_time:
             exog = np.column_stack([exog, np.abs(prior)])
             exog[np.isnan(exog).any(axis=1)] = np.nan
-        return Encoded(exog, offset, self._find_strata(frame, own, at_risk) if strata else None)
+        return Encoded(
+            exog, offset, self._find_strata(frame, own, at_risk, unseen) if strata else None
+        )
 
     def prior_risk(
         self, frame: pd.DataFrame, env: Mapping[str, Any] | None
@@ -108,7 +115,9 @@ class EpisodeSpec:
             columns = Columns(columns.id, columns.old_ind)
         return read_prior_risk(frame, columns, {})
 
-    def _find_strata(self, frame: pd.DataFrame, own: Ints | None, at_risk: Floats) -> Ints:
+    def _find_strata(
+        self, frame: pd.DataFrame, own: Ints | None, at_risk: Floats, if_unseen: str
+    ) -> Ints:
         counts = np.zeros(len(frame))
         if self.max_episode != 0:
             counts = read_counts(frame, self.count_name, "the number of earlier episodes", {})
@@ -122,7 +131,7 @@ class EpisodeSpec:
             pd.MultiIndex.from_arrays(wanted.T)
         )
         unseen = codes[known] < 0
-        if unseen.any():
+        if unseen.any() and if_unseen == "raise":
             raise UnseenLevelError(
                 f"The fit has no stratum {self._labels(wanted[unseen][:1])[0]!r} "
                 f"({first_rows(frame.index[known][unseen])}). With max_episode, all later episodes "

@@ -15,15 +15,17 @@ _TIED_WITHIN = 1e-11
 
 def concordance(cox: FittedCox) -> tuple[float, float]:
     """A fit's concordance and its standard error. As in R, the frailties count towards it."""
-    problem = cox.likelihood.problem
+    problem = cox.problem
     eta = problem.linear_predictor(cox.fit.params, cox.fit.log_frailty)
     clusters = cox.design.cluster
-    codes = None if clusters is None else clusters.codes[problem.sets.rows]
+    if clusters is not None and clusters.ways:
+        clusters = min(clusters.ways, key=lambda way: len(way.labels))
+    codes = cox.source if clusters is None else clusters.codes[cox.source]
     return _concordance(problem.sets, eta, problem.likelihood.weights, codes)
 
 
 def _concordance(
-    sets: RiskSets, eta: Floats, weights: Floats | None, clusters: Ints | None
+    sets: RiskSets, eta: Floats, weights: Floats | None, clusters: Ints
 ) -> tuple[float, float]:
     """The share of pairs in which the event has the higher ``eta``, and its standard error.
 
@@ -42,8 +44,7 @@ def _concordance(
         return np.nan, np.nan
     somers_d = net.sum() / 2 / total
     influence = (net - somers_d * pairs) / (2 * total)
-    if clusters is not None:
-        influence = np.bincount(clusters, influence)
+    influence = np.bincount(clusters, influence)
     return float(1 + somers_d) / 2, float(np.sqrt(influence @ influence))
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 from recsurv_sm.cox.fitted import FittedCox, FittedLikelihood
-from recsurv_sm.cox.solver.newton import invert
+from recsurv_sm.numerics.newton import invert
 from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
 
 Transform = str | Callable[[Floats], Any]
@@ -59,7 +59,8 @@ def scaled_schoenfeld(cox: FittedCox) -> Floats:
     """`schoenfeld`, scaled so that its mean near a time is the coefficient then."""
     fitted = cox.likelihood
     # The mean information of one event. Frailties are held fixed here, as in the residuals.
-    information = fitted.at.information(fitted.columns) / fitted.at.likelihood.total_events
+    information = fitted.at.information(fitted.columns) + cox.problem.column_penalty(cox.fit)
+    information /= fitted.at.likelihood.total_events
     change = invert(information) @ schoenfeld(fitted)
     return cox.fit.params[fitted.kept, None] + change / fitted.scale[:, None]
 
@@ -70,7 +71,7 @@ def schoenfeld_table(cox: FittedCox, transform: Transform) -> pd.DataFrame:
     sets = fitted.sets
     names = cox.names[fitted.kept]
     times = sets.times[sets.event_slots]
-    rows = sets.rows[sets.event_rows]
+    rows = cox.source[sets.event_rows]
     order = np.lexsort((rows, times))
     lines = np.tile(order, len(names))
     columns = {
@@ -94,16 +95,25 @@ def test_terms(
     slices = cox.data.terms if by_term else singly
     if "GLOBAL" in slices:
         raise DataError("A term is named GLOBAL, as the test of all terms is. Rename it.")
-    position = np.cumsum(kept) - 1
-    groups = {name: position[own][kept[own]] for name, own in slices.items()}
-    groups["GLOBAL"] = position[kept]
-    return score_tests(cox.likelihood, transformed_times(cox, transform), groups, refit_frailties)
+    directions = {name: np.eye(len(kept))[own][kept[own]] for name, own in slices.items()}
+    for term in cox.data.layout.penalised_columns:
+        if term.spline is not None:
+            # A spline is tested as one covariate: its fitted curve.
+            curve = np.zeros((1, len(kept)))
+            curve[0, term.columns] = (cox.fit.params * cox.problem.scale)[term.columns]
+            of_spline = cox.names[term.columns]
+            directions = {name: rows for name, rows in directions.items() if name not in of_spline}
+            directions[term.name] = curve
+    directions["GLOBAL"] = np.vstack(list(directions.values()))
+    estimable = {name: rows[:, kept] for name, rows in directions.items()}
+    g = transformed_times(cox, transform)
+    return score_tests(cox.likelihood, g, estimable, refit_frailties)
 
 
 def score_tests(
-    fitted: FittedLikelihood, g: Floats, terms: Mapping[str, Ints], refit_frailties: bool
+    fitted: FittedLikelihood, g: Floats, terms: Mapping[str, Floats], refit_frailties: bool
 ) -> pd.DataFrame:
-    """A test for each term, given by its positions among the covariates that are not aliased."""
+    """A test for each term, given as combinations (down) of the covariates that are not aliased."""
     if np.ptp(g) == 0:
         raise DataError("All events have the same transformed time, so there is no trend to test.")
     g = (g - g.mean()) / g.std()
@@ -114,18 +124,21 @@ def score_tests(
     by_g = at.reweighted(of_slots)
     plain, cross, gross = (e.information(columns) for e in (at, by_g, at.reweighted(of_slots**2)))
     information = gross
-    if refit_frailties and fitted.fit.theta:
-        model, point = fitted.frailty
-        beta_group, trend_group = model.curvature(point.evaluation), model.curvature(by_g)
-        solved = np.array([fitted.solve(row) for row in trend_group.beta_group])
-        plain = plain - fitted.response @ beta_group.beta_group.T
-        cross = cross - fitted.response @ trend_group.beta_group.T
-        information = information - solved @ trend_group.beta_group.T
+    plain = plain + fitted.problem.column_penalty(fitted.fit)
+    if refit_frailties and fitted.fit.has_frailty:
+        frailties = fitted.frailties
+        trend_group = frailties.cross(by_g)
+        solved = np.array([frailties.solve(row) for row in trend_group])
+        plain = plain - frailties.response @ frailties.cross(at).T
+        cross = cross - frailties.response @ trend_group.T
+        information = information - solved @ trend_group.T
     information = information - cross.T @ invert(plain) @ cross
 
-    size = np.sqrt(np.maximum(np.diag(gross), 1e-300))
-    score, information = score / size, information / np.outer(size, size)
-    tests = [_test(score[own], information[np.ix_(own, own)]) for own in terms.values()]
+    tests = []
+    for rows in terms.values():
+        sizes = np.sqrt(np.maximum(np.einsum("ik,ik->i", rows @ gross, rows), 1e-300))
+        scaled = rows / sizes[:, None]
+        tests.append(_test(scaled @ score, scaled @ information @ scaled.T))
     table = chi2_table(dict(zip(terms, tests, strict=True))).rename_axis("term")
     if len(short := table.index[table["df"] < [len(own) for own in terms.values()]]):
         warn(
@@ -135,10 +148,10 @@ def score_tests(
     return table
 
 
-def chi2_table(tests: Mapping[str, tuple[float, int]]) -> pd.DataFrame:
+def chi2_table(tests: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
     """Statistics and their degrees of freedom, with p-values."""
     chi2 = np.array([statistic for statistic, _ in tests.values()], dtype=float)
-    df = np.array([df for _, df in tests.values()], dtype=int)
+    df = np.array([df for _, df in tests.values()])
     columns = {"chi2": chi2, "df": df, "pvalue": stats.chi2.sf(chi2, df)}
     return pd.DataFrame(columns, index=list(tests))
 

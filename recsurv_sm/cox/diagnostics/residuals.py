@@ -18,8 +18,8 @@ from recsurv_sm.cox.prediction.new_rows import aligned
 
 def expected(cox: FittedCox) -> Floats:
     """The events expected in the time at risk of each row that was used."""
-    fitted = cox.likelihood
-    return fitted.sets.unsort(_unweighted(cox, fitted.at.expected), cox.data.n_rows)
+    by_row = np.bincount(cox.source, _unweighted(cox, cox.likelihood.at.expected), cox.data.n_rows)
+    return by_row.astype(float, copy=False)
 
 
 def own_expected(cox: FittedCox, offset: Floats) -> Floats:
@@ -28,8 +28,8 @@ def own_expected(cox: FittedCox, offset: Floats) -> Floats:
     change = offset[design.rows]
     if (known := cox.data.known_log_risk) is not None:
         change -= known
-    if design.frailty is not None and cox.fit.log_frailty is not None:
-        change -= cox.fit.log_frailty[design.frailty.codes]
+    for term, effects in zip(design.random_terms, cox.fit.effects, strict=True):
+        change -= effects[term.groups.codes]
     return aligned(design, expected(cox) * np.exp(change))
 
 
@@ -57,7 +57,7 @@ def score(cox: FittedCox) -> pd.DataFrame:
 
 def dfbeta(cox: FittedCox) -> pd.DataFrame:
     """Each row's influence on each coefficient."""
-    return _frame(cox, cox.likelihood.influence() / cox.likelihood.scale[:, None])
+    return _frame(cox, cox.likelihood.influence / cox.likelihood.scale[:, None])
 
 
 def schoenfeld(cox: FittedCox) -> pd.DataFrame:
@@ -95,11 +95,10 @@ def _series(cox: FittedCox, values: Floats, name: str) -> pd.Series:
 def _frame(cox: FittedCox, values: Floats, events_only: bool = False) -> pd.DataFrame:
     """Label the values of each unaliased covariate (down) for the sorted rows or events."""
     design = cox.design
-    sets = cox.likelihood.sets
-    kept = np.flatnonzero(cox.is_estimable)
     whole = np.full((len(design.index), len(cox.names)), np.nan)
-    if not events_only:
-        whole[np.ix_(design.rows, kept)] = 0
-    rows = sets.rows[sets.event_rows] if events_only else sets.rows
-    whole[np.ix_(design.rows[rows], kept)] = values.T
+    for j, column in zip(np.flatnonzero(cox.is_estimable), values, strict=True):
+        if events_only:
+            whole[design.rows[cox.source[cox.likelihood.sets.event_rows]], j] = column
+        else:
+            whole[design.rows, j] = np.bincount(cox.source, column, cox.data.n_rows)
     return pd.DataFrame(whole, index=design.index, columns=cox.names)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,90 +14,84 @@ from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.cox.diagnostics.nesting import check_nested
 from recsurv_sm.cox.diagnostics.proportional import chi2_table
 from recsurv_sm.cox.fitted import FittedCox
-from recsurv_sm.cox.inputs import sandwich_clusters
-from recsurv_sm.cox.solver import covariance, newton
-from recsurv_sm.cox.solver.gamma_em import MAXITER
-from recsurv_sm.cox.solver.profile import ThetaProfile
+from recsurv_sm.cox.penalised import report
+from recsurv_sm.cox.solver.profile import VarianceProfile
+from recsurv_sm.cox.standard_errors import sandwich_clusters
 from recsurv_sm.results.base import LikelihoodRatio
 
 
-class NullModel(NamedTuple):
+class NullTests(NamedTuple):
     """The log likelihood and the score statistics of a model whose coefficients are all 0."""
 
     llf: float
     scores: dict[str, float]
 
 
-def null_model(cox: FittedCox) -> NullModel:
-    """The log likelihood, and the score statistics, with every coefficient at 0."""
-    fitted = cox.likelihood
-    problem, columns = fitted.problem, fitted.columns
+def null_tests(cox: FittedCox) -> NullTests:
+    """Fit the model without covariates. A frailty stays, and its variance is estimated anew."""
+    data = cox.data
+    if data.transforms:
+        # Without covariates the rows need not be split, but then there is no score.
+        terms = data.design.random_terms
+        design = replace(data.design, exog=data.design.exog[:, :0], penalised=terms, time_terms=())
+        null_fit = replace(data, design=design, transforms=()).problem().fit()
+        _check_converged(null_fit.converged)
+        return NullTests(null_fit.llf, {})
     clusters = sandwich_clusters(cox.design, cox.cov_type)
-    n_clusters, scores = 0 if clusters is None else int(clusters.max()) + 1, None
-    plain = newton.maximise(problem.likelihood, columns[:0], problem.offset, np.zeros(0), 0)
-    if problem.frailty is None:
-        at = plain.evaluation
-        llf, information = at.llf, at.information(columns)
-        if clusters is not None:
-            parts = map(at.score_contributions, columns)
-            scores = covariance.cluster_scores(parts, clusters[fitted.sets.rows], n_clusters)
-    else:
-        without = problem.frailty_model(np.zeros_like(fitted.kept))
-        found = without.maximise(plain, cox.design.frailty_theta, MAXITER)
-        if not found.converged:
-            warn("The fit without covariates did not converge: tests against it are too large.")
-        model = problem.frailty_model(fitted.kept)
-        null = found.point
-        point = model.at(np.zeros(len(columns)), null.log_frailty, null.theta, True)
-        profiled = covariance.profile_frailties(model, point)
-        at, llf, information = point.evaluation, point.llf, profiled.information
-        if clusters is not None:
-            scores = covariance.frailty_cluster_scores(
-                model, point, profiled.response, problem.frailty, clusters
-            )
-    score = columns @ (problem.likelihood.observed - at.expected)
-    tests = {"Score": _quadratic_form(score, information)}
-    if scores is not None:
-        tests["Robust score"] = _quadratic_form(score, scores @ scores.T)
-    return NullModel(llf, tests)
+    null = cox.problem.null_model(cox.fit, None if len(cox.design.clusters) > 1 else clusters)
+    _check_converged(null.converged)
+    scores = {"Score": _quadratic_form(null.score, null.information)}
+    if null.cluster_scores is not None:
+        meat = null.cluster_scores @ null.cluster_scores.T
+        scores["Robust score"] = _quadratic_form(null.score, meat)
+    return NullTests(null.llf, scores)
 
 
-def model_tests(cox: FittedCox, null: NullModel) -> pd.DataFrame:
-    """Likelihood-ratio, Wald and score tests that every coefficient is 0."""
+def _check_converged(converged: bool) -> None:
+    if not converged:
+        warn("The fit without covariates did not converge: tests against it are too large.")
+
+
+def model_tests(cox: FittedCox, null: NullTests | None) -> pd.DataFrame:
+    """Tests that every coefficient is 0. Without the null model, there is only Wald's."""
     kept = cox.is_estimable
     if not kept.any():
         raise DataError("The model has no coefficients to test.")
-    tests = {
-        "Likelihood ratio": max(2 * (cox.fit.llf - null.llf), 0.0),
-        "Wald": _quadratic_form(cox.fit.params[kept], cox.fit.cov[np.ix_(kept, kept)]),
-        **null.scores,
-    }
-    return chi2_table({name: (chi2, int(kept.sum())) for name, chi2 in tests.items()})
+    tests = {"Wald": _quadratic_form(cox.fit.params[kept], cox.fit.cov[np.ix_(kept, kept)])}
+    if null is not None:
+        ratio = {"Likelihood ratio": max(2 * (cox.fit.llf - null.llf), 0.0)}
+        tests = ratio if cox.data.layout.penalised_columns else ratio | tests | null.scores
+    return chi2_table({name: (chi2, cox.fit.df_model) for name, chi2 in tests.items()})
 
 
 def compare(full: FittedCox, restricted: FittedCox) -> LikelihoodRatio:
     """The likelihood-ratio test of a smaller model against a larger one."""
-    check_nested(full, restricted)
-    frees_theta = full.estimates_theta and not restricted.estimates_theta
-    df = int(full.is_estimable.sum() - restricted.is_estimable.sum()) + frees_theta
-    if df < 1:
+    n_from_zero = check_nested(full, restricted)
+    freed = [report.n_estimated_variances(cox.design) for cox in (full, restricted)]
+    df = full.fit.df_model - restricted.fit.df_model + freed[0] - freed[1]
+    if df < 1e-3:
         raise DataError("The two fits are the same model, so there is nothing to test.")
-    on_boundary = frees_theta and not restricted.fit.theta
-    if df == 1 and on_boundary:
+    if df == n_from_zero == len(full.design.random_terms) == 1:
         return test_theta(full)
-    return _likelihood_ratio(full, restricted.fit.llf, df, on_boundary)
+    return _likelihood_ratio(full, restricted.fit.llf, df, n_from_zero > 0)
 
 
-def test_theta(cox: FittedCox) -> LikelihoodRatio:
-    """The likelihood-ratio test of theta = 0."""
-    _check_estimated(cox)
+def test_theta(cox: FittedCox, term: str | None = None) -> LikelihoodRatio:
+    """The likelihood-ratio test that a variance is 0."""
+    position = report.find_variance(cox.design, term)
     # An estimate of 0 gains exactly nothing, whatever the rounding.
-    null_llf = cox.fit.llf_without_frailty if cox.fit.theta else cox.fit.llf
+    null_llf = cox.fit.llf
+    if cox.fit.variances[position] > 0 and len(cox.design.random_terms) == 1:
+        null_llf = cox.fit.llf_without_frailty
+    elif cox.fit.variances[position] > 0:
+        null_llf = cox.problem.profile(cox.fit, position).null_llf
     return _likelihood_ratio(cox, null_llf, 1, True)
 
 
-def _likelihood_ratio(cox: FittedCox, null_llf: float, df: int, boundary: bool) -> LikelihoodRatio:
-    if cox.cov_type in ("cluster", "HC0"):
+def _likelihood_ratio(
+    cox: FittedCox, null_llf: float, df: float, boundary: bool
+) -> LikelihoodRatio:
+    if cox.is_robust:
         warn(
             "A likelihood-ratio test makes no use of the robust covariance, and holds only if "
             "the model accounts for all dependence. For coefficients, use wald_test()."
@@ -108,23 +103,10 @@ def _likelihood_ratio(cox: FittedCox, null_llf: float, df: int, boundary: bool) 
     return LikelihoodRatio(statistic, float(pvalue), df)
 
 
-def _check_estimated(cox: FittedCox) -> None:
-    if cox.fit.theta is None:
-        raise DataError("The model has no frailty. Add frailty(id) to its formula.")
-    if not cox.estimates_theta:
-        raise DataError("theta was fixed, not estimated, so it has no interval or test.")
-
-
-def theta_profile(cox: FittedCox) -> ThetaProfile:
-    """The profile likelihood of an estimated theta."""
-    _check_estimated(cox)
-    return cox.likelihood.problem.theta_profile(cox.fit)
-
-
-def theta_grid(result: Any, estimate: Any, thetas: Any) -> Floats:
+def theta_grid(result: Any, estimate: Any, thetas: Any, **term: str | None) -> Floats:
     """The values of theta that were asked for, or a grid around a result's interval."""
     if thetas is None:
-        lower, upper = result.theta_conf_int()
+        lower, upper = result.theta_conf_int(**term)
         upper = upper if upper < np.inf else 10 * (1 + estimate)
         margin = (upper - lower) / 5
         return np.union1d(np.linspace(max(lower - margin, 0), upper + margin, 41), [estimate])
@@ -134,10 +116,10 @@ def theta_grid(result: Any, estimate: Any, thetas: Any) -> Floats:
     return values
 
 
-def profile_llf(profile: ThetaProfile, thetas: Floats) -> Floats:
+def profile_llf(profile: VarianceProfile, thetas: Floats) -> Floats:
     """The profile at each theta, worked outward from the estimate so that each fit starts near."""
     llf = np.empty(len(thetas))
-    for k in np.argsort(np.abs(thetas - profile.fitted.theta)):
+    for k in np.argsort(np.abs(thetas - profile.estimate)):
         llf[k] = profile.loglike(float(thetas[k]))
     return llf
 

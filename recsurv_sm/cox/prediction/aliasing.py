@@ -6,15 +6,17 @@ coefficient as 0 is harmless for rows that keep to that rule, and arbitrary for 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import first_rows, warn
-from recsurv_sm.cox.fitted import FittedLikelihood
-from recsurv_sm.cox.prediction.curves import Encodings
-from recsurv_sm.cox.prediction.new_rows import NewRows
-from recsurv_sm.cox.solver.newton import invert
+from recsurv_sm.cox.fitted import FittedCox, FittedLikelihood
+from recsurv_sm.cox.prediction.new_rows import Encodings, NewRows
+from recsurv_sm.numerics.newton import invert
 from recsurv_sm.survival.risk.influence import slot_strata
 
 # In standard deviations. A covariate can be aliased and yet stray from its rule by about 1e-5.
@@ -58,16 +60,20 @@ def warn_of_unknown_rows(encodings: Encodings, by_stratum: bool) -> None:
     unknown = np.zeros(len(encodings[0][1].index), dtype=bool)
     for cox, new in encodings:
         if not cox.is_estimable.all():
+            if cox.design.time_terms:
+                times = np.full(len(new.index), np.nanmax(cox.likelihood.sets.times))
+                new = replace(new, exog=cox.data.exog_at(new.exog, times))
             unknown |= _unknown_rows(cox.likelihood, new, by_stratum)
-    warn_unknown(encodings, unknown, "It is taken as 0, which the data give no reason for.")
+    fits = [cox for cox, _ in encodings]
+    outcome = "It is taken as 0, which the data give no reason for."
+    warn_unknown(fits, encodings[0][1].index[unknown], outcome)
 
 
-def warn_unknown(encodings: Encodings, unknown: Bools, outcome: str) -> None:
-    """Name the ``unknown`` rows, and the aliased coefficients."""
-    if unknown.any():
-        names = [name for fit, _ in encodings for name in fit.names[~fit.is_estimable]]
+def warn_unknown(fits: Sequence[FittedCox], labels: pd.Index, outcome: str) -> None:
+    """Name these rows, if there are any, and the aliased coefficients."""
+    if len(labels):
+        names = [name for cox in fits for name in cox.names[~cox.is_estimable]]
         warn(
-            f"The prediction for {first_rows(encodings[0][1].index[unknown])} needs a coefficient "
-            f"that could not be estimated (aliased {first_rows([*dict.fromkeys(names)], 'term')}). "
-            f"{outcome}"
+            f"The prediction for {first_rows(labels)} needs a coefficient that could not be "
+            f"estimated (aliased {first_rows([*dict.fromkeys(names)], 'term')}). {outcome}"
         )

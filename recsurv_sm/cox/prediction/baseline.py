@@ -14,12 +14,12 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import warn
-from recsurv_sm.cox.fitted import FittedLikelihood
-from recsurv_sm.cox.prediction.new_rows import NewRows
+from recsurv_sm.cox.fitted import FittedLikelihood, SandwichTerms
+from recsurv_sm.cox.prediction.new_rows import NewRows, positions_by_value
+from recsurv_sm.numerics import chebyshev
 from recsurv_sm.survival.risk.influence import cluster_variance, cumulate, slot_strata
 
 # The frailties' share of the variance takes a solve for each time, so that a whole curve would
@@ -64,11 +64,11 @@ class Baseline:
         return found
 
     def variance(
-        self, new: NewRows, rows: Ints, slots: Ints, cov: Floats, clusters: Ints | None
+        self, new: NewRows, rows: Ints, slots: Ints, cov: Floats, clusters: SandwichTerms | None
     ) -> Floats:
         """The variance, over r^2, for pairs of a new row and a slot, with theta fixed.
 
-        Given each fitted row's cluster, the events of a cluster need not be independent.
+        Given clusters, the events of a cluster need not be independent.
         """
         fitted, hazard = self.fitted, self.cumulative[slots]
         x = (new.exog - fitted.problem.centre)[:, fitted.kept] / fitted.scale
@@ -78,13 +78,17 @@ class Baseline:
         if clusters is None:
             variance, cross = self._cumulate(self.squares[0], 2)[slots], None
         else:
-            variance, cross = self._robust_parts(clusters[self.sets.rows], new.strata[rows], slots)
-        if fitted.fit.theta:
+            variance, cross = np.zeros(len(slots)), np.zeros_like(means)
+            for sign, codes in clusters:
+                squares, products = self._robust_parts(codes, new.strata[rows], slots)
+                variance += sign * squares
+                cross += sign * products
+        if fitted.fit.has_frailty:
             variance += self._slot_by_slot(
                 self._frailty_share, new.strata[rows], slots, MOST_SOLVES
             )
             if new.subjects is not None:
-                x -= fitted.response.T[new.subjects]
+                x -= fitted.frailties.response.T[new.subjects].sum(axis=1)
                 variance += self._from_own_frailty(new.subjects[rows], slots)
         cov = fitted.standardised(cov)
         for first in range(0, len(rows), _BLOCK):
@@ -92,20 +96,17 @@ class Baseline:
             q = hazard[part, None] * x[rows[part]] - means[slots[part]]
             other = q @ cov if cross is None else q @ cov + 2 * cross[slots[part]]
             variance[part] += np.einsum("ik,ik->i", q, other)
-        return np.maximum(variance, 0)
+        # Clustering in several ways can give a negative variance, which is no rounding error.
+        return variance if clusters and len(clusters) > 1 else np.maximum(variance, 0)
 
     def _running_mean(self, values: Floats) -> Floats:
         """Q, for one covariate."""
-        at, sets = self.fitted.at, self.sets
-        steps = self.squares[0] * at.risk_set_sum(values)
-        if at.likelihood.efron:
-            steps -= self.squares[1] * sets.sum_over_events((at.risk * values)[sets.event_rows])
-        return self._cumulate(steps)
+        return self._cumulate(self.fitted.mean_steps(values) * self.counted)
 
     def _frailty_share(self, weights: Floats) -> float:
         """Q_w' inv(I_ww) Q_w, for a weighted sum of the hazard's steps."""
-        by_group = self.fitted.frailty[0].groups.sums(self.fitted.at.hazard_response(weights))
-        return float(by_group @ self.fitted.solve(by_group))
+        by_group = self.fitted.frailties.groups.sums(self.fitted.at.hazard_response(weights))
+        return float(by_group @ self.fitted.frailties.solve(by_group))
 
     def _slot_by_slot(
         self, share: Callable[[Floats], float], strata: Ints, slots: Ints, most: int
@@ -119,11 +120,7 @@ class Baseline:
         if self.rescaling is not None:
             position = np.arange(len(position), dtype=float)  # H has no one unit.
         for s, own in positions_by_value(np.where(hazard > 0, strata, -1)).items():
-            knots = np.unique(slots[own])
-            if len(knots) > most:
-                # The share changes fastest at the two ends, where few rows are at risk.
-                spread = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
-                knots = np.unique(knots[np.round(spread * (len(knots) - 1)).astype(int)])
+            knots = spread_out(np.unique(slots[own]), most)
             shares = [share(self._unit_weights(s, knot)) for knot in knots]
             added[own] = np.interp(position[slots[own]], position[knots], shares) * hazard[own] ** 2
         return added
@@ -139,12 +136,13 @@ class Baseline:
 
     def _from_own_frailty(self, subjects: Ints, slots: Ints) -> Floats:
         """The rest of q_w' inv(I_ww) q_w, where q_w = H e - Q_w and e marks the subject."""
-        model, added = self.fitted.frailty[0], np.zeros(len(slots))
-        for subject, own in positions_by_value(subjects).items():
-            column = self.fitted.solve((np.arange(model.n_groups) == subject).astype(float))
+        added = np.zeros(len(slots))
+        distinct, kinds = np.unique(subjects, axis=0, return_inverse=True)
+        for kind, own in positions_by_value(kinds.ravel()).items():
+            column = self.fitted.solve_for_groups(distinct[kind])
             hazard = self.cumulative[slots[own]]
-            mean = self._running_mean(model.groups.spread(column))
-            added[own] = hazard * (hazard * column[subject] - 2 * mean[slots[own]])
+            mean = self._running_mean(self.fitted.frailties.groups.spread(column))
+            added[own] = hazard * (hazard * column[distinct[kind]].sum() - 2 * mean[slots[own]])
         return added
 
     def _robust_parts(self, clusters: Ints, strata: Ints, slots: Ints) -> tuple[Floats, Floats]:
@@ -153,13 +151,11 @@ class Baseline:
         The first is for the given slots, and the second for all.
         """
         at, sets = self.fitted.at, self.sets
-        weight = at.likelihood.event_weight
-        per_event = np.divide(at.hazard, weight, out=np.zeros_like(weight), where=weight > 0)
-        of_events = jumps = at.likelihood.observed * (per_event * self.counted)[sets.exit]
+        of_events = jumps = self.fitted.event_influence * self.counted[sets.exit]
         if at.likelihood.efron:
             jumps = of_events + sets.is_event * at.risk * self.squares[1][sets.exit]
-        cross = np.zeros((len(weight), len(self.fitted.columns)))
-        for k, by_row in enumerate(self.fitted.influence()):
+        cross = np.zeros((len(sets.times), len(self.fitted.columns)))
+        for k, by_row in enumerate(self.fitted.influence):
             on_beta = np.bincount(clusters, by_row).astype(float)[clusters]
             gained = sets.sum_over_events((on_beta * jumps)[sets.event_rows])
             lost = self.squares[0] * at.risk_set_sum(on_beta)
@@ -181,7 +177,8 @@ class Baseline:
         return self._slot_by_slot(share, strata, slots, most), cross
 
 
-def positions_by_value(codes: Ints) -> dict[int, Ints]:
-    """Where each code stands, leaving out -1."""
-    found = pd.Series(codes).groupby(codes).indices
-    return {int(code): positions for code, positions in found.items() if code >= 0}
+def spread_out(positions: Ints, most: int) -> Ints:
+    """At most so many of them. They crowd at the two ends, where few rows are at risk."""
+    if len(positions) <= most:
+        return positions
+    return np.unique(positions[np.round(chebyshev.nodes(0, len(positions) - 1, most)).astype(int)])

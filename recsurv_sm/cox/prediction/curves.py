@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,20 +14,15 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.cox.fitted import FittedCox, FittedLikelihood
 from recsurv_sm.cox.prediction.baseline import Baseline
-from recsurv_sm.cox.prediction.new_rows import NewRows
+from recsurv_sm.cox.prediction.new_rows import Encodings, NewRows
+from recsurv_sm.cox.prediction.steps import nudged
 from recsurv_sm.formula.language.limits import memory_limit
+from recsurv_sm.survival.inputs import stratum_column
 from recsurv_sm.survival.risk.influence import slot_strata
-
-Encodings = Sequence[tuple[FittedCox, NewRows]]
 
 # The most that a line of a prediction takes while it is worked out, and what each fit adds to that.
 _BYTES_PER_LINE, _BYTES_PER_FIT = 110, 35
 _ALWAYS_FITS = 2**25
-
-
-def nudged(cox: FittedCox, times: Floats | float) -> Floats:
-    """Times moved just past any event time that differs from them only by rounding."""
-    return times + np.abs(times) * (0.0 if cox.data.tolerance == 0 else 1e-12)
 
 
 def cumulative_hazard(
@@ -35,54 +30,50 @@ def cumulative_hazard(
     new: NewRows,
     rows: Ints,
     times: Floats,
-    *,
-    start: float | None = None,
-    with_variance: bool = False,
-    clusters: Ints | None = None,
+    start: float | None,
+    with_variance: bool,
+    robust: bool,
 ) -> tuple[Floats, Floats]:
     """The cumulative hazard and its variance, for pairs of a new row and a time."""
+    fitted = cox.likelihood
     after = -np.inf if start is None else float(nudged(cox, start))
-    baseline = Baseline(cox.likelihood, after)
+    baseline = Baseline(fitted, after)
     hazard, variance = np.full((2, len(rows)), np.nan)
     known = new.complete[rows] & ~np.isnan(times)
     rows = rows[known]
     slots = baseline.slots(new.strata[rows], nudged(cox, times[known]))
     hazard[known], log_slope = _evaluate(baseline, new, rows, slots)
-    if with_variance:
-        cov = cox.fit.naive_cov if cox.cov_type == "estimated_theta" else cox.fit.cov
-        with np.errstate(all="ignore"):
-            unscaled = baseline.variance(new, rows, slots, cov, clusters)
-            variance[known] = np.exp(2 * log_slope + np.log(unscaled))
-        if cox.estimates_theta and cox.fit.theta:
-            # The delta method, through all that changes with theta: beta, the frailties and H.
-            neighbours, scale = cox.likelihood.theta_neighbours
-            below, above = (
-                _evaluate(Baseline(other, after), _moved(new, cox.likelihood, other), rows, slots)
-                for other in neighbours
-            )
-            with np.errstate(over="ignore", invalid="ignore"):
-                variance[known] += scale * (above[0] - below[0]) ** 2
+    if not with_variance:
+        return hazard, variance
+    clusters = cox.sandwich_terms() if robust else None
+    with np.errstate(all="ignore"):
+        unscaled = baseline.variance(new, rows, slots, cox.cov_with_theta_fixed, clusters)
+        variance[known] = np.exp(2 * log_slope + np.log(unscaled))
+    # The delta method, through all that changes with theta: beta, the frailties and H.
+    for *pair, scale in fitted.neighbours:
+        below, above = (
+            _evaluate(Baseline(other, after), _moved(new, cox, other), rows, slots)[0]
+            for other in pair
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            variance[known] += scale * (above - below) ** 2
     return hazard, variance
 
 
 def _evaluate(baseline: Baseline, new: NewRows, rows: Ints, slots: Ints) -> tuple[Floats, Floats]:
     """The cumulative hazard, and the log of its derivative in the baseline's."""
     log_risk = baseline.fitted.log_risk(new.exog, new.offset)[rows] - baseline.level[slots]
-    with np.errstate(divide="ignore", over="ignore"):
-        log_hazard = log_risk + np.log(baseline.cumulative[slots])
-        if not new.theta:
-            return np.exp(log_hazard), log_risk
-    # Averaged over a gamma frailty, survival is (1 + theta H)^(-1 / theta).
-    log_base = np.logaddexp(0, np.log(new.theta) + log_hazard)
-    return log_base / new.theta, log_risk - log_base
+    with np.errstate(divide="ignore"):
+        hazard, log_slope = new.averaged(log_risk + np.log(baseline.cumulative[slots]))
+    return hazard, log_risk + log_slope
 
 
-def _moved(new: NewRows, own: FittedLikelihood, other: FittedLikelihood) -> NewRows:
+def _moved(new: NewRows, cox: FittedCox, other: FittedLikelihood) -> NewRows:
     """The rows with another fit's theta or frailties, where they use them."""
     if new.subjects is not None:
-        change = np.asarray(other.fit.log_frailty) - np.asarray(own.fit.log_frailty)
-        return replace(new, offset=new.offset + change[new.subjects])
-    return replace(new, theta=other.fit.theta or 0.0) if new.theta else new
+        change = other.log_frailty - cox.likelihood.log_frailty
+        return replace(new, offset=new.offset + change[new.subjects].sum(axis=1))
+    return new if new.frailty is None else replace(new, frailty=cox.frailty_in(other.fit))
 
 
 def check_size(encodings: Encodings, n_lines: int) -> None:
@@ -191,11 +182,6 @@ def row_strata(encodings: Encodings) -> pd.Categorical | None:
     for other in columns[1:]:
         columns[0][np.asarray(columns[0]) != np.asarray(other)] = np.nan
     return columns[0] if columns else None
-
-
-def stratum_column(labels: pd.Index, codes: Ints) -> pd.Categorical:
-    """Labels of strata, as a categorical that keeps their order."""
-    return pd.Categorical.from_codes(codes.astype(np.intp), labels).remove_unused_categories()
 
 
 def step_function(times: Any, values: Any, at: Any) -> Floats:

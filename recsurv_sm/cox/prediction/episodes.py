@@ -1,292 +1,314 @@
-"""The expected number of episodes, when the hazard depends on the episodes so far.
+"""The expected number of episodes of new rows, and its gradient.
 
-E N(t) is the sum over k of P(T_k <= t), where T_k is the time of the k-th episode. Each T_k follows
-from the one before: at a step dH in its hazard, a subject who is waiting has the episode with
-probability 1 - exp(-z dH), as in the survival curve. The frailty z is integrated out last.
+Rows whose hazards are proportional differ only by a factor r, and so do the values of a frailty.
+The count is a smooth function of r, so `chains` works it out at a few values, and every row and
+frailty is interpolated from those.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from itertools import count, islice, repeat
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.signal import fftconvolve
-from scipy.special import expit
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.compute.jit import kernel
-from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
-from recsurv_sm.cox.data import CoxData
+from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.cox.fitted import FittedCox
-from recsurv_sm.cox.prediction.curves import nudged, step_function
-from recsurv_sm.cox.prediction.new_rows import NewRows, is_unseen
-from recsurv_sm.formula import Design, Surv, require_column
+from recsurv_sm.cox.prediction import sequences
+from recsurv_sm.cox.prediction.baseline import spread_out
+from recsurv_sm.cox.prediction.chains import GRID, CountingChain, GapChain, GapGrid
+from recsurv_sm.cox.prediction.delta import DeltaMethod, Gradient
+from recsurv_sm.cox.prediction.new_rows import NewRows
+from recsurv_sm.cox.prediction.sequences import EpisodeSequence
+from recsurv_sm.cox.prediction.steps import HazardSteps, exog_differences, nudged
+from recsurv_sm.numerics import chebyshev
+from recsurv_sm.survival.frailty.distribution import FrailtyDistribution
 
-_GRID = 4096
 _MOST_EPISODES = 5000
-_NEGLIGIBLE = 1e-8
 _WORTH_A_WARNING = 0.01
-# Counts that were seen can have gaps between them, but not long ones.
-_LONGEST_GAP = 20
-_LOG_CERTAIN = 600.0  # A step in the hazard that makes an episode certain, and does not overflow.
-Level = tuple[int, float]
-"""The stratum and the log risk score of one episode."""
+_SIZES = (9, 17, 33, 65)
+# The relative errors allowed in a count, and in the counts from which its gradient is taken.
+_TOLERANCE = 1e-5
+_GRADIENT_TOLERANCE = 1e-2
+_GRADIENT_GRID = 512
+# The variance takes a pass over the rows for each time. Past this many, it is interpolated.
+MOST_TIMES = 32
+_BLOCK = 2048
 
 
-def overlapping(response: Surv, subjects: Ints) -> Ints:
-    """The rows that begin before the same subject's previous row has ended."""
-    start = np.zeros_like(response.stop) if response.start is None else response.start
-    order = np.lexsort((start, subjects))
-    slack = 1e-8 * np.abs(response.stop).mean()
-    early = start[order[1:]] < response.stop[order[:-1]] - slack
-    return np.sort(order[1:][early & (np.diff(subjects[order]) == 0)])
+Chain = CountingChain | GapChain
 
 
-def read_process(data: CoxData, episode: Any, time_scale: str | None) -> tuple[str | None, str]:
-    """The column that counts episodes, if the hazard depends on one, and the model's clock."""
-    # The fit of a completed data set knows both.
-    design = data.design
-    counter = None
-    if data.episodes is not None:
-        counter = data.episodes.count_name
-        time_scale = time_scale or data.episodes.time_scale
-    episode = counter if episode is None else episode
-    time_scale = _time_scale(design, time_scale)
-    if episode is None:
-        _check_free_of_history(data)
-    elif episode is not False:
-        if not isinstance(episode, str):
-            raise DataError(f"episode must be the name of a column, or False, not {episode!r}.")
-        if episode != counter and episode not in design.spec.variables:
-            raise DataError(
-                f"The formula does not use {episode}. episode names the column that its strata or "
-                "terms take the episode from."
-            )
-    return episode or None, time_scale
+class Quadrature(NamedTuple):
+    """Values of the log frailty, and their weights."""
+
+    log_nodes: Floats
+    weights: Floats
 
 
-def _time_scale(design: Design, named: str | None) -> str:
-    """The clock that was named, or counting-process time if the rows show it."""
-    response, subjects = design.response, design.frailty or design.cluster
-    assert isinstance(response, Surv)
-    runs_on = response.start is not None and bool(
-        # In gap time, each event ends an episode that began at 0.
-        (response.start == 0).sum() < response.status.sum()
-        if subjects is None
-        else not len(overlapping(response, subjects.codes))
-    )
-    if named is None and not runs_on:
-        raise DataError(
-            'The rows do not show which clock the model uses. Pass time_scale="gap" if it restarts '
-            'at each episode, or "counting" if it runs on. If the event can happen only once, use '
-            "predict_survival()."
-        )
-    check_choice("time_scale", named, ("counting", "gap", None))
-    if named == "gap" and runs_on and subjects and len(subjects.labels) < response.status.sum():
-        raise DataError("The model is not in gap time: its clock runs on after each episode.")
-    return named or "counting"
+@dataclass(frozen=True)
+class Clock:
+    """The times that are asked for, and whether the model's clock restarts at each episode."""
+
+    cox: FittedCox
+    times: Floats
+    restarts: bool
+
+    def grid(self, size: int) -> GapGrid:
+        """Evenly spaced times for the gaps."""
+        return GapGrid(self.cox.likelihood.sets.times, nudged(self.cox, self.times), size)
+
+    @cached_property
+    def _fine_grid(self) -> GapGrid:
+        return self.grid(GRID + 1)
+
+    def chain(self, levels: list[HazardSteps], log_risks: Floats) -> Chain:
+        """The counts by these times."""
+        if self.restarts:
+            return GapChain(levels, log_risks, self._fine_grid)
+        return CountingChain(levels, log_risks, nudged(self.cox, self.times))
+
+    def rough_chain(self, levels: list[HazardSteps], log_risks: Floats) -> Chain:
+        """The same, good enough for a gradient."""
+        if not self.restarts:
+            return self.chain(levels, log_risks)
+        # The earliest time, too, needs a fine enough grid.
+        earliest = self.times[self.times > 0].min(initial=np.inf)
+        size = np.clip(128 * self.times.max() / earliest, _GRADIENT_GRID, GRID + 1)
+        return GapChain(levels, log_risks, self.grid(int(size)))
 
 
-def _check_free_of_history(data: CoxData) -> None:
-    """Refuse to guess that a hazard stays the same after an episode."""
-    design = data.design
-    subjects, strata = design.frailty or design.cluster, design.strata
-    if subjects is None:
-        changing = [] if strata is None else [strata.name]
-    else:
-        own_row = np.zeros(len(subjects.labels), np.intp)
-        own_row[subjects.codes] = np.arange(len(subjects.codes))
-        columns: dict[str, Any] = {} if strata is None else {strata.name: strata.codes}
-        columns |= dict(zip(data.column_names, design.exog.T, strict=True))
-        changing = [name for name, x in columns.items() if (x != x[own_row][subjects.codes]).any()]
-    if changing:
-        raise DataError(
-            f"{changing[0]} may change from one episode to the next. Name the column that counts "
-            'episodes, as in episode="enum", or pass episode=False to hold each row as it is.'
-        )
+class ProportionalRows:
+    """Rows whose hazards are proportional to ``levels``, which are those of the row ``leader``."""
+
+    expected: Floats
+    """Once tabulated, each row's count by each time."""
+    is_doubtful: Bools
+    """Whether each count owes much to episodes that the model skips over."""
+    is_finished: bool
+    """Whether the counts are finite, and the sequence of episodes was long enough for them."""
+
+    def __init__(
+        self,
+        cox: FittedCox,
+        new: NewRows,
+        rows: Ints,
+        leader: int,
+        sequence: EpisodeSequence,
+        levels: list[HazardSteps],
+    ) -> None:
+        self.new = new
+        self.rows = rows
+        self.sequence = sequence
+        self.levels = levels
+        self._differences = exog_differences(cox, new.exog[rows], new.exog[leader])
+        log_risks = self._differences @ np.nan_to_num(cox.fit.params)
+        log_risks += new.offset[rows] - new.offset[leader]
+        self._log_risks, self._kinds = np.unique(log_risks, return_inverse=True)
+        self._quadrature = _quadrature(new.frailty)
+        # The log of the cumulative hazard H of the leader's first episode.
+        self._log_size = np.logaddexp.reduce(levels[0].log_steps, initial=-np.inf)
+        self._points: Floats | None = None
+        """Points that serve for the gradient; None stands for every row and frailty."""
+
+    def halves(self) -> list[Ints]:
+        """The rows of lower risk, and those of higher."""
+        is_lower = self._kinds < len(self._log_risks) // 2
+        return [self.rows[is_lower], self.rows[~is_lower]]
+
+    def tabulate(self, clock: Clock) -> bool:
+        """Work out the counts; False if the rows' risks are too far apart."""
+        n_values = len(self._log_risks) * len(self._quadrature.weights)
+        counts = self._interpolated(clock, n_values)
+        if counts is None:
+            if len(self._log_risks) > 1 and n_values > _SIZES[-1]:
+                return False
+            self._points = None
+            at_nodes = self._counts(clock, self._nodes(None, self._quadrature))
+            counts = self._mix(None, self._quadrature) @ at_nodes
+        self.expected, by_level = np.hsplit(np.maximum(counts, 0)[self._kinds], [len(clock.times)])
+        total = by_level.sum(axis=1)
+        skipped = by_level[:, self.sequence.is_skipped].sum(axis=1)
+        self.is_doubtful = skipped > _WORTH_A_WARNING * total
+        is_long_enough = self.sequence.is_settled or (by_level[:, -1] <= _TOLERANCE * total).all()
+        self.is_finished = bool(is_long_enough and (total < _MOST_EPISODES).all())
+        return True
+
+    def _interpolated(self, clock: Clock, n_values: int) -> Floats | None:
+        """The distinct rows' counts, from twice as many points until they are accurate."""
+        n_times = len(clock.times)
+        values = np.zeros((0, n_times + len(self.levels)))
+        for size in _SIZES:
+            if n_values <= size or (points := self._chebyshev_points(size)) is None:
+                break
+            is_new = np.arange(size) % 2 == 1 if len(values) else np.ones(size, dtype=bool)
+            known = values
+            values = np.empty((size, known.shape[1]))
+            values[~is_new] = known
+            values[is_new] = self._counts(clock, self._nodes(points[is_new], self._quadrature))
+            counts = self._mix(points, self._quadrature) @ values
+            mean_frailty = self._quadrature.weights @ np.exp(self._quadrature.log_nodes)
+            hazard = mean_frailty * np.exp(self._log_risks + self._log_size)[:, None]
+            per_hazard = values[:, :n_times] / np.expm1(points)[:, None]
+            error = hazard * chebyshev.error_estimate(per_hazard)
+            scale = counts[:, :n_times] + 1e-6 * hazard
+            if self._points is None and (error <= _GRADIENT_TOLERANCE * scale).all():
+                self._points = points
+            if (error <= _TOLERANCE * scale).all():
+                return counts
+        return None
+
+    def _counts(self, clock: Clock, log_risks: Floats) -> Floats:
+        chain = clock.chain(self.levels, log_risks)
+        return np.hstack([chain.expected, chain.by_level])
+
+    def _position(self, log_risks: Floats) -> Floats:
+        """log(1 + r H), in which the count over r is close to a polynomial."""
+        return np.logaddexp(0, log_risks + self._log_size)
+
+    def _chebyshev_points(self, size: int) -> Floats | None:
+        log_frailties = self._quadrature.log_nodes
+        high = self._position(self._log_risks[-1] + log_frailties.max())
+        # Below this the count is proportional to r.
+        low = max(self._position(self._log_risks[0] + log_frailties.min()), 1e-5 * high)
+        return chebyshev.nodes(low, high, size) if 1e-100 < low < high < 50 else None
+
+    def _nodes(self, points: Floats | None, quadrature: Quadrature) -> Floats:
+        """The values of log r at some points or, given None, of every row and frailty."""
+        if points is None:
+            return np.add.outer(self._log_risks, quadrature.log_nodes).ravel()
+        return np.log(np.expm1(points)) - self._log_size
+
+    def _mix(self, points: Floats | None, quadrature: Quadrature) -> Floats:
+        """For each distinct row, the weights on the counts at `_nodes` that give its own."""
+        if points is None:
+            return np.kron(np.eye(len(self._log_risks)), quadrature.weights)
+        mix = np.empty((len(self._log_risks), len(points)))
+        for first in range(0, len(mix), _BLOCK):
+            log_risks = np.add.outer(self._log_risks[first : first + _BLOCK], quadrature.log_nodes)
+            matrix = chebyshev.interpolation_matrix(points, self._position(log_risks))
+            hazards = quadrature.weights * np.exp(log_risks + self._log_size)
+            mix[first : first + _BLOCK] = np.einsum("iq,iqn->in", hazards, matrix)
+        return mix / np.expm1(points)
+
+    def gradients(self, clock: Clock) -> Iterator[Gradient]:
+        """For each of the clock's times, the gradient of each row's count."""
+        cox = clock.cox
+        log_risks = self._nodes(self._points, self._quadrature)
+        chain = clock.rough_chain(self.levels, log_risks)
+        mix = self._mix(self._points, self._quadrature)[self._kinds]
+        changes = np.zeros((len(clock.times), len(mix), len(cox.likelihood.neighbours)))
+        for k, pair in enumerate(self.new.neighbouring_frailties(cox)):
+            below, above = (self._rough_counts(clock, chain, _quadrature(each)) for each in pair)
+            changes[:, :, k] = (above - below)[self._kinds].T
+        subjects = None if self.new.subjects is None else self.new.subjects[self.rows]
+        for time in range(len(clock.times)):
+            steps = np.zeros((len(log_risks), len(cox.likelihood.sets.times)))
+            exog = np.zeros((len(log_risks), len(cox.names)))
+            for level, derivatives in chain.derivatives(time):
+                if len(level.slots):
+                    steps[:, level.slots[0] : level.slots[-1] + 1] += derivatives
+                    exog += level.exog_total(derivatives)
+            exog = mix @ exog + (mix @ steps.sum(axis=1))[:, None] * self._differences
+            if len(mix) < len(steps):
+                yield Gradient(mix @ steps, np.eye(len(mix)), exog, changes[time], subjects)
+            else:
+                yield Gradient(steps, mix, exog, changes[time], subjects)
+
+    def _rough_counts(self, clock: Clock, chain: Chain, quadrature: Quadrature) -> Floats:
+        """The distinct rows' counts under another distribution of the frailty."""
+        if self._points is None:
+            chain = clock.rough_chain(self.levels, self._nodes(None, quadrature))
+        return self._mix(self._points, quadrature) @ chain.expected
+
+
+def _quadrature(frailty: FrailtyDistribution | None) -> Quadrature:
+    if frailty is None:
+        return Quadrature(np.zeros(1), np.ones(1))
+    nodes, weights = frailty.quadrature()
+    return Quadrature(np.log(np.maximum(nodes, 1e-100)), weights)
+
+
+def count_episodes(
+    clock: Clock, new: NewRows, frame: pd.DataFrame | None, episode: str | None
+) -> Iterator[ProportionalRows]:
+    """The complete rows, set by set, with their counts."""
+    cox = clock.cox
+    alike = sequences.rows_alike(cox, new, frame, episode)
+    length = sequences.first_length(cox.data)
+    for first in range(0, len(alike), _BLOCK):
+        sets = alike[first : first + _BLOCK]
+        leaders = np.array([rows[0] for rows in sets])
+        found = sequences.read_sequences(cox, new, frame, episode, leaders, length)
+        for rows, sequence in zip(sets, found, strict=True):
+            looked = length
+            parts = _parts(clock, new, sequence, rows)
+            while not all(part.is_finished for part in parts):
+                if sequence.is_settled or looked >= _MOST_EPISODES:
+                    endless = np.concatenate([p.rows for p in parts if not p.is_finished])
+                    raise DataError(
+                        f"The count for {first_rows(new.index[endless])} runs past "
+                        f"{_MOST_EPISODES:,} episodes. Check its covariates, or ask for an earlier "
+                        "time."
+                    )
+                looked = min(4 * looked, _MOST_EPISODES)
+                (sequence,) = sequences.read_sequences(cox, new, frame, episode, rows[:1], looked)
+                parts = _parts(clock, new, sequence, rows)
+            yield from parts
+
+
+def _parts(
+    clock: Clock, new: NewRows, sequence: EpisodeSequence, rows: Ints
+) -> list[ProportionalRows]:
+    """The rows' counts. Those whose risks are too far apart to interpolate are split in two."""
+    levels = sequence.levels(clock.cox, clock.times.max())
+    parts = []
+    waiting = [rows]
+    while waiting:
+        part = ProportionalRows(clock.cox, new, waiting.pop(), rows[0], sequence, levels)
+        if part.tabulate(clock):
+            parts.append(part)
+        else:
+            waiting += part.halves()
+    return parts
 
 
 def expected_episodes(
-    cox: FittedCox,
-    new: NewRows,
-    frame: pd.DataFrame | None,
-    times: Floats,
-    episode: str | None,
-    time_scale: str,
-    encode: Callable[[pd.DataFrame], NewRows],
-) -> tuple[Floats, Bools]:
-    """The expected count for each row (down) by each time (across).
+    clock: Clock, new: NewRows, frame: pd.DataFrame | None, episode: str | None, with_variance: bool
+) -> tuple[Floats, Floats, Bools]:
+    """The count for each row (down) by each time (across), and its variance.
 
-    Also, whether each row's count owes much to episodes that the model skips over. ``encode`` reads
-    a row in the way that ``new`` was read.
+    Also, whether each row's count owes much to episodes that the model skips over.
     """
-    if episode is not None:
-        if frame is None:
-            raise DataError("Give the rows to predict for, each at the episode that it starts in.")
-        column = require_column(frame, episode, "episode")
-        if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_bool_dtype(column):
-            raise DataError(f"{episode} must be a number that rises by 1 with each episode.")
-    frailties, weights = gamma_quadrature(new.theta)
-    chain = (_GapChain if time_scale == "gap" else _Chain)(cox, nudged(cox, times))
-    expected = np.full((len(new.index), len(times)), np.nan)
+    expected, variance = np.full((2, len(new.index), len(clock.times)), np.nan)
     doubtful = np.zeros(len(new.index), dtype=bool)
-    for i in np.flatnonzero(new.complete).tolist():
-        levels: Iterator[Level] = repeat(_level(cox, new, i))
-        skipped: list[int] = []
-        if episode is not None and frame is not None:
-            levels = _levels(cox, next(levels), frame.iloc[[i]], episode, encode, skipped)
-        if (found := chain.expected(levels, frailties, weights)) is None:
-            raise DataError(
-                f"The count for {first_rows(new.index[[i]])} runs past {_MOST_EPISODES:,} "
-                "episodes. Check its covariates, or ask for an earlier time."
-            )
-        expected[i], by_episode = found
-        doubtful[i] = by_episode[skipped].sum() > _WORTH_A_WARNING * by_episode.sum()
-    return expected, doubtful
+    delta = DeltaMethod(clock.cox, clock.cox.has_robust_bands) if with_variance else None
+    times, first = np.unique(clock.times, return_index=True)
+    for part in count_episodes(clock, new, frame, episode):
+        expected[part.rows] = part.expected
+        doubtful[part.rows] = part.is_doubtful
+        if delta is None:
+            continue
+        knots = spread_out(np.flatnonzero(part.expected[:, first].any(axis=0)), MOST_TIMES)
+        variance[part.rows] = 0
+        if len(knots):
+            at_knots = Clock(clock.cox, times[knots], clock.restarts)
+            found = np.column_stack([*map(delta.variance, part.gradients(at_knots))])
+            dispersion = found / np.maximum(part.expected[:, first[knots]], 1e-300)
+            units = np.eye(len(knots))
+            linear = np.array([np.interp(clock.times, times[knots], unit) for unit in units])
+            variance[part.rows] = dispersion @ linear * part.expected
+    return expected, variance, doubtful
 
 
 def warn_of_skipped_episodes(labels: pd.Index) -> None:
-    """Name the rows that `expected_episodes` found doubtful, if any."""
+    """Name the rows whose counts are doubtful, if any."""
     if len(labels):
         warn(
             f"The count for {first_rows(labels)} passes through a number of episodes that the "
             "model has not seen, and takes the hazard of the one before. Merge the sparse strata."
         )
-
-
-def gamma_quadrature(theta: float) -> tuple[Floats, Floats]:
-    """Nodes and weights for a gamma of mean 1, by the tanh-sinh rule on its quantiles.
-
-    Gauss-Laguerre's nodes miss the mass near 0 that a large theta has.
-    """
-    if theta == 0:
-        return np.ones(1), np.ones(1)
-    x = np.linspace(-2, 2, 33)
-    tail = expit(np.pi * np.sinh(x))
-    weights = tail * (1 - tail) * np.cosh(x)
-    return stats.gamma.isf(tail, 1 / theta, scale=theta), weights / weights.sum()
-
-
-def _level(cox: FittedCox, new: NewRows, i: int) -> Level:
-    return int(new.strata[i]), float(cox.likelihood.log_risk(new.exog[i], new.offset[i]))
-
-
-def _levels(
-    cox: FittedCox,
-    level: Level,
-    row: pd.DataFrame,
-    episode: str,
-    encode: Callable[[pd.DataFrame], NewRows],
-    skipped: list[int],
-) -> Iterator[Level]:
-    """A row's episodes in turn. One that the model has not seen keeps the hazard before it.
-
-    If the model has seen a later one, its position is added to ``skipped``.
-    """
-    unseen = 0
-    for k in count(1):
-        yield level
-        if unseen > _LONGEST_GAP:
-            continue
-        number = row[episode].tolist()[0] + k
-        try:
-            new = encode(row.assign(**{episode: number}))
-        except DataError as error:
-            if not is_unseen(error):
-                raise DataError(f"When {episode} reaches {number:g}: {error}") from error
-            new = None
-        if new is None or not new.complete[0]:
-            unseen += 1
-            continue
-        skipped.extend(range(k - unseen, k))
-        level = _level(cox, new, 0)
-        unseen = 0
-
-
-class _Chain:
-    """Episodes in counting-process time, on the grid of all event times."""
-
-    def __init__(self, cox: FittedCox, times: Floats) -> None:
-        self.fitted, self.times = cox.likelihood, times
-        slot_times = self.fitted.sets.times
-        self.event_times = np.unique(slot_times[slot_times <= times.max()])
-        self.grid = self._grid()
-
-    def _grid(self) -> Floats:
-        return np.append(-np.inf, self.event_times)
-
-    def _places(self, event_times: Floats) -> Ints:
-        return np.searchsorted(self.grid, event_times)
-
-    def _next(self, arrivals: Floats, steps: Floats) -> Floats:
-        return _wait(arrivals, -np.expm1(-steps))
-
-    def _steps(self, stratum: int, log_risk: float) -> Floats:
-        sets, at = self.fitted.sets, self.fitted.at
-        slots = np.arange(sets.first_slot[stratum] + 1, sets.first_slot[stratum + 1])
-        slots = slots[sets.times[slots] <= self.times.max()]
-        places = self._places(sets.times[slots])
-        level = 0.0 if at.rescaling is None else at.rescaling.levels[slots]
-        log_steps = np.minimum(log_risk - level + np.log(at.hazard[slots]), _LOG_CERTAIN)
-        return np.bincount(places, np.exp(log_steps), len(self.grid)).astype(float)
-
-    def expected(
-        self, levels: Iterator[Level], z: Floats, weights: Floats
-    ) -> tuple[Floats, Floats] | None:
-        """E N at each of the times, and each episode's chance of coming by the last time.
-
-        None if there seems to be no end to the episodes.
-        """
-        chances = []
-        arrivals, total = np.zeros((len(z), len(self.grid))), np.zeros(len(self.grid))
-        arrivals[:, 0] = weights
-        for stratum, log_risk in islice(levels, _MOST_EPISODES):
-            steps = self._steps(stratum, log_risk)
-            arrivals = self._next(arrivals, np.outer(z, steps))
-            total += arrivals.sum(axis=0)
-            chances.append(arrivals.sum())
-            going = arrivals.sum(axis=1) > _NEGLIGIBLE
-            if not going.any():
-                return step_function(self.grid, np.cumsum(total), self.times), np.array(chances)
-            arrivals, z = arrivals[going], z[going]
-        return None
-
-
-class _GapChain(_Chain):
-    """Episodes in gap time: the gaps' distributions are convolved on an even grid."""
-
-    def _grid(self) -> Floats:
-        horizon = max(float(self.times.max()), 0.0)
-        # Times that are whole days, in whatever unit, lie on a grid of their own. That is exact.
-        nearest = np.diff(np.union1d(self.event_times, [0])).min(initial=horizon or 1.0)
-        for unit in nearest / np.arange(1, 31):
-            counts = self.event_times / unit
-            if horizon <= 4 * _GRID * unit and np.abs(counts - counts.round()).sum() < 1e-3:
-                self.unit = unit
-                return (np.arange(horizon // unit + 2) - 1e-6) * unit
-        # Each point stands for the times nearest to it, and the last of them end at the horizon.
-        self.unit = horizon / (_GRID + 0.5)
-        return np.arange(_GRID + 1) * self.unit
-
-    def _places(self, event_times: Floats) -> Ints:
-        return np.clip(np.round(event_times / self.unit), 0, len(self.grid) - 1).astype(np.intp)
-
-    def _next(self, arrivals: Floats, steps: Floats) -> Floats:
-        gaps = -np.diff(np.exp(-np.cumsum(steps, axis=1)), axis=1, prepend=1.0)
-        return np.maximum(fftconvolve(arrivals, gaps, axes=1)[:, : len(self.grid)], 0)
-
-
-@kernel
-def _wait(arrivals: Floats, chances: Floats) -> Floats:
-    """When those who arrive leave again, given their chance of leaving at each later time."""
-    departures = np.empty_like(arrivals)
-    for node in range(len(arrivals)):
-        waiting = 0.0
-        for j in range(arrivals.shape[1]):
-            departures[node, j] = waiting * chances[node, j]
-            waiting += arrivals[node, j] - departures[node, j]
-    return departures

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
-from typing import Any, cast
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,19 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints, unmasked
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
 from recsurv_sm.cox.data import CoxData
 from recsurv_sm.cox.fitted import FittedCox
-from recsurv_sm.formula import Design, DesignSpec, Surv, as_frame, caller_env, require_column
-from recsurv_sm.formula.inputs.frames import check_aligned
+from recsurv_sm.cox.inputs import for_each_row
+from recsurv_sm.formula import (
+    Design,
+    DesignSpec,
+    Groups,
+    Surv,
+    as_frame,
+    caller_env,
+    require_column,
+)
+from recsurv_sm.survival.frailty.distribution import FrailtyDistribution
 
-
-class UnseenStratumError(DataError):
-    """A new row is in a stratum that the fit does not have."""
-
-
-def is_unseen(error: DataError) -> bool:
-    """Whether new rows were refused only for a stratum or a level that was not fitted."""
-    # A formula's own errors have no class for that.
-    return isinstance(error, UnseenStratumError) or "which the model has not seen" in str(error)
+Frailty: TypeAlias = Literal["marginal", "subject"] | float
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,49 @@ class NewRows:
     offset: Floats
     """The formula's offset, plus the log of the frailty that is conditioned on."""
     strata: Ints
-    subjects: Ints | None
-    """Each row's frailty group, if its fitted frailty is used."""
-    theta: float
-    """The variance of the frailty that is still to be averaged over."""
+    subjects: Ints | None = None
+    """Each row's group in each random term (across), if their fitted effects are used."""
+    frailty: FrailtyDistribution | None = None
+    """The frailty that is still to be averaged over."""
+    is_count: bool = False
+    """Whether it is the hazard that is averaged over the frailty, and not the survival."""
 
-    @property
+    @cached_property
     def complete(self) -> Bools:
         """Whether each row has all that a prediction needs."""
         return (self.strata >= 0) & ~np.isnan(self.offset) & ~np.isnan(self.exog).any(axis=1)
+
+    def averaged(self, log_hazard: Floats) -> tuple[Floats, Floats]:
+        """A cumulative hazard once `frailty` is averaged over, and the log of its slope."""
+        if self.frailty is not None and not self.is_count:
+            return self.frailty.cumulative_hazard(log_hazard)
+        log_mean = np.full_like(
+            log_hazard, 0 if self.frailty is None else np.log(self.frailty.mean)
+        )
+        with np.errstate(over="ignore"):
+            return np.exp(log_hazard + log_mean), log_mean
+
+    def neighbouring_frailties(self, cox: FittedCox) -> list[list[FrailtyDistribution | None]]:
+        """`frailty` in each pair of the fit's neighbours, if it is averaged over."""
+        pairs = [] if self.frailty is None else cox.likelihood.neighbours
+        return [[cox.frailty_in(other.fit) for other in pair[:2]] for pair in pairs]
+
+    def changes_with_distribution(self, cox: FittedCox, log_hazard: Floats) -> Floats:
+        """How `averaged` differs within each pair of the fit's neighbours, along a last axis."""
+        changes = np.zeros((*log_hazard.shape, len(cox.likelihood.neighbours)))
+        for k, pair in enumerate(self.neighbouring_frailties(cox)):
+            below, above = (replace(self, frailty=each).averaged(log_hazard)[0] for each in pair)
+            changes[..., k] = above - below
+        return changes
+
+
+Encodings: TypeAlias = Sequence[tuple[FittedCox, NewRows]]
+
+
+def positions_by_value(codes: Ints) -> dict[int, Ints]:
+    """Where each code stands, leaving out -1."""
+    found = pd.Series(codes).groupby(codes).indices
+    return {int(code): positions for code, positions in found.items() if code >= 0}
 
 
 def aligned(design: Design, values: Any, fill: float = np.nan) -> Any:
@@ -61,7 +97,7 @@ def as_table(data: CoxData, new_data: Any, **vectors: Any) -> pd.DataFrame | Non
         if given:
             raise DataError(f"{next(iter(given))} describes new rows: give their covariates too.")
         return None
-    names, spec, matrix = list(data.column_names), data.design.spec, None
+    names, spec, matrix = list(data.encoder.column_names), data.design.spec, None
     if isinstance(new_data, pd.Series):
         columns = [new_data.name] if new_data.name in spec.variables else names
         is_row = len(columns) != 1 or new_data.index.isin([*spec.variables, *names]).any()
@@ -81,13 +117,13 @@ def as_table(data: CoxData, new_data: Any, **vectors: Any) -> pd.DataFrame | Non
         new_data, matrix = pd.DataFrame(values, columns=names), values
     frame = as_frame(new_data)
     for role, values in given.items():
-        column = re.search(rf"{role}\(({role}_*)\)", spec.formula)
-        if column is None:
+        columns = spec.strata_variables if role == "strata" else spec.offset_variables
+        if len(columns) != 1 or columns[0].rstrip("_") != role:
             raise DataError(
                 f"{role}= is for a model made from arrays with {role}=. A formula reads its "
                 "columns from the new rows."
             )
-        frame = frame.assign(**{column[1]: for_each_row(values, frame, role)})
+        frame = frame.assign(**{columns[0]: for_each_row(values, frame, role)})
     if matrix is not None and not set(spec.column_names) <= set(spec.variables):
         _check_derived_columns(spec, frame, matrix)
     return frame
@@ -105,47 +141,36 @@ def _check_derived_columns(spec: DesignSpec, frame: pd.DataFrame, matrix: Floats
         )
 
 
-def for_each_row(values: Any, frame: pd.DataFrame, name: str) -> Any:
-    """One value, or one for each row, as an array with one for each row."""
-    check_aligned(values, frame, name)
-    if np.shape(values) not in ((), (len(frame),)):
-        raise DataError(
-            f"{name} needs one value, or one for each of the {len(frame):,} rows, but its shape "
-            f"is {np.shape(values)}."
-        )
-    return np.broadcast_to(values, len(frame))
-
-
 def read_rows(
-    cox: FittedCox, frame: pd.DataFrame | None, frailty: Any, strata: bool = True
+    cox: FittedCox,
+    frame: pd.DataFrame | None,
+    frailty: Frailty,
+    strata: bool = True,
+    unseen: Literal["raise", "missing"] = "raise",
 ) -> NewRows:
     """Encode a frame or, given None, take the rows that were fitted."""
     design = cox.design
     if frame is None:
-        index, exog = design.index, aligned(design, design.exog)
+        index = design.index
+        exog = aligned(design, design.exog)
         offset = None if design.offset is None else aligned(design, design.offset)
         codes = None if design.strata is None else aligned(design, design.strata.codes, -1)
     else:
         index = frame.index
-        exog, offset, codes = cox.data.encoder.encode(frame, env=caller_env(), strata=strata)
-        if codes is not None:
-            codes = _fitted_strata(cox.data, codes, index)
+        encoder = cox.data.encoder
+        exog, offset, codes = encoder.encode(frame, env=caller_env(), strata=strata, unseen=unseen)
     offset = np.zeros(len(index)) if offset is None else offset
     codes = np.zeros(len(index), np.intp) if codes is None else codes
     if isinstance(frailty, str) and frailty == "marginal":
-        return NewRows(index, exog, offset, codes, None, cox.theta or 0.0)
+        return NewRows(index, exog, offset, codes, frailty=cox.frailty_in(cox.fit))
     if isinstance(frailty, str) and frailty == "subject":
-        subjects = _subjects(cox.data, frame)
-        if (drawn := cox.data.drawn) is not None:
-            logs = np.append(drawn.log_frailty, np.nan)[subjects]
-            return NewRows(index, exog, offset + logs, codes, None, 0.0)
-        logs = np.append(np.asarray(cox.fit.log_frailty), np.nan)[subjects]
-        return NewRows(index, exog, offset + logs, codes, subjects, 0.0)
+        log_frailty, subjects = _own_frailties(cox, frame)
+        return NewRows(index, exog, offset + log_frailty, codes, subjects)
     if isinstance(frailty, bool) or not (pd.api.types.is_number(frailty) and 0 < frailty < np.inf):
         raise DataError(
             f'frailty must be "marginal", "subject" or a positive number, not {frailty!r}.'
         )
-    return NewRows(index, exog, offset + np.log(frailty), codes, None, 0.0)
+    return NewRows(index, exog, offset + np.log(frailty), codes)
 
 
 def read_response(data: CoxData, frame: pd.DataFrame | None) -> Surv:
@@ -158,36 +183,39 @@ def read_response(data: CoxData, frame: pd.DataFrame | None) -> Surv:
     return Surv(start, aligned(design, own.stop), aligned(design, own.status))
 
 
-def _fitted_strata(data: CoxData, codes: Ints, index: pd.Index) -> Ints:
-    """Positions among the strata that this fit has, which may be fewer than its formula knows."""
-    design = data.design
-    labels = data.encoder.strata_labels
-    assert design.strata is not None and labels is not None
-    fitted = np.append(design.strata.labels.get_indexer(pd.Index(labels)), -1)[codes]
-    if (absent := (fitted < 0) & (codes >= 0)).any():
-        raise UnseenStratumError(
-            f"The model has not seen the stratum {labels[codes[absent][0]]!r} "
-            f"({first_rows(index[absent])})."
-        )
-    return fitted
-
-
-def _subjects(data: CoxData, frame: pd.DataFrame | None) -> Ints:
-    design = data.design
-    groups = design.frailty if data.drawn is None else data.drawn.groups
-    if groups is None:
+def _own_frailties(cox: FittedCox, frame: pd.DataFrame | None) -> tuple[Floats, Ints | None]:
+    """Each row's log frailty, and the positions of its groups among the fitted effects."""
+    design = cox.design
+    drawn = cox.data.drawn
+    if drawn is None and not design.random_terms:
         raise DataError('frailty="subject" needs a model with frailty(id) in its formula.')
-    if frame is None:
-        return aligned(design, groups.codes, -1)
-    if data.drawn is None:
-        ids = data.encoder.encode_frailty(frame, env=caller_env())
-    else:
-        ids = require_column(frame, groups.name, "id")
-    assert ids is not None
+    ids = {} if frame is None else design.spec.encode_random(frame, env=caller_env())
+
+    def codes_of(groups: Groups) -> Ints:
+        if frame is None:
+            return aligned(design, groups.codes, -1)
+        # A frailty that the formula does not have is for the subjects.
+        own = ids[groups.name] if groups.name in ids else require_column(frame, groups.name, "id")
+        return _find_groups(groups, own)
+
+    total = np.zeros(len(design.index if frame is None else frame))
+    if drawn is not None:
+        total += np.append(drawn.log_frailty, np.nan)[codes_of(drawn.groups)]
+    positions = []
+    first = 0
+    for term, effects in zip(design.random_terms, cox.fit.effects, strict=True):
+        codes = codes_of(term.groups)
+        total += np.append(effects, np.nan)[codes]
+        positions.append(first + codes)
+        first += len(effects)
+    return total, np.column_stack(positions) if positions else None
+
+
+def _find_groups(groups: Groups, ids: pd.Series) -> Ints:
     codes = groups.labels.astype(object).get_indexer(pd.Index(ids, dtype=object))
     if (unseen := (codes < 0) & ids.notna().to_numpy()).any():
         raise DataError(
-            f"{groups.name} is {ids[unseen].iloc[0]} in {first_rows(frame.index[unseen])}, and no "
+            f"{groups.name} is {ids[unseen].iloc[0]} in {first_rows(ids.index[unseen])}, and no "
             'such subject was fitted. For a new subject, use frailty="marginal".'
         )
     return codes

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.cox.fitted import FittedCox
@@ -23,6 +24,9 @@ class CoxResult(Protocol):
     @property
     def cox_fits(self) -> Sequence[FittedCox]:
         """The fits whose predictions are combined."""
+
+    def fitted_tables(self) -> Iterable[pd.DataFrame]:
+        """The table that each of them was fitted to."""
 
 
 def combine(estimates: Sequence[Estimate]) -> Combined:

@@ -57,6 +57,8 @@ class PooledCoxResults(PooledResults):
     predict_cumulative_hazard = methods.predict_cumulative_hazard
     predict_survival = methods.predict_survival
     predict_episodes = methods.predict_episodes
+    predict_term = methods.predict_term
+    standardize = methods.standardize
 
     martingale_residuals = _mean_of("martingale_residuals")
     deviance_residuals = _mean_of("deviance_residuals")

@@ -1,0 +1,262 @@
+"""Predictions averaged over a cohort, with everyone set to each level of a column in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows
+from recsurv_sm.cox.fitted import FittedCox
+from recsurv_sm.cox.inputs import known_subjects
+from recsurv_sm.cox.prediction import curves, episodes, hazards, sequences
+from recsurv_sm.cox.prediction.delta import DeltaMethod, Gradient
+from recsurv_sm.cox.prediction.new_rows import NewRows
+from recsurv_sm.cox.prediction.pooling import CoxResult, combine
+from recsurv_sm.cox.prediction.steps import exog_differences, hazard_steps, nudged
+from recsurv_sm.episodes.rows import order_rows
+from recsurv_sm.formula import as_frame, require_column
+from recsurv_sm.survival import bands
+
+_MOST_LEVELS = 20
+_BLOCK = 2**22
+
+
+def read_levels(values: pd.Series, levels: Any, reference: Any) -> tuple[list[Any], int]:
+    """The levels to compare, by default those in the cohort, and the position of the reference."""
+    if levels is None:
+        seen = values.dropna().drop_duplicates()
+        if len(seen) > _MOST_LEVELS and pd.api.types.is_numeric_dtype(seen):
+            raise DataError(
+                f"{values.name} has {len(seen):,} values. Name those to compare, as in "
+                f"levels={seen.quantile([0.25, 0.75], 'nearest').tolist()}."
+            )
+        levels = seen.sort_values()
+    levels = list(levels) if pd.api.types.is_list_like(levels) else [levels]
+    if not levels or pd.isna(levels).any() or len(set(levels)) < len(levels):
+        raise DataError(f"levels must be different values of {values.name}, none of them missing.")
+    if reference is not None and reference not in levels:
+        raise DataError(f"reference must be one of the levels {levels}, not {reference!r}.")
+    return levels, 0 if reference is None else levels.index(reference)
+
+
+class Population(NamedTuple):
+    """The rows to average over, and their weights, which add up to 1."""
+
+    rows: pd.DataFrame
+    weights: Floats
+
+
+def read_cohorts(result: CoxResult, column: str, data: Any) -> list[Population]:
+    """For each fit, the rows that were given, or else its own subjects."""
+    first = result.cox_fits[0]
+    spec = first.design.spec
+    known = [*spec.covariates, *spec.strata_variables]
+    known += first.data.encoder.column_names[len(spec.column_names) :]
+    if column not in known:
+        raise DataError(f"The model's terms do not read {column!r}.{did_you_mean(column, known)}")
+    if data is not None:
+        rows = as_frame(data)
+        if not len(rows):
+            raise DataError("data has no rows to average over.")
+        require_column(rows, column, "column")
+        return [Population(rows, np.full(len(rows), 1 / len(rows)))] * len(result.cox_fits)
+    cohorts = []
+    for cox, table in zip(result.cox_fits, result.fitted_tables(), strict=True):
+        own = cohort_rows(cox)
+        weights = np.ones(len(own)) if cox.data.weights is None else cox.data.weights[own]
+        cohorts.append(Population(table.iloc[cox.design.rows[own]], weights / weights.sum()))
+    return cohorts
+
+
+def cohort_rows(cox: FittedCox) -> Ints:
+    """Among the rows used, each subject's first one; or all of them, if each is a spell."""
+    design = cox.design
+    response = cox.data.response
+    subjects = known_subjects(design) if cox.data.drawn is None else cox.data.drawn.groups
+    if subjects is None:
+        if response.start is None or np.ptp(response.start) == 0:
+            return np.arange(cox.data.n_rows)
+        raise DataError(
+            "The fit does not know which (start, stop] rows are one subject's. Fit with id=, or "
+            "pass data= with one row for each subject."
+        )
+    order = order_rows(response, subjects.codes)
+    return order[np.diff(subjects.codes[order], prepend=-1) != 0]
+
+
+class Average:
+    """A weighted mean of rows' predictions at each time, and its gradient."""
+
+    def __init__(self, cox: FittedCox, n_times: int) -> None:
+        fitted = cox.likelihood
+        self.values = np.zeros(n_times)
+        self.steps = np.zeros((n_times, len(fitted.sets.times)))
+        self.exog = np.zeros((n_times, len(cox.names)))
+        self.by_distribution = np.zeros((n_times, len(fitted.neighbours)))
+
+
+def average_curve(
+    cox: FittedCox, new: NewRows, weights: Floats, times: Floats, as_survival: bool
+) -> Average:
+    """The mean survival, or the mean cumulative hazard."""
+    average = Average(cox, len(times))
+    beta = np.nan_to_num(cox.fit.params)
+    for alike in sequences.rows_alike(cox, new, None, None):
+        first = alike[0]
+        level = hazard_steps(
+            cox, new.strata[first], new.exog[first], new.offset[first], -np.inf, times.max()
+        )
+        counts = level.times.searchsorted(nudged(cox, times), "right")
+        log_base = np.append(-np.inf, np.logaddexp.accumulate(level.log_steps))[counts]
+        slope = np.zeros(len(times))
+        for rows in np.array_split(alike, 1 + len(alike) * len(times) // _BLOCK):
+            differences = exog_differences(cox, new.exog[rows], new.exog[first])
+            log_risks = differences @ beta + new.offset[rows] - new.offset[first]
+            log_hazard = np.add.outer(log_risks, log_base)
+            values, log_slope = new.averaged(log_hazard)
+            by_hazard = weights[rows, None] * np.ones(len(times))
+            if as_survival:
+                log_slope = log_slope - values
+                values = np.exp(-values)
+                by_hazard *= -values
+            average.values += weights[rows] @ values
+            # The derivative of each row's part of the mean in the log of its hazard.
+            by_log_hazard = weights[rows, None] * np.exp(log_slope + log_hazard)
+            by_log_hazard *= -1 if as_survival else 1
+            slope += by_log_hazard.sum(axis=0)
+            average.exog += by_log_hazard.T @ differences
+            changes = new.changes_with_distribution(cox, log_hazard)
+            average.by_distribution += np.einsum("it,itk->tk", by_hazard, changes)
+        for time, count in enumerate(counts):
+            shares = np.zeros(len(level.slots))
+            shares[:count] = np.exp(level.log_steps[:count] - log_base[time])
+            average.steps[time, level.slots] += slope[time] * shares
+            average.exog[time] += level.exog_total(slope[time] * shares)
+    return average
+
+
+def average_episodes(
+    clock: episodes.Clock, new: NewRows, frame: pd.DataFrame, episode: str | None, weights: Floats
+) -> Average:
+    """The mean number of episodes, when the hazard depends on those so far."""
+    average = Average(clock.cox, len(clock.times))
+    doubtful = np.zeros(len(new.index), dtype=bool)
+    for counted in episodes.count_episodes(clock, new, frame, episode):
+        own = weights[counted.rows]
+        average.values += own @ counted.expected
+        doubtful[counted.rows] = counted.is_doubtful
+        for time, gradient in enumerate(counted.gradients(clock)):
+            average.steps[time] += own @ gradient.mix @ gradient.steps
+            average.exog[time] += own @ gradient.exog
+            average.by_distribution[time] += own @ gradient.by_distribution
+    episodes.warn_of_skipped_episodes(new.index[doubtful])
+    return average
+
+
+def standardized(
+    cox: FittedCox,
+    cohort: Population,
+    column: str,
+    levels: Sequence[Any],
+    times: Floats,
+    process: tuple[str | None, str] | None,
+) -> tuple[Floats, Floats]:
+    """One fit's means by time and level, and for each time their covariance.
+
+    They are of survival or, given the column that counts episodes and the clock, of episodes.
+    """
+    by_level = []
+    for level in levels:
+        frame = cohort.rows.assign(**{column: [level] * len(cohort.rows)})
+        encodings = hazards.encode_checked([cox], frame, "marginal")
+        new = encodings[0][1]
+        problem = f"With {column} at {level!r}, the cohort has a missing value"
+        refuse_rows(~new.complete, frame.index, problem, "Leave those rows out of data=.")
+        if process is None or process == (None, "counting"):
+            rows = np.arange(len(frame))
+            curves.warn_past_follow_up(encodings, rows, np.full(len(rows), times.max()))
+            new = replace(new, is_count=process is not None)
+            by_level.append(average_curve(cox, new, cohort.weights, times, process is None))
+        else:
+            hazards.warn_past_longest(cox, times)
+            clock = episodes.Clock(cox, times, process[1] == "gap")
+            by_level.append(average_episodes(clock, new, frame, process[0], cohort.weights))
+    delta = DeltaMethod(cox, cox.has_robust_bands)
+    values = np.column_stack([average.values for average in by_level])
+    covariances = []
+    for time in range(len(values)):
+        gradient = Gradient(
+            steps=np.array([average.steps[time] for average in by_level]),
+            mix=np.eye(len(by_level)),
+            exog=np.array([average.exog[time] for average in by_level]),
+            by_distribution=np.array([average.by_distribution[time] for average in by_level]),
+        )
+        covariances.append(delta.covariance(gradient))
+    return values, np.array(covariances)
+
+
+def standardized_table(
+    quantity: str,
+    levels: Sequence[Any],
+    times: Floats,
+    estimates: Sequence[tuple[Floats, Floats]],
+    reference: int = 0,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """The means, and their differences from and ratios to the level at ``reference``.
+
+    ``estimates`` has, for each fit that is to be pooled, the means by time and level and for each
+    time their covariance. Limits are symmetric in a difference, in the log of a ratio or a count,
+    and in the log of minus the log of a survival.
+    """
+    others = [k for k in range(len(levels)) if k != reference]
+    parts = []
+    for kind in (quantity, "difference", "ratio"):
+        shown = range(len(levels)) if kind == quantity else others
+        each = [_contrast(kind, *estimate, reference) for estimate in estimates]
+        values, variance, df = combine([(v[:, shown].T, s[:, shown].T) for v, s in each])
+        with np.errstate(invalid="ignore"):
+            columns = _with_limits(kind, values, np.sqrt(variance), bands.quantile(alpha, df))
+        keys = {
+            "quantity": kind,
+            "level": pd.Series([levels[k] for k in shown]).repeat(len(times)).array,
+            "reference": None if kind == quantity else levels[reference],
+            "time": np.tile(times, len(shown)),
+        }
+        part = pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+        parts.append(part.astype({"reference": object}))
+    return pd.concat([part for part in parts if len(part)], ignore_index=True)
+
+
+def _contrast(kind: str, values: Floats, cov: Floats, reference: int) -> tuple[Floats, Floats]:
+    """Each level's mean, difference or log ratio, and its variance."""
+    variance = np.einsum("tkk->tk", cov)
+    if kind not in ("difference", "ratio"):
+        return values, variance
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slope = 1 / values if kind == "ratio" else np.ones_like(values)
+        values = np.log(values) if kind == "ratio" else values
+        own = variance * slope**2
+        shared = cov[:, :, reference] * slope * slope[:, [reference]]
+        variance = np.maximum(own + own[:, [reference]] - 2 * shared, 0)
+        return values - values[:, [reference]], variance
+
+
+def _with_limits(kind: str, values: Floats, se: Floats, z: Any) -> dict[str, Floats]:
+    if kind == "difference":
+        return {"estimate": values, "se": se, "lower": values - z * se, "upper": values + z * se}
+    if kind == "ratio":
+        ratio = np.exp(values)
+        limits = {"lower": np.exp(values - z * se), "upper": np.exp(values + z * se)}
+        return {"estimate": ratio, "se": ratio * se} | limits
+    if kind != "survival":
+        return {"estimate": values} | bands.hazard_band(values, se, z, "log-log")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        hazard = np.maximum(-np.log(values), 0)
+        band = bands.survival_band(hazard, bands.hazard_band(hazard, se / values, z, "log-log"))
+    return {"estimate": band.pop("survival")} | band

@@ -1,0 +1,1 @@
+"""Effects that change with time: the ``tt()`` terms of a Cox model."""
