@@ -133,8 +133,8 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        """Reasons not to trust the numbers. Each was a warning when the model was fitted."""
-        return tuple(fit_warnings(self.fitted))
+        """The fit's warnings, except those on single coefficients, which a table marks itself."""
+        return tuple(text for text in fit_warnings(self.fitted) if "may be infinite" not in text)
 
     @property
     def description(self) -> Description:

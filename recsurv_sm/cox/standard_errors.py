@@ -21,6 +21,7 @@ from recsurv_sm.results.covariance import (
     read_covariance_options,
     robust_covariance,
 )
+from recsurv_sm.results.doubts import cluster_warning
 
 CoxCovType: TypeAlias = CovType | Literal["estimated_theta"]
 MODEL_BASED = CovarianceOptions("nonrobust")
@@ -103,4 +104,10 @@ def with_covariance(
     a_row = np.zeros(len(fit.influence), np.intp)
     a_row[clusters] = np.arange(len(clusters))
     covariance = robust_covariance(options, fit.influence, names, rows=a_row, n_rows=len(clusters))
+    if options.cov_type == "cluster":
+        # The sizes of the clusters are in rows, which the influence no longer shows.
+        size = int(np.isfinite(fit.params).sum())
+        doubts = [cluster_warning(way.name, way.codes, size) for way in options.clusters]
+        warnings = dict.fromkeys(filter(None, [*doubts, *covariance.warnings]))
+        covariance = replace(covariance, warnings=tuple(warnings))
     return replace(fit, cov=covariance.matrix, influence=None), covariance

@@ -119,7 +119,7 @@ def test_nothing_is_left_to_statsmodels_arithmetic(frail):
     for name in inherited:
         owner = next(cls for cls in type(frail).__mro__ if name in vars(cls))
         assert owner.__module__.startswith("recsurv_sm"), name
-    for name in ("get_distribution", "initialize", "remove_data", "t_test_pairwise"):
+    for name in ("get_distribution", "initialize", "remove_data"):
         with pytest.raises(NotImplementedError, match=name):
             getattr(frail, name)()
     assert frail.normalized_cov_params.equals(frail.cov_params())

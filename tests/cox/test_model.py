@@ -92,7 +92,7 @@ def test_other_warnings(data, make_cohort):
     [
         ("Surv(start, stop, event > 1) ~ x", {}, "no events"),
         (BASE, {"weights": "z"}, "above 0, and are not in rows"),
-        (BASE, {"ties": "exact"}, "ties must be one of"),
+        (BASE, {"ties": "exacter"}, "ties must be one of"),
         (BASE, {"cov_type": "cluster"}, r"needs cluster\(id\)"),
         (BASE, {"cov_type": "estimated_theta"}, "needs a frailty"),
         (BASE, {"groups": [1, 2]}, "one value for each"),
@@ -108,8 +108,8 @@ def test_errors(data, formula, options, message):
 
 
 def test_rs_argument_names_get_advice(data):
-    with pytest.raises(TypeError, match=r"cluster\(id\)"):
-        rs.coxph(BASE, data, robust=True)
+    with pytest.raises(TypeError, match="missing="):
+        rs.coxph(BASE, data, na_action="na.omit")
 
 
 def test_every_inherited_method_is_our_own(data):

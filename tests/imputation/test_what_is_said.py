@@ -196,7 +196,7 @@ def test_everything_public_refuses_an_unknown_option():
 @pytest.mark.parametrize(
     ("function", "option", "answer"),
     [
-        (rs.coxph, "eps", "not supported: the tolerances"),
+        (rs.coxph, "toler.chol", "not supported: the tolerances"),
         (rs.coxph, "iter.max", "'maxiter'"),
         (rs.coxph, "times", r"in Surv\("),
         (rs.rec_ev_fit, "oldInd", "'old_ind'"),

@@ -261,7 +261,7 @@ def test_predicted_curves_are_named_by_what_differs(pooled):
         table = pooled.predict_survival(new[row : row + 1], frailty=2, start=50)
         assert_allclose(survival[label].get_xydata()[:-1], [(50, 1), *table.iloc[:, 1:3].values])
         expected = pooled.predict_episodes(new[row : row + 1], [100, 200])
-        assert_allclose(counts[label].get_xydata(), expected)
+        assert_allclose(counts[label].get_xydata(), expected[["time", "episodes"]])
 
 
 def test_rows_of_the_data_are_named_by_what_the_model_reads(cgd, pooled):
@@ -318,7 +318,7 @@ def test_imputed_counts_keep_observed_known_and_imputed_apart(pooled, cgd):
         assert shares.sum() == pytest.approx(100)
     lines = curves(plots.imputed_counts(pooled, by_time=True))
     expected = np.c_[people["prior"].loc[21:100], imputed.mean(axis=1)]
-    assert_allclose(lines["Imputed before entry"].get_xydata(), expected)
+    assert_allclose(lines["Imputed before entry"].get_xydata(), expected[["time", "episodes"]])
     assert_array_equal(lines["Observed in follow-up"].get_ydata(), people["status"])
 
 

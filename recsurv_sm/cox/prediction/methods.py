@@ -21,6 +21,7 @@ from recsurv_sm.cox.prediction.new_rows import Frailty, as_table, read_response,
 from recsurv_sm.cox.prediction.pooling import CoxResult
 from recsurv_sm.results.base import check_alpha
 from recsurv_sm.survival import bands
+from recsurv_sm.survival.standardize import read_levels, standardized_table
 
 PredType = Literal["lhr", "hr", "cumhaz", "surv", "expected"]
 ConfType = Literal["log", "log-log"]
@@ -475,7 +476,7 @@ def standardize(
     check_choice("quantity", quantity, ("survival", "episodes"))
     times = bands.read_times(times)
     cohorts = averages.read_cohorts(self, column, data)
-    levels, position = averages.read_levels(cohorts[0].rows[column], levels, reference)
+    levels, position = read_levels(cohorts[0].rows[column], levels, reference)
     process = None
     if quantity == "episodes":
         process = sequences.read_process(self.cox_fits[0].data, episode, time_scale)
@@ -483,7 +484,7 @@ def standardize(
         averages.standardized(cox, cohort, column, levels, times, process)
         for cox, cohort in zip(self.cox_fits, cohorts, strict=True)
     ]
-    return averages.standardized_table(quantity, levels, times, estimates, position, alpha)
+    return standardized_table(quantity, levels, times, estimates, position, alpha)
 
 
 def _table(result: CoxResult, new_data: Any, strata: Any, offset: Any) -> pd.DataFrame | None:
