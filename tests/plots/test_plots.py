@@ -318,7 +318,7 @@ def test_imputed_counts_keep_observed_known_and_imputed_apart(pooled, cgd):
         assert shares.sum() == pytest.approx(100)
     lines = curves(plots.imputed_counts(pooled, by_time=True))
     expected = np.c_[people["prior"].loc[21:100], imputed.mean(axis=1)]
-    assert_allclose(lines["Imputed before entry"].get_xydata(), expected[["time", "episodes"]])
+    assert_allclose(lines["Imputed before entry"].get_xydata(), expected)
     assert_array_equal(lines["Observed in follow-up"].get_ydata(), people["status"])
 
 
