@@ -10,7 +10,7 @@ import recsurv_sm as rs
 BUILT_INTERNALLY = {
     *("COMPoissonResults", "EpisodeMICEResults", "IncidenceResults", "PrevalenceResults"),
     *("RecurrentPHRegResults", "RegressionTable", "StudyResults", "SurvivalResults"),
-    "EpisodeReport",
+    *("EpisodeReport", "FitCheck", "GroupTest", "MarginalEffects"),
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from recsurv_sm.base.errors import import_extra
@@ -19,11 +20,30 @@ _TEX_ESCAPES = str.maketrans(
 )
 
 
+def new_figure(figsize: tuple[float, float] | None = None) -> Any:
+    """An empty figure, which a notebook shows once."""
+    pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
+    figure = pyplot.figure(figsize=figsize, layout="constrained")
+    if "inline" in pyplot.get_backend():
+        figure._repr_html_ = partial(_close_when_shown, figure)
+    return figure
+
+
+def _close_when_shown(figure: Any) -> None:
+    """A notebook shows a cell's value, and then each figure that is still open.
+
+    It asks the value for its HTML while showing it. A closed figure can still be drawn and saved.
+    """
+    from matplotlib import pyplot
+
+    pyplot.close(figure)
+
+
 def axes_for(ax: Any = None, *, figsize: tuple[float, float] | None = None) -> tuple[Any, Any]:
     """The figure and axes to draw on: those of ``ax``, or new ones of size ``figsize``."""
     if ax is None:
-        pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
-        return pyplot.subplots(figsize=figsize, layout="constrained")
+        figure = new_figure(figsize)
+        return figure, figure.add_subplot()
     # The `figure` of a subfigure is the whole figure, and that of a whole figure is itself.
     return ax.figure.figure, ax
 

@@ -86,6 +86,7 @@ def read(
     """
     import pandas as pd
 
+    from recsurv_sm.io.columns.levels import as_flag
     from recsurv_sm.io.read import read_table
     from recsurv_sm.io.table import matching
 
@@ -129,6 +130,9 @@ def read(
             frame[name] = _spelt_as(frame[name], words)
     for name in sorted(wanted.numbered.intersection(frame)):
         _refuse_words(frame[name])
+    for name in wanted.flags.intersection(frame):
+        if frame[name].dtype.kind == "O" and (answers := as_flag(frame[name])) is not None:
+            frame[name] = answers
     return frame
 
 

@@ -17,7 +17,7 @@ from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import State, rebuild, stored
 from recsurv_sm.base.storage import Storable, restore
-from recsurv_sm.counts import prediction
+from recsurv_sm.counts import averages, prediction
 from recsurv_sm.counts.distribution import series
 from recsurv_sm.counts.distribution.scipy_class import compoisson
 from recsurv_sm.counts.intervals import MeanPrediction
@@ -26,7 +26,7 @@ from recsurv_sm.counts.notes import aliased_notes, problems
 from recsurv_sm.counts.prediction import Which
 from recsurv_sm.counts.sample import Sample, as_vector
 from recsurv_sm.counts.solver.fit import CountFit, fit_compoisson
-from recsurv_sm.results.base import LabelledResults, LikelihoodRatio
+from recsurv_sm.results.base import LabelledResults, LikelihoodRatio, check_alpha
 from recsurv_sm.results.covariance import Covariance
 from recsurv_sm.results.description import Description, Ratio
 from recsurv_sm.results.doubts import cluster_notes
@@ -235,14 +235,18 @@ class COMPoissonResults(Storable, LabelledResults):
             index = pd.RangeIndex(1)
         elif agg_weights is not None:
             raise DataError("agg_weights are for average=True.")
-        gradient[:, self._fit.aliased] = 0
-        with np.errstate(invalid="ignore"):
-            error = np.sqrt((gradient @ self._known()[1] * gradient).sum(axis=1))
-        error[self._involves_unknown(gradient)] = np.nan
+        error = self._delta_errors(gradient)
         labels = index if row_labels is None else row_labels
         return MeanPrediction(
             pd.Series(predicted, index=labels), pd.Series(error, index=labels), which == "linear"
         )
+
+    def _delta_errors(self, gradients: Floats) -> Floats:
+        """The standard errors alone, where `_delta_covariance` would be too large."""
+        gradients = np.where(self._fit.aliased, 0, gradients)
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt((gradients @ self._known()[1] * gradients).sum(axis=1))
+        return np.where(self._involves_unknown(gradients), np.nan, errors)
 
     def _delta_covariance(self, gradients: Floats) -> Floats:
         """The covariance of functions of the parameters, from a row of gradient for each."""
@@ -312,6 +316,57 @@ class COMPoissonResults(Storable, LabelledResults):
         covariance = self._delta_covariance(gradients)
         t_df = self._covariance.t_df
         return MarginalEffects(effects, covariance, model.endog_names, at, method, t_df, source)
+
+    @checks_options(advice=advice.INTERVALS)
+    def standardize(
+        self,
+        column: str,
+        *,
+        levels: Any = None,
+        reference: Any = None,
+        data: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The mean count averaged over the cohort, with everyone set to each level of a column.
+
+        Parameters
+        ----------
+        column : str
+            A column that either formula reads. Every term that holds it follows.
+        levels : list, optional
+            By default the column's values in the cohort.
+        reference : optional
+            The level that the others are compared with; by default the first.
+        data : table, optional
+            The cohort. By default the fitted rows, with their weights.
+        offset, exposure
+            As for `predict`. ``exposure=1`` gives the mean for one unit of exposure.
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``quantity``, ``level``, ``reference``, ``estimate``, ``se``, ``lower`` and ``upper``.
+            The ``quantity`` is ``"mean"``, ``"difference"`` or ``"ratio"``.
+
+        Notes
+        -----
+        Errors are by the delta method, from the fit's own covariance, and take the cohort's
+        covariates as fixed. A difference is causal only if the model holds every confounder.
+        """
+        check_alpha(alpha)
+        given = {"offset": offset, "exposure": exposure}
+        levels, means, gradients = averages.standardized_means(
+            self.model, self._fit.params, column, levels, data, given
+        )
+        distribution, shape = self._distribution()
+        quantile = float(distribution.isf(alpha / 2, *shape))
+        return averages.standardized_table(
+            levels, reference, means, gradients, self._delta_errors, quantile
+        )
 
     @checks_options()
     def quantile_residuals(self, seed: Seed = None) -> pd.Series:

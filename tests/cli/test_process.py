@@ -62,7 +62,7 @@ def test_every_example_is_a_valid_command(run, monkeypatch, command):
     ("command", "function", "not_options"),
     [
         ("fit", "rec_ev_fit", "formula data cox_options"),
-        ("fit", "read_table", "path columns others row_numbers"),
+        ("fit", "read_table", "path columns optional others row_numbers"),
         ("episodes", "make_episodes", "subjects episodes return_report"),
         ("prevalence", "prevalence", "data inc_model surv_model env"),
         ("study", "run_study", "population"),
@@ -129,7 +129,7 @@ def test_a_full_standard_output_gives_one_message():
         ("episodes a b --sheet 2", "'--subjects-sheet' or '--episodes-sheet'"),
         *(
             (f"fit a b {flag}", "That is not supported.")
-            for flag in ("--eps", "--verbose", "--n-boot", "--subset", "--no-frailty", "-x")
+            for flag in ("--eps", "--verbose", "--n-boot", "--subset", "--no-pvalues", "-x")
         ),
     ],
 )

@@ -76,3 +76,36 @@ def test_effects_are_saved(data, tmp_path):
     effects.save(tmp_path / "effects.zip")
     assert str(rs.load(tmp_path / "effects.zip")) == str(effects)
     assert pickle.loads(pickle.dumps(effects)).summary_frame()["dy/dx"].equals(effects.params)
+
+
+def test_standardized_means_follow_from_predictions(data, parametrization):
+    options = {"exposure": data["years"].to_numpy(), "weights": "w", "dispersion": "x"}
+    fit = rs.glm_cmp("y ~ x * group", data, parametrization=parametrization, **options)
+    first, second = sorted(data["group"].unique())[:2]
+
+    def lines(params):
+        rows = (data.assign(group=level) for level in (first, second))
+        each = (fit.model.predict(params, new, exposure=data["years"]) for new in rows)
+        a, b = (np.average(means, weights=data["w"]) for means in each)
+        return np.array([a, b, a - b, a / b])
+
+    table = fit.standardize("group", levels=[first, second], reference=second)
+    jacobian = approx_fprime(fit.params.to_numpy(), lines, 1e-5, centered=True)
+    assert table["quantity"].tolist() == ["mean", "mean", "difference", "ratio"]
+    assert_allclose(table["estimate"], lines(fit.params))
+    assert_allclose(table["se"] ** 2, (jacobian @ fit.cov_params().values * jacobian).sum(1), 1e-5)
+
+
+def test_without_an_interaction_the_standardized_ratio_is_the_models(data):
+    fit = rs.glm_cmp("y ~ x + group", data, exposure="years")
+    ratios = fit.standardize("group").query("quantity == 'ratio'")
+    expected = fit.summary_frame(exponentiate=True).filter(like="group", axis=0).iloc[:, -3:]
+    assert_allclose(ratios[["estimate", "lower", "upper"]], expected)
+    with pytest.raises(rs.DataError, match="Choose some with levels="):
+        fit.standardize("x")
+    with pytest.raises(rs.DataError, match="column must be one of"):
+        fit.standardize("w")
+    saved = pickle.loads(pickle.dumps(fit))
+    with pytest.raises(rs.DataError, match="Give the cohort as data="):
+        saved.standardize("group")
+    assert saved.standardize("group", data=data).equals(fit.standardize("group"))
