@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from recsurv_sm.base.arrays import Floats
 
@@ -14,6 +15,7 @@ class Anderson:
         self._image_changes = np.empty((memory, size))
         self._residual_changes = np.empty((memory, size))
         self._gram = np.zeros((memory, memory))
+        self._projections = np.zeros(memory)
         self._last: tuple[Floats, Floats] | None = None
         self._count = 0
 
@@ -32,9 +34,14 @@ class Anderson:
         np.subtract(image, last[0], out=self._image_changes[newest])
         np.subtract(residual, last[1], out=self._residual_changes[newest])
         changes = self._residual_changes[:used]
-        self._gram[newest, :used] = self._gram[:used, newest] = changes @ changes[newest]
+        # One pass over the history serves twice, since the newest change is a change in residual.
+        projections = changes @ residual
+        products = projections - self._projections[:used]
+        products[newest] = changes[newest] @ changes[newest]
+        self._projections[:used] = projections
+        self._gram[newest, :used] = self._gram[:used, newest] = products
 
-        gram = self._gram[:used, :used]
-        ridge = np.diag(1e-12 * gram.diagonal() + 1e-300)
-        mix = np.linalg.solve(gram + ridge, changes @ residual)
+        gram = self._gram[:used, :used].copy()
+        gram.flat[:: used + 1] += 1e-12 * gram.diagonal() + 1e-300
+        mix = lapack.dgesv(gram, projections)[2]
         return image - mix @ self._image_changes[:used]

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 
@@ -199,7 +200,9 @@ def invert(information: Floats) -> Floats:
     """Invert an information matrix. A direction whose information is lost gets a vast variance."""
     if len(information) == 0:
         return information
-    values, vectors = np.linalg.eigh(information)
+    values, vectors, failed = lapack.dsyevd(information, lower=True)  # NumPy's eigh, but quicker
+    if failed:
+        raise np.linalg.LinAlgError("The information matrix is not finite.")
     floor = max(values[-1] * 1e-17, 1e-100)
     return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
 

@@ -12,7 +12,6 @@ however large d is. So a slot costs a fixed multiple of its rows, and is exact t
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,7 +19,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
-from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood, symmetric
+from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.survival.risk.risk_sets import RiskSets
 
 
@@ -108,16 +107,10 @@ class ExactEvaluation(Evaluation):
         product += self._tied(values[None]).products[0]
         return product
 
-    def information(
-        self, columns: Floats, also: Callable[[int, Floats], None] | None = None
-    ) -> Floats:
+    def information(self, columns: Floats) -> Floats:
         """The information for some covariates, which share one pass over the tied slots."""
-        products = self._tied(columns).products
-        for k, column in enumerate(columns):
-            products[k] += self._untied.information_times(column)
-            if also is not None:
-                also(k, products[k])
-        return symmetric(columns @ products.T)
+        tied = columns @ self._tied(columns).products.T
+        return self._untied.information(columns) + (tied + tied.T) / 2
 
     def risk_set_mean(self, values: Floats) -> Floats:
         """Each slot's expected mean of ``values`` over its events."""

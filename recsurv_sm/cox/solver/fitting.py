@@ -20,7 +20,7 @@ from recsurv_sm.cox.solver.frailties import Frailties
 from recsurv_sm.cox.solver.gamma_em import MAXITER as MAXITER
 from recsurv_sm.cox.solver.gamma_em import FrailtyModel
 from recsurv_sm.cox.solver.gamma_engine import GammaEngine
-from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood, linear_predictor
 from recsurv_sm.cox.solver.mixed.engine import MixedEngine
 from recsurv_sm.cox.solver.mixed.model import MixedModel
 from recsurv_sm.cox.solver.mixed.tuning import Tuner, block_df, covariances
@@ -28,6 +28,7 @@ from recsurv_sm.cox.solver.profile import VarianceProfile
 from recsurv_sm.cox.solver.terms import SolverTerms
 from recsurv_sm.formula.parts import PenalisedTerm, RandomTerm
 from recsurv_sm.numerics.newton import invert
+from recsurv_sm.numerics.pieces import map_if_long
 from recsurv_sm.survival.frailty.families import FAMILIES
 from recsurv_sm.survival.frailty.grouping import Groupings
 from recsurv_sm.survival.frailty.penalty import QuadraticPenalty
@@ -102,9 +103,7 @@ class CoxProblem:
 
     def linear_predictor(self, params: Floats, log_frailty: Floats | None = None) -> Floats:
         """The centred linear predictor, for coefficients in their own units; NaN counts as 0."""
-        eta = (np.nan_to_num(params) * self.scale) @ self.columns
-        if self.offset is not None:
-            eta += self.offset
+        eta = linear_predictor(np.nan_to_num(params) * self.scale, self.columns, self.offset)
         if log_frailty is not None:
             self.groups.add(log_frailty, eta)
         return eta
@@ -282,7 +281,7 @@ class CoxProblem:
         frailties = replace(found.frailties, columns=self._columns(is_estimable))
         return NullModel(
             llf=found.llf,
-            score=frailties.columns @ (self.likelihood.observed - evaluation.expected),
+            score=evaluation.score(frailties.columns),
             information=frailties.profiled.information + self.column_penalty(fit),
             cluster_scores=None if clusters is None else self._cluster_scores(frailties, clusters),
             converged=found.converged,
@@ -354,18 +353,22 @@ def _standardise(exog: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
     columns = np.empty((exog.shape[1], len(rows)))
     centre = np.zeros(len(columns))
     scale = np.ones(len(columns))
-    for j, column in enumerate(columns):
-        column[:] = exog[:, j][rows]
+
+    def fill(j: int) -> None:
+        column = columns[j]
+        np.take(exog[:, j], rows, out=column, mode="clip")
         centre[j] = column.mean()
         column -= centre[j]
-        largest = np.abs(column).max()
+        largest = max(column.max(), -column.min())
         if largest <= 1e-13 * abs(centre[j]):
             column[:] = 0  # Constant but for rounding.
-            continue
+            return
         column /= largest
         spread = np.sqrt(column @ column / len(column))
         column /= spread
         scale[j] = largest * spread
+
+    map_if_long(fill, range(len(columns)), len(rows))
     return columns, centre, scale
 
 

@@ -16,6 +16,7 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import warn
 from recsurv_sm.cox.solver.likelihood import Evaluation
 from recsurv_sm.numerics.conjugate_gradients import conjugate_gradients
+from recsurv_sm.numerics.pieces import map_if_long, totals
 from recsurv_sm.survival.frailty.grouping import Groupings
 
 # The information is a quadratic form in the solution, so its error is the square of this.
@@ -32,12 +33,15 @@ class Curvature:
     @classmethod
     def evaluate(cls, evaluation: Evaluation, columns: Floats, groups: Groupings) -> Curvature:
         """I_bb and I_bw, for covariates given one to a row."""
+        if groups.n_groups == 0:
+            return cls(evaluation.information(columns), np.zeros((len(columns), 0)))
+        beta_beta = np.empty((len(columns), len(columns)))
         beta_group = np.empty((len(columns), groups.n_groups))
-
-        def keep(k: int, product: Floats) -> None:
+        for k, column in enumerate(columns):
+            product = evaluation.information_times(column)
+            beta_beta[k, k:] = beta_beta[k:, k] = totals(columns[k:], product)
             beta_group[k] = groups.sums(product)
-
-        return cls(evaluation.information(columns, keep), beta_group)
+        return cls(beta_beta, beta_group)
 
 
 @dataclass(frozen=True)
@@ -66,12 +70,17 @@ class Frailties:
     def profiled(self) -> Profiled:
         """Solve with I_ww for each covariate."""
         curvature = Curvature.evaluate(self.evaluation, self.columns, self.groups)
-        response = np.zeros_like(curvature.beta_group)
-        left_over = np.zeros_like(response)
-        converged = True
-        for k, values in enumerate(curvature.beta_group):
-            response[k], left_over[k], solved = self._solve(values)
-            converged &= solved
+        response = np.empty_like(curvature.beta_group)
+        left_over = np.empty_like(response)
+
+        def solve(k: int) -> bool:
+            response[k], left_over[k], converged = self._solve(curvature.beta_group[k])
+            return converged
+
+        is_split = len(self.evaluation.likelihood.sets.parts) > 1
+        converged = all(
+            map_if_long(solve, range(len(response)), 0 if is_split else self.groups.n_rows)
+        )
         explained = response @ (curvature.beta_group + left_over).T
         return Profiled(curvature.beta_beta - (explained + explained.T) / 2, response, converged)
 

@@ -17,14 +17,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.compute import recycling
 from recsurv_sm.cox.solver.engine import Estimate
 from recsurv_sm.cox.solver.frailties import Curvature
-from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood, linear_predictor
 from recsurv_sm.cox.solver.newton import NewtonFit
 from recsurv_sm.cox.solver.profile import is_past_any_peak
 from recsurv_sm.numerics.anderson import Anderson
 from recsurv_sm.numerics.newton import invert
+from recsurv_sm.numerics.pieces import totals, weighted_products
 from recsurv_sm.survival.frailty.gamma import GammaFrailty, GammaMarginal
 from recsurv_sm.survival.frailty.grouping import Groupings
 
@@ -83,10 +83,8 @@ class FrailtyModel:
             frailty = np.exp(log_frailty)
             mean = frailty.mean()
             log_frailty = log_frailty - np.log(mean)
-            eta = np.matmul(beta, self.columns, out=recycling.empty(self.columns.shape[1]))
+            eta = linear_predictor(beta, self.columns, self.offset)
             self.groups.add(log_frailty, eta)
-            if self.offset is not None:
-                eta += self.offset
         evaluation = self.likelihood.at(eta)
         if evaluation.llf == -np.inf or log_frailty.min() < -300:
             return Point(beta, log_frailty, theta, -np.inf, evaluation, frailty)
@@ -205,11 +203,11 @@ class FrailtyModel:
         """The posterior log frailties, beta's step, their answer to it, and the step's length."""
         frailty = GammaFrailty(point.theta)
         posterior = np.log(frailty.posterior_mean(self.events, point.expected))
-        score = self._event_sums - self.columns @ point.evaluation.expected
+        score = self._event_sums - totals(self.columns, point.evaluation.expected)
         score -= curvature.beta_group @ (posterior - point.log_frailty)
         # At the posterior mean, the penalised information for w is close to diag(a + d).
-        response = curvature.beta_group * frailty.posterior_spread(self.events)
-        information = curvature.beta_beta - response @ curvature.beta_group.T
+        spread = frailty.posterior_spread(self.events)
+        information = curvature.beta_beta - weighted_products(curvature.beta_group, spread)
         step = directions @ invert(directions.T @ information @ directions) @ (score @ directions)
         length = np.sqrt(abs(score @ step) / self.likelihood.total_events)
-        return posterior, step, step @ response, float(length)
+        return posterior, step, step @ curvature.beta_group * spread, float(length)

@@ -10,7 +10,7 @@ with f_l = l / d for Efron's method and 0 for Breslow's.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +21,7 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.compute import recycling
 from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.numerics.pieces import map_if_long, map_pieces, weighted_products
 from recsurv_sm.survival.frailty.grouping import group_sums
 from recsurv_sm.survival.risk.rescaling import Rescaling
 from recsurv_sm.survival.risk.risk_sets import RiskSets
@@ -28,7 +29,6 @@ from recsurv_sm.survival.risk.sweeps import sum_at_risk, sum_while_at_risk
 
 # Running sums are trusted while they lose at most five digits for the average event.
 _CANCELLATION_LIMIT = 1e5
-_PIECE = 2**17
 # Within this range of eta, the squares of risk scores on one common scale stay in floating point.
 _WIDEST_RANGE = 500.0
 
@@ -67,44 +67,66 @@ class PartialLikelihood:
 
     def at(self, eta: Floats) -> Evaluation:
         """Evaluate at a linear predictor, which is overwritten. On overflow, ``llf`` is -inf."""
-        sets, ties, denominator = self.sets, self.ties, np.zeros(0)
+        sets, ties = self.sets, self.ties
+        denominator = np.zeros(0)
+        rescaling = None
+        shift = 0.0
         with np.errstate(all="ignore"):
-            lowest, highest = eta.min(), eta.max()
+            lowest, highest = _extremes(eta)
             if _WIDEST_RANGE < highest - lowest < np.inf:
                 rescaling = Rescaling(sets, eta.copy(), self.weights)
-                shift = 0.0
                 eta -= rescaling.levels[sets.exit]
             else:
                 # A constant in eta cancels; this one keeps exp() in range as long as any can.
-                rescaling = None
                 shift = (highest + lowest) / 2
-                eta -= shift
-            llf = float(self.observed @ eta)
-            risk = np.exp(eta, out=eta)
-            if self.weights is not None:
-                risk *= self.weights
+            risk = eta
+            llf = sum(map_pieces(lambda own: self._exponentiate(risk, shift, own), len(risk)))
             if rescaling is None:
-                at_risk, careful = self._totals_at_risk(risk)
+                at_risk = sum_at_risk(sets, risk)
+                careful = not self._running_sums_hold(at_risk)
+                if careful:
+                    at_risk = sum_at_risk(sets, risk, careful=True)
             else:
-                at_risk, careful = rescaling.sum_at_risk(None), True
+                at_risk = rescaling.sum_at_risk(None)
+                careful = True
             at_risk[sets.first_slot[:-1]] = 1.0  # These slots have no events, so any value serves.
-            llf -= _weighted_log_sum(self.event_weight, at_risk)
+            llf -= sum(map_pieces(lambda own: self._log_totals(at_risk, own), len(at_risk)))
             if ties is not None:
                 whole = at_risk[ties.slots]
                 share = 1 - ties.fraction * ties.spread(ties.total(risk[ties.rows]) / whole)
                 denominator = ties.spread(whole) * share
                 llf -= float(self.event_weight[ties.slots] / ties.sizes @ ties.total(np.log(share)))
-        if not (np.isfinite(llf) and at_risk.min() > 1e-140 and at_risk.max() < 1e140):
+        if not math.isfinite(llf):
             llf = -np.inf
         return Evaluation(self, llf, shift, risk, at_risk, denominator, careful, rescaling)
 
-    def _totals_at_risk(self, risk: Floats) -> tuple[Floats, bool]:
-        """S for each slot, and whether it took the careful sum."""
-        sets = self.sets
-        at_risk = sum_at_risk(sets, risk)
-        if _running_sums_hold(sets.first_slot, self.event_weight, at_risk, _CANCELLATION_LIMIT):
-            return at_risk, False
-        return sum_at_risk(sets, risk, careful=True), True
+    def _exponentiate(self, eta: Floats, shift: float, rows: slice) -> float:
+        """Turn some rows' eta into their risk, and return the sum of eta over their events."""
+        own = eta[rows]
+        own -= shift
+        total = float(self.observed[rows] @ own)
+        np.exp(own, out=own)
+        if self.weights is not None:
+            own *= self.weights[rows]
+        return total
+
+    def _log_totals(self, at_risk: Floats, slots: slice) -> float:
+        """The sum of w d log S over some slots. NaN if the square of an S would be out of range."""
+        own = at_risk[slots]
+        if not (own.min() > 1e-140 and own.max() < 1e140):
+            return np.nan
+        return float(self.event_weight[slots] @ np.log(own))
+
+    def _running_sums_hold(self, at_risk: Floats) -> bool:
+        verdicts = []
+
+        def check(_: slice, first_slot: Ints) -> None:
+            verdicts.append(
+                _within_limit(first_slot, self.event_weight, at_risk, _CANCELLATION_LIMIT)
+            )
+
+        self.sets.for_each_part(check)
+        return all(verdicts)
 
 
 @dataclass(frozen=True)
@@ -127,11 +149,11 @@ class Evaluation:
     In ``risk``, a row then has the level of the slot at which it leaves.
     """
 
-    def risk_set_sum(self, values: Floats) -> Floats:
+    def risk_set_sum(self, values: Floats, out: Floats | None = None) -> Floats:
         """For each slot, the sum of ``values`` times risk over the rows at risk there."""
-        if self.rescaling is not None:
-            return self.rescaling.sum_at_risk(values)
-        return sum_at_risk(self.likelihood.sets, self.risk, self.careful, values)
+        if self.rescaling is None:
+            return sum_at_risk(self.likelihood.sets, self.risk, self.careful, values, out)
+        return np.positive(self.rescaling.sum_at_risk(values), out=out)
 
     def reweighted(self, factor: Floats) -> Evaluation:
         """The evaluation whose information counts each slot ``factor`` times."""
@@ -145,9 +167,14 @@ class Evaluation:
         First k = 0, for every slot; then k = 1 .. power, for the tied slots, outside which it is 0.
         """
         weight, ties = self.likelihood.event_weight, self.likelihood.ties
-        sums = np.divide(weight, self.at_risk, out=recycling.empty(len(weight)))
-        if power == 2:
-            sums /= self.at_risk
+        sums = recycling.empty(len(weight))
+
+        def divide(own: slice) -> None:
+            np.divide(weight[own], self.at_risk[own], out=sums[own])
+            if power == 2:
+                sums[own] /= self.at_risk[own]
+
+        map_pieces(divide, len(sums))
         if ties is None:
             return sums, []
         terms, mean_weight = 1 / self.denominator**power, weight[ties.slots] / ties.sizes
@@ -187,6 +214,14 @@ class Evaluation:
         hazard, own_event = self._sums(1)
         return self._over_time_at_risk(hazard, *own_event)
 
+    def score(self, columns: Floats) -> Floats:
+        """The score for the coefficients of some covariates, given one to a row."""
+        observed, expected = self.likelihood.observed, self.expected
+        parts = map_pieces(
+            lambda own: columns[:, own] @ (observed[own] - expected[own]), len(expected)
+        )
+        return np.sum(parts, axis=0)
+
     def information_times(self, values: Floats, out: Floats | None = None) -> Floats:
         """Multiply a vector by the information for eta, a matrix that is never formed."""
         ties, (a, higher) = self.likelihood.ties, self._second_order
@@ -199,29 +234,35 @@ class Evaluation:
             steps[ties.slots] -= b * tied
             own_event = b * at_risk - c * tied
         product = self._over_time_at_risk(steps, own_event, out)
-        _subtract_from_product(self.expected, values, product)
+        expected = self.expected
+        map_pieces(
+            lambda own: _subtract_from_product(expected[own], values[own], product[own]),
+            len(values),
+        )
         return product
 
-    def information(
-        self, columns: Floats, also: Callable[[int, Floats], None] | None = None
-    ) -> Floats:
+    def information(self, columns: Floats) -> Floats:
         """The information for the coefficients of some covariates, given one to a row.
 
-        ``also`` is shown each covariate's position and its product with the information for eta.
+        It is X' diag(expected) X, less the sum over slots of a S S' - b (S T' + T S') + c T T'.
+        S and T are the totals of risk times x, over the risk set and over its tied events.
         """
-        size = len(columns)
-        matrix = np.zeros((size, size))
-        # Blocks of columns bound the memory. Only many columns gain from a product of matrices.
-        width = 16 if size > 4 else 1
-        products = recycling.empty(columns[:width].size).reshape(columns[:width].shape)
-        for first in range(0, size, width):
-            block = products[: size - first]
-            for k in range(len(block)):
-                self.information_times(columns[first + k], out=block[k])
-                if also is not None:
-                    also(first + k, block[k])
-            matrix[first:, first : first + width] = columns[first:] @ block.T
-        return symmetric(matrix)
+        ties = self.likelihood.ties
+        a, higher = self._second_order
+        totals = recycling.empty(len(columns) * len(a)).reshape(len(columns), len(a))
+
+        def add_up(k: int) -> None:
+            self.risk_set_sum(columns[k], totals[k])
+
+        # Threads share out the columns, unless they can share out the strata.
+        is_split = len(self.likelihood.sets.parts) > 1 and not self.careful
+        map_if_long(add_up, range(len(columns)), 0 if is_split else len(self.risk))
+        matrix = weighted_products(columns, self.expected) - weighted_products(totals, a)
+        if ties is not None and len(columns):
+            b, c = higher
+            tied = np.array([self._tied_sums(ties, column) for column in columns])
+            matrix += (2 * b * totals[:, ties.slots] - c * tied) @ tied.T
+        return (matrix + matrix.T) / 2
 
     def risk_set_mean(self, values: Floats) -> Floats:
         """Each slot's mean of ``values``, weighted by risk and averaged over Efron's steps."""
@@ -262,15 +303,24 @@ class Evaluation:
         return total
 
 
-def symmetric(matrix: Floats) -> Floats:
-    """The symmetric matrix with this lower triangle."""
-    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+def linear_predictor(beta: Floats, columns: Floats, offset: Floats | None) -> Floats:
+    """``beta @ columns + offset``."""
+    eta = recycling.empty(columns.shape[1])
+
+    def fill(rows: slice) -> None:
+        np.matmul(beta, columns[:, rows], out=eta[rows])
+        if offset is not None:
+            eta[rows] += offset[rows]
+
+    map_pieces(fill, len(eta))
+    return eta
 
 
-def _weighted_log_sum(weights: Floats, values: Floats) -> float:
-    """``weights @ log(values)``, in pieces that stay in the processor's cache."""
-    pieces = (slice(first, first + _PIECE) for first in range(0, len(values), _PIECE))
-    return float(sum(weights[piece] @ np.log(values[piece]) for piece in pieces))
+def _extremes(values: Floats) -> tuple[float, float]:
+    found = map_pieces(lambda own: (values[own].min(), values[own].max()), len(values))
+    if len(found) == 1:
+        return found[0]
+    return np.min(found), np.max(found)
 
 
 @kernel
@@ -280,9 +330,7 @@ def _subtract_from_product(left: Floats, right: Floats, values: Floats) -> None:
 
 
 @kernel
-def _running_sums_hold(
-    first_slot: Ints, event_weight: Floats, at_risk: Floats, limit: float
-) -> bool:
+def _within_limit(first_slot: Ints, event_weight: Floats, at_risk: Floats, limit: float) -> bool:
     """Rounding error in a stratum's sums is about eps * its largest sum * its cumulative hazard."""
     for s in range(len(first_slot) - 1):
         peak = hazard = events = 0.0

@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
+from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood, linear_predictor
 from recsurv_sm.numerics import newton
 from recsurv_sm.numerics.aliasing import estimable_from_information
 from recsurv_sm.numerics.newton import invert
@@ -130,10 +130,8 @@ def _evaluate(
     penalty: Penalty,
     beta: Floats,
 ) -> _Iterate:
-    eta = beta @ columns
-    if offset is not None:
-        eta += offset
-    return _differentiate(likelihood.at(eta), columns, penalty, beta)
+    evaluation = likelihood.at(linear_predictor(beta, columns, offset))
+    return _differentiate(evaluation, columns, penalty, beta)
 
 
 def _differentiate(
@@ -142,7 +140,7 @@ def _differentiate(
     score = -penalty.gradient(beta)
     information = penalty.curvature(beta)
     if evaluation.llf > -np.inf:
-        score += columns @ (evaluation.likelihood.observed - evaluation.expected)
+        score += evaluation.score(columns)
         information = information + evaluation.information(columns)
     return _Iterate(beta, evaluation, evaluation.llf - penalty.value(beta), score, information)
 
@@ -180,5 +178,5 @@ def _estimable(point: _Iterate, columns: Floats) -> Bools:
 
 def _gross(point: _Iterate, columns: Floats) -> Floats:
     """The information's diagonal before the risk sets' means are taken out: rounding's scale."""
-    squares = [(column * column) @ point.evaluation.expected for column in columns]
+    squares = np.einsum("ki,ki,i->k", columns, columns, point.evaluation.expected)
     return np.maximum(squares, point.information.diagonal())

@@ -17,7 +17,8 @@ import numpy as np
 from scipy.special import digamma, expit, gammainccinv, gammaln, zeta
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.base.compute.jit import inlined, kernel, vector_kernel
+from recsurv_sm.numerics.pieces import map_pieces
 from recsurv_sm.survival.frailty.distribution import FrailtyFamily
 
 # Below this theta, differences of log Gamma cancel and Stirling's series is exact to rounding.
@@ -108,11 +109,20 @@ class GammaMarginal:
             gamma_part += _stirling_error(a + d) - _stirling_error(a)
         else:
             gamma_part = gammaln(a + d) - gammaln(a) - d * math.log(a)
-        return float(self._repeats @ gamma_part - (a + self.events) @ np.log1p(theta * expected))
+
+        def expected_part(own: slice) -> float:
+            return (a + self.events[own]) @ np.log1p(theta * expected[own])
+
+        return float(self._repeats @ gamma_part - sum(map_pieces(expected_part, len(expected))))
 
     def derivatives(self, theta: float, expected: Floats) -> tuple[float, float]:
         """The first and second derivatives in theta."""
-        slope, curvature = _expected_part(theta, self.events, expected)
+
+        def expected_part(own: slice) -> tuple[float, float]:
+            logs = np.log1p(theta * expected[own])
+            return _expected_part(theta, self.events[own], expected[own], logs)
+
+        slope, curvature = map(sum, zip(*map_pieces(expected_part, len(expected)), strict=True))
         d = self._distinct
         if theta < _STIRLING_BELOW:
             gamma_slope, gamma_curvature = _stirling_part(theta, d, self._repeats)
@@ -124,7 +134,10 @@ class GammaMarginal:
         return slope + gamma_slope, curvature + gamma_curvature
 
     def best_theta(self, expected: Floats, start: float) -> float:
-        """The maximum uphill from ``start``, by Newton's method inside a bracket. It can be 0."""
+        """The maximum uphill from ``start``, by Newton's method inside a bracket. It can be 0.
+
+        What the last step leaves is about its square, and vanishes as the fit converges.
+        """
         theta, low, high = start, -1.0, np.inf
         for _ in range(_MAX_STEPS):
             slope, curvature = self.derivatives(theta, expected)
@@ -135,7 +148,7 @@ class GammaMarginal:
             else:
                 high = theta
             proposal = theta - slope / curvature if curvature < 0 else np.nan
-            if abs(proposal - theta) <= 1e-7 * theta + 1e-15:
+            if abs(proposal - theta) <= 1e-2 * theta + 1e-15:
                 return max(proposal, 0.0)
             if not max(low, 0.0) < proposal < high:
                 if high == np.inf:
@@ -152,24 +165,26 @@ def _stirling_error(x: Floats | float) -> Floats | float:
     return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
 
 
-@kernel
-def _log_remainder(u: float) -> tuple[float, float]:
-    """m(u) = (log(1 + u) - u / (1 + u)) / u^2, and its derivative."""
+@inlined
+def _log_remainder(u: float, log: float) -> tuple[float, float]:
+    """m(u) = (log(1 + u) - u / (1 + u)) / u^2, and its derivative, given log(1 + u)."""
     if u < 1e-3:
         m = 1 / 2 - u * (2 / 3 - u * (3 / 4 - u * (4 / 5 - u * 5 / 6)))
         return m, -2 / 3 + u * (3 / 2 - u * 12 / 5)
     t, inverse = 1 / (1 + u), 1 / u
-    m = (math.log1p(u) * inverse - t) * inverse
+    m = (log * inverse - t) * inverse
     return m, (t * t - 2 * m) * inverse
 
 
-@kernel
-def _expected_part(theta: float, events: Floats, expected: Floats) -> tuple[float, float]:
+@vector_kernel
+def _expected_part(
+    theta: float, events: Floats, expected: Floats, logs: Floats
+) -> tuple[float, float]:
     """Derivatives of the sum of -(a + d) log(1 + theta A)."""
     slope = curvature = 0.0
     for i in range(len(events)):
         count = expected[i]
-        m, m_slope = _log_remainder(theta * count)
+        m, m_slope = _log_remainder(theta * count, logs[i])
         shrunk = count / (1 + theta * count)
         slope += count * count * m - events[i] * shrunk
         curvature += count * count * count * m_slope + events[i] * shrunk * shrunk
@@ -182,7 +197,7 @@ def _stirling_part(theta: float, events: Floats, repeats: Floats) -> tuple[float
     slope = curvature = 0.0
     for i in range(len(events)):
         d = events[i]
-        m, m_slope = _log_remainder(theta * d)
+        m, m_slope = _log_remainder(theta * d, math.log1p(theta * d))
         t = 1 / (1 + theta * d)
         t2, theta2 = t * t, theta * theta
         series = (1 - t2) / 12 - theta2 * ((1 - t2 * t2) / 120 - theta2 * (1 - t2 * t2 * t2) / 252)

@@ -10,6 +10,7 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.compute import recycling
 from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.numerics.pieces import map_pieces
 
 
 class Grouping:
@@ -39,7 +40,8 @@ class Grouping:
 
     def add(self, of_groups: Floats, values: Floats) -> None:
         """``values += spread(of_groups)``, without a temporary for each row."""
-        _look_up(_take(of_groups, self._codes), self._of_rows, values, True)
+        table = _take(of_groups, self._codes)
+        map_pieces(lambda own: _look_up(table, self._of_rows[own], values[own], True), len(values))
 
 
 class Groupings:
@@ -81,7 +83,7 @@ def group_sums(groups: Ints, values: Floats, n_groups: int) -> Floats:
 
 def _take(table: Floats, positions: Ints) -> Floats:
     values = recycling.empty(len(positions))
-    _look_up(table, positions, values, False)
+    map_pieces(lambda own: _look_up(table, positions[own], values[own], False), len(values))
     return values
 
 

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from queue import SimpleQueue
 
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.base.compute.threads import map_in_threads, thread_count
+from recsurv_sm.numerics.pieces import LONG, map_if_long
 from recsurv_sm.numerics.times import rounding_tolerance, sort_times
+
+_MOST_PARTS = 16
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,8 @@ class RiskSets:
 
         rows = _sort_by_exit(entry, exit_, np.zeros(len(times) + 1, np.uint32))
         n_tied = np.bincount(exit_[is_event], minlength=len(times))
-        return cls(rows, entry[rows], exit_[rows], is_event[rows], first_slot, times, n_tied)
+        entry, exit_, is_event = map_if_long(lambda v: v[rows], (entry, exit_, is_event), len(rows))
+        return cls(rows, entry, exit_, is_event, first_slot, times, n_tied)
 
     @cached_property
     def event_rows(self) -> Ints:
@@ -99,14 +107,36 @@ class RiskSets:
     @cached_property
     def n_at_risk(self) -> Ints:
         """The number of rows at risk at each slot."""
-        size = len(self.times)
-        change = np.bincount(self.entry, minlength=size) - np.bincount(self.exit, minlength=size)
-        return np.cumsum(change) - change
+        counts = np.zeros(len(self.times), np.int64)
+        _count_at_risk(self.entry, self.exit, counts)
+        return counts
 
     @cached_property
     def by_entry(self) -> Ints:
         """The sorted rows, in order of ``entry``."""
-        return np.argsort(self.entry, kind="stable")
+        return _counting_sort(self.entry, np.zeros(len(self.times) + 1, np.uint32))
+
+    @cached_property
+    def parts(self) -> list[tuple[slice, Ints]]:
+        """Runs of whole strata, the longest first: each one's rows and its ``first_slot``."""
+        if len(self.rows) < LONG:
+            return [(slice(None), self.first_slot)]
+        first_row = np.searchsorted(self.exit, self.first_slot.astype(self.exit.dtype))
+        marks = np.searchsorted(first_row, np.linspace(0, len(self.rows), _MOST_PARTS + 1)[1:-1])
+        cuts = np.unique([0, *marks, len(first_row) - 1])
+        runs = sorted(pairwise(cuts), key=lambda run: first_row[run[0]] - first_row[run[1]])
+        return [(slice(first_row[a], first_row[b]), self.first_slot[a : b + 1]) for a, b in runs]
+
+    def for_each_part(self, work: Callable[[slice, Ints], object]) -> None:
+        """Call ``work`` on each of `parts`. Threads take the next one as they come free."""
+        if len(self.parts) == 1:
+            work(*self.parts[0])
+            return
+        waiting: SimpleQueue[tuple[slice, Ints] | None] = SimpleQueue()
+        threads = range(min(thread_count(), len(self.parts)))
+        for part in [*self.parts, *(None for _ in threads)]:
+            waiting.put(part)
+        map_in_threads(lambda _: [work(*part) for part in iter(waiting.get, None)], threads)
 
     def count_lone_events(self) -> int:
         """The events whose risk set holds nobody to compare them with."""
@@ -156,6 +186,29 @@ def _rank(
         if not numbering:
             for s in range(n_strata):
                 first_slot[s + 1] = first_slot[s] + current[s] + 1
+
+
+@kernel
+def _count_at_risk(entry: Ints, exit_: Ints, counts: Ints) -> None:
+    for i in range(len(entry)):
+        counts[exit_[i]] += 1
+        counts[entry[i]] -= 1
+    for j in range(len(counts) - 2, -1, -1):
+        counts[j] += counts[j + 1]
+
+
+@kernel
+def _counting_sort(keys: Ints, place: Ints) -> Ints:
+    """The stable order of some keys. ``place`` is zeroed scratch space."""
+    for key in keys:
+        place[key + 1] += 1
+    for j in range(1, len(place)):
+        place[j] += place[j - 1]
+    order = np.empty(len(keys), np.uint32)
+    for i in range(len(keys)):
+        order[place[keys[i]]] = i
+        place[keys[i]] += 1
+    return order
 
 
 @kernel

@@ -17,17 +17,28 @@ from recsurv_sm.survival.risk.risk_sets import RiskSets
 
 
 def sum_at_risk(
-    sets: RiskSets, values: Floats, careful: bool = False, factor: Floats | None = None
+    sets: RiskSets,
+    values: Floats,
+    careful: bool = False,
+    factor: Floats | None = None,
+    out: Floats | None = None,
 ) -> Floats:
     """For each slot, the sum of ``values`` (times ``factor``) over the rows at risk there."""
     n_slots = len(sets.times)
+    sums = recycling.empty(n_slots) if out is None else out
     if careful:
         tree = np.zeros(2 * n_slots)
         _tree_at_risk(sets.entry, sets.exit, values if factor is None else values * factor, tree)
-        return tree[n_slots:]
-    sums = recycling.empty(n_slots)
-    sums.fill(0.0)
-    _running_at_risk(sets.entry, sets.exit, sets.first_slot, values, factor, sums)
+        sums[:] = tree[n_slots:]
+        return sums
+
+    def sweep(rows: slice, first_slot: Ints) -> None:
+        own_factor = None if factor is None else factor[rows]
+        _running_at_risk(
+            sets.entry[rows], sets.exit[rows], first_slot, values[rows], own_factor, sums
+        )
+
+    sets.for_each_part(sweep)
     return sums
 
 
@@ -43,7 +54,11 @@ def sum_while_at_risk(
         _tree_while_at_risk(sets.entry, sets.exit, np.concatenate([steps, steps]), sums)
         sums *= factor
     else:
-        _running_while_at_risk(sets.entry, sets.exit, sets.first_slot, steps, factor, sums)
+        sets.for_each_part(
+            lambda rows, first_slot: _running_while_at_risk(
+                sets.entry[rows], sets.exit[rows], first_slot, steps, factor[rows], sums[rows]
+            )
+        )
     return sums
 
 
@@ -51,6 +66,8 @@ def sum_while_at_risk(
 def _running_at_risk(
     entry: Ints, exit_: Ints, first_slot: Ints, values: Floats, factor: Floats | None, sums: Floats
 ) -> None:
+    for j in range(first_slot[0], first_slot[-1]):
+        sums[j] = 0.0
     for i in range(len(values)):
         value = values[i] if factor is None else values[i] * factor[i]
         sums[exit_[i]] += value

@@ -220,19 +220,26 @@ class SparseInformation:
             left = len(penalty)
             if left <= _SMALL_BLOCK or not sparse.issparse(matrix):
                 break
-            block = matrix[:size, :size]
-            if block.nnz > size and left <= _LARGEST_DENSE_BLOCK:
+            pivots = matrix.diagonal()[:size] + penalty[:size]
+            is_diagonal = np.count_nonzero(matrix.indices[: matrix.indptr[size]] < size) <= size
+            if not is_diagonal and left <= _LARGEST_DENSE_BLOCK:
                 break
-            log_determinant += np.log(block.diagonal() + penalty[:size]).sum()
-            # Two large crossed terms leave a block that is not diagonal. Its rows' absolute sums
-            # are a diagonal that is no less than it, and keep the rest positive definite.
-            pivots = abs(block) @ np.ones(size) + penalty[:size]
+            log_determinant += np.log(pivots).sum()
+            if not is_diagonal:
+                # Two large crossed terms leave such a block. Its rows' absolute sums are a
+                # diagonal that is no less than it, and keep the rest positive definite.
+                pivots = abs(matrix[:size, :size]) @ np.ones(size) + penalty[:size]
             below = matrix[size:, :size]
-            if left - size <= _LARGEST_DENSE_BLOCK and np.prod(below.shape) <= 20 * below.nnz:
+            if left - size <= _LARGEST_DENSE_BLOCK and np.prod(below.shape) <= 4 * below.nnz:
                 below = below.toarray()
-            matrix = matrix[size:, size:] - (below * (1 / pivots)) @ below.T
+                scaled = below / pivots
+            else:
+                scaled = below.copy()
+                scaled.data /= pivots[scaled.indices]
+            beside = scaled.T
+            matrix = matrix[size:, size:] - below @ beside
             penalty = penalty[size:]
-            eliminated.append((pivots, below, below.T))
+            eliminated.append((pivots, below, beside))
         dense = matrix.toarray() if sparse.issparse(matrix) else matrix
         root = linalg.cholesky(dense + np.diag(penalty), check_finite=False)
         log_determinant += 2 * np.log(root.diagonal()).sum()
@@ -246,7 +253,7 @@ class SparseFactor:
     log_determinant: float
     positions: Ints
     eliminated: list[tuple[Floats, Floats, Floats]]
-    """Each factor's diagonal, and its blocks with all later ones: below it, and beside it."""
+    """Each factor's diagonal D, its block B with the later factors, and inv(D) B'."""
     root: Floats
 
     def solve(self, values: Floats) -> Floats:
@@ -255,16 +262,14 @@ class SparseFactor:
         whole[self.positions] = values
         rest = whole
         parts = []
-        for pivots, below, _ in self.eliminated:
+        for pivots, below, beside in self.eliminated:
             own = rest[: len(pivots)]
             rest = rest[len(pivots) :]
             own /= pivots
             rest -= below @ own
-            parts.append((own, rest))
+            parts.append((own, rest, beside))
         if len(rest):
             rest[:] = linalg.lapack.dpotrs(self.root, rest)[0]
-        for (own, later), (pivots, _, beside) in zip(
-            parts[::-1], self.eliminated[::-1], strict=True
-        ):
-            own -= beside @ later / pivots
+        for own, later, beside in reversed(parts):
+            own -= beside @ later
         return whole[self.positions]
