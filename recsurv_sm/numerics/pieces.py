@@ -9,12 +9,14 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.compute.threads import map_in_threads
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 PIECE = 2**16
 """The values in a piece."""
@@ -60,3 +62,11 @@ def totals(rows: Floats, weights: Floats) -> Floats:
     if len(weights) < LONG:
         return rows @ weights
     return np.sum(map_pieces(lambda own: rows[:, own] @ weights[own], len(weights)), axis=0)
+
+
+def take(values: NDArray[Scalar], positions: Ints) -> NDArray[Scalar]:
+    """``values[positions]``. A position past the end counts on from the start."""
+    taken = np.empty(len(positions), values.dtype)
+    values = np.ascontiguousarray(values)
+    map_pieces(lambda own: values.take(positions[own], out=taken[own], mode="wrap"), len(taken))
+    return taken

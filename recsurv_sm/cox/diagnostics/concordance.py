@@ -7,6 +7,7 @@ import numpy as np
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
 from recsurv_sm.cox.fitted import FittedCox
+from recsurv_sm.numerics.times import sort_times
 from recsurv_sm.survival.risk.risk_sets import RiskSets
 
 # Linear predictors this close differ only by rounding.
@@ -32,12 +33,20 @@ def _concordance(
     A pair is an event and a row at risk then without one, and counts for the product of their
     weights; a tie in ``eta`` counts half. The error is the infinitesimal jackknife's.
     """
-    order = np.argsort(eta)
-    ranks = np.empty(len(eta), np.int64)
-    ranks[order] = np.cumsum(np.diff(eta[order], prepend=-np.inf) > _TIED_WITHIN)
-    weights = np.ones(len(eta)) if weights is None else weights
-    by_entry = np.argsort(sets.entry, kind="stable")
-    net, pairs = weights * _count(sets.entry, sets.exit, sets.is_event, by_entry, ranks, weights)
+    row_weights = np.ones(len(eta)) if weights is None else weights
+    counts = np.empty((2, len(eta)))
+    by_entry = sets.by_entry
+
+    def count(rows: slice, _: Ints) -> None:
+        order, ascending = sort_times(eta[rows])
+        ranks = np.empty(len(order), np.int64)
+        ranks[order] = np.cumsum(np.diff(ascending, prepend=-np.inf) > _TIED_WITHIN)
+        entering = by_entry[rows] - np.uint32(rows.start or 0)
+        own = (sets.entry[rows], sets.exit[rows], sets.is_event[rows])
+        counts[:, rows] = _count(*own, entering, ranks, row_weights[rows])
+
+    sets.for_each_part(count)
+    net, pairs = row_weights * counts
     # Each pair is counted for both of its rows.
     total = pairs.sum() / 2
     if not (sets.n_at_risk > sets.n_tied).any():

@@ -16,7 +16,7 @@ from recsurv_sm.cox.solver.engine import Engine, EngineFit, Estimate
 from recsurv_sm.cox.solver.estimates import CoxFit as CoxFit
 from recsurv_sm.cox.solver.estimates import FittedPenalties
 from recsurv_sm.cox.solver.exact_ties import ExactLikelihood
-from recsurv_sm.cox.solver.frailties import Frailties
+from recsurv_sm.cox.solver.frailties import ROUGH, Frailties
 from recsurv_sm.cox.solver.gamma_em import MAXITER as MAXITER
 from recsurv_sm.cox.solver.gamma_em import FrailtyModel
 from recsurv_sm.cox.solver.gamma_engine import GammaEngine
@@ -28,7 +28,7 @@ from recsurv_sm.cox.solver.profile import VarianceProfile
 from recsurv_sm.cox.solver.terms import SolverTerms
 from recsurv_sm.formula.parts import PenalisedTerm, RandomTerm
 from recsurv_sm.numerics.newton import invert
-from recsurv_sm.numerics.pieces import map_if_long
+from recsurv_sm.numerics.pieces import map_if_long, map_pieces, take
 from recsurv_sm.survival.frailty.families import FAMILIES
 from recsurv_sm.survival.frailty.grouping import Groupings
 from recsurv_sm.survival.frailty.penalty import QuadraticPenalty
@@ -65,13 +65,7 @@ class CoxProblem:
         weights: Floats | None = None,
         terms: Sequence[PenalisedTerm] = (),
         ties: str = "efron",
-        frailty: Ints | None = None,  # OLD
     ) -> None:
-        self.frailty = frailty  # OLD
-        if frailty is not None:  # OLD
-            from recsurv_sm.formula.parts import Groups  # OLD
-
-            terms = [RandomTerm(Groups("", frailty, np.arange(int(frailty.max()) + 1)))]  # OLD
         if ties == "exact":
             _check_exact(weights, terms)
         self.sets = RiskSets.build(timeline, status, strata)
@@ -80,25 +74,17 @@ class CoxProblem:
         if ties == "exact" and self.sets.n_tied.max() > 1:
             self.likelihood = ExactLikelihood(self.sets)
         else:
-            sorted_weights = None if weights is None else weights[rows]
+            sorted_weights = None if weights is None else take(weights, rows)
             self.likelihood = PartialLikelihood(self.sets, sorted_weights, ties)
-        self.offset = None if offset is None else offset[rows]
+        self.offset = None if offset is None else take(offset, rows)
         self.columns, self.centre, self.scale = _standardise(exog, rows)
         self.terms = SolverTerms(terms, self.scale)
-
-    def frailty_model(self, kept):  # OLD
-        return FrailtyModel(self.likelihood, self._columns(kept), self.offset, self.groups)  # OLD
-
-    def theta_profile(self, fit):  # OLD
-        found, e = self.profile(fit), self._estimate(fit)  # OLD
-        found.fitted = found.model.at(e.beta, e.effects, fit.theta, True)  # OLD
-        return found  # OLD
 
     @cached_property
     def groups(self) -> Groupings:
         """The groups of the random terms."""
         groups = [term.groups for term in self.terms.random]
-        codes = [own.codes.astype(np.uint32)[self.sets.rows] for own in groups]
+        codes = [take(own.codes.astype(np.uint32), self.sets.rows) for own in groups]
         return Groupings(codes, [len(own.labels) for own in groups], len(self.sets.rows))
 
     def linear_predictor(self, params: Floats, log_frailty: Floats | None = None) -> Floats:
@@ -116,7 +102,6 @@ class CoxProblem:
     def fit(
         self,
         *,
-        theta: float | None = None,  # OLD
         clusters: Ints | None = None,
         allow_for_theta: bool = False,
         start_params: Floats | None = None,
@@ -128,8 +113,6 @@ class CoxProblem:
         With ``allow_for_theta``, the covariance includes what the error in the variances adds.
         ``near`` is a fit of the same terms to nearly the same data, for the search to start from.
         """
-        if theta is not None:  # OLD
-            self.terms.random[0] = replace(self.terms.random[0], theta=theta)  # OLD
         start = np.zeros_like(self.scale) if start_params is None else start_params * self.scale
         strengths = self.terms.first_strengths(self.likelihood.total_events)
         penalty = QuadraticPenalty(self.terms.penalty(np.ones(len(start), dtype=bool), strengths))
@@ -142,6 +125,8 @@ class CoxProblem:
             information = first.information
         else:
             found = engine.maximise(first, strengths, self._nearby(near, first))
+            if clusters is None and found.random_df is None:
+                found = replace(found, frailties=replace(found.frailties, tolerance=ROUGH))
             profiled = found.frailties.profiled
             converged = converged and found.converged and profiled.converged
             strengths = found.estimate.strengths
@@ -354,9 +339,13 @@ def _standardise(exog: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
     centre = np.zeros(len(columns))
     scale = np.ones(len(columns))
 
+    def gather(own: slice) -> None:
+        columns[:, own] = (
+            exog.take(rows[own], 0) if exog.flags.c_contiguous else exog[rows[own]]
+        ).T
+
     def fill(j: int) -> None:
         column = columns[j]
-        np.take(exog[:, j], rows, out=column, mode="clip")
         centre[j] = column.mean()
         column -= centre[j]
         largest = max(column.max(), -column.min())
@@ -368,6 +357,7 @@ def _standardise(exog: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
         column /= spread
         scale[j] = largest * spread
 
+    map_pieces(gather, len(rows), len(columns))
     map_if_long(fill, range(len(columns)), len(rows))
     return columns, centre, scale
 

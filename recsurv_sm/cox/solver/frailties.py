@@ -19,8 +19,8 @@ from recsurv_sm.numerics.conjugate_gradients import conjugate_gradients
 from recsurv_sm.numerics.pieces import map_if_long, totals
 from recsurv_sm.survival.frailty.grouping import Groupings
 
-# The information is a quadratic form in the solution, so its error is the square of this.
-_TOLERANCE = 1e-6
+ROUGH = 3e-5
+"""A tolerance for the information alone, whose error is the square of the solution's."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class Frailties:
     penalty_curvature: Floats
     precondition: Callable[[Floats], Floats] | None
     """A cheap stand-in for multiplying by inv(I_ww). None if every variance is 0."""
+    tolerance: float = 1e-6
 
     @cached_property
     def profiled(self) -> Profiled:
@@ -114,7 +115,7 @@ class Frailties:
             by_row = self.evaluation.information_times(self.groups.spread(direction))
             return self.groups.sums(by_row) + self.penalty_curvature * direction
 
-        return conjugate_gradients(multiply, self.precondition, values, _TOLERANCE)
+        return conjugate_gradients(multiply, self.precondition, values, self.tolerance)
 
     def cluster_scores(self, of_rows: Ints, of_groups: Ints, n_clusters: int) -> Floats:
         """Clusters' scores for beta, less what the frailties absorb: U_b - I_bw inv(I_ww) U_w.

@@ -80,6 +80,3 @@ class VarianceProfile(ABC):
         lower = 0.0 if within[0] == 0 else crossing(within[0] - 1)
         upper = np.inf if within[-1] == len(grid) - 1 else crossing(within[-1])
         return lower, upper
-
-
-ThetaProfile = VarianceProfile  # OLD

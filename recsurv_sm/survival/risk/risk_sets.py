@@ -13,7 +13,7 @@ import numpy as np
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
 from recsurv_sm.base.compute.threads import map_in_threads, thread_count
-from recsurv_sm.numerics.pieces import LONG, map_if_long
+from recsurv_sm.numerics.pieces import LONG, map_pieces, take
 from recsurv_sm.numerics.times import rounding_tolerance, sort_times
 
 _MOST_PARTS = 16
@@ -41,10 +41,15 @@ class Timeline:
         ends, times = sort_times(stop if start is None else np.concatenate([stop, start]))
         if tolerance is None:
             tolerance = rounding_tolerance(times)
-        bounds = np.flatnonzero(np.concatenate([[True], np.diff(times) > tolerance, [True]]))
+        is_bound = np.ones(len(times) + 1, dtype=bool)
+        earlier, later, is_apart = times[:-1], times[1:], is_bound[1:-1]
+        map_pieces(
+            lambda own: np.greater(later[own] - earlier[own], tolerance, is_apart[own]), len(later)
+        )
+        bounds = np.flatnonzero(is_bound)
         is_event = np.zeros(len(ends), dtype=bool)
         is_event[: len(stop)] = status
-        return cls(ends, bounds.astype(np.uint32), times[bounds[:-1]], is_event[ends])
+        return cls(ends, bounds.astype(np.uint32), times[is_bound[:-1]], take(is_event, ends))
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class RiskSets:
         """Rank the event times within strata, given as codes from 0."""
         codes = np.zeros(len(status), np.uint32) if strata is None else strata.astype(np.uint32)
         n_strata = int(codes.max()) + 1
-        of_ends = np.take(codes, timeline.ends, mode="wrap")
+        of_ends = take(codes, timeline.ends)
         first_slot = np.zeros(n_strata + 1, np.int64)
         slots = np.empty(len(of_ends), np.uint32)
         times = np.full(int(np.count_nonzero(status)) + n_strata, np.nan)
@@ -84,14 +89,14 @@ class RiskSets:
         exit_, entry = by_row[: len(status)], by_row[len(status) :]
         if len(slots) == len(status):
             entry[:] = first_slot[codes]
-        by_row[timeline.ends] = slots
+        map_pieces(lambda own: by_row.put(timeline.ends[own], slots[own]), len(slots))
         is_event = status > 0
         # An interval shorter than the rounding tolerance is still at risk for its own event.
         entry[is_event & (entry == exit_)] -= 1
 
         rows = _sort_by_exit(entry, exit_, np.zeros(len(times) + 1, np.uint32))
+        entry, exit_, is_event = (take(values, rows) for values in (entry, exit_, is_event))
         n_tied = np.bincount(exit_[is_event], minlength=len(times))
-        entry, exit_, is_event = map_if_long(lambda v: v[rows], (entry, exit_, is_event), len(rows))
         return cls(rows, entry, exit_, is_event, first_slot, times, n_tied)
 
     @cached_property
@@ -123,7 +128,7 @@ class RiskSets:
             return [(slice(None), self.first_slot)]
         first_row = np.searchsorted(self.exit, self.first_slot.astype(self.exit.dtype))
         marks = np.searchsorted(first_row, np.linspace(0, len(self.rows), _MOST_PARTS + 1)[1:-1])
-        cuts = np.unique([0, *marks, len(first_row) - 1])
+        cuts = np.unique([0, *marks[first_row[marks] < len(self.rows)], len(first_row) - 1])
         runs = sorted(pairwise(cuts), key=lambda run: first_row[run[0]] - first_row[run[1]])
         return [(slice(first_row[a], first_row[b]), self.first_slot[a : b + 1]) for a, b in runs]
 

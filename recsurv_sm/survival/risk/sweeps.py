@@ -33,6 +33,7 @@ def sum_at_risk(
         return sums
 
     def sweep(rows: slice, first_slot: Ints) -> None:
+        sums[first_slot[0] : first_slot[-1]] = 0.0
         own_factor = None if factor is None else factor[rows]
         _running_at_risk(
             sets.entry[rows], sets.exit[rows], first_slot, values[rows], own_factor, sums
@@ -66,17 +67,17 @@ def sum_while_at_risk(
 def _running_at_risk(
     entry: Ints, exit_: Ints, first_slot: Ints, values: Floats, factor: Floats | None, sums: Floats
 ) -> None:
-    for j in range(first_slot[0], first_slot[-1]):
-        sums[j] = 0.0
     for i in range(len(values)):
         value = values[i] if factor is None else values[i] * factor[i]
         sums[exit_[i]] += value
         sums[entry[i]] -= value
     for s in range(len(first_slot) - 1):
+        # Loops over a view from 0 are spared Numba's test for a negative index.
+        backward = sums[first_slot[s] : first_slot[s + 1]][::-1]
         total = 0.0
-        for j in range(first_slot[s + 1] - 1, first_slot[s], -1):
-            total += sums[j]
-            sums[j] = total
+        for j in range(len(backward)):
+            total += backward[j]
+            backward[j] = total
         sums[first_slot[s]] = 0.0
 
 
@@ -85,11 +86,11 @@ def _running_while_at_risk(
     entry: Ints, exit_: Ints, first_slot: Ints, steps: Floats, factor: Floats, sums: Floats
 ) -> None:
     for s in range(len(first_slot) - 1):
-        total = 0.0
-        steps[first_slot[s]] = 0.0
-        for j in range(first_slot[s] + 1, first_slot[s + 1]):
-            total += steps[j]
-            steps[j] = total
+        own = steps[first_slot[s] : first_slot[s + 1]]
+        total = own[0] = 0.0
+        for j in range(len(own)):
+            total += own[j]
+            own[j] = total
     for i in range(len(sums)):
         sums[i] = factor[i] * (steps[exit_[i]] - steps[entry[i]])
 
