@@ -25,14 +25,15 @@ ANY_MODEL = {
     **dict.fromkeys(("x", "y", "model"), _NOT_NEEDED),
 }
 _REGRESSION = ANY_MODEL | {
-    "robust": 'Write cluster(id) in the formula, or pass cov_type="cluster" or "HC0".',
+    "robust": 'Write cluster(id) in the formula, or pass cov_type="robust".',
     "cluster": "Write cluster(id) in the formula, or pass groups=.",
     "singular_ok": "That is not supported, and not needed: an aliased coefficient is NaN.",
 }
 COX = _REGRESSION | {
-    "method": "For tied times, pass ties= to the model. A choice of optimiser is not supported.",
-    "init": "Pass start_params=.",
-    "id": "That is not supported. Write cluster(id) or frailty(id) in the formula.",
+    **dict.fromkeys(
+        ("method", "init", "id", "tt", "subset", "robust", "cluster", "eps", "iter_max"),
+        "That is an argument of coxph(), which builds the model and fits it.",
+    ),
     "strata": "Write strata(...) in the formula.",
     "offset": "Write offset(...) in the formula.",
     "frailty": "Write frailty(id) in the formula.",
@@ -68,10 +69,13 @@ COUNT_PREDICTION = {
     "type": 'Pass which= to predict(): "mean" for the response, and "linear" for the link.',
     "se_fit": "That is not supported. get_prediction() gives standard errors.",
 }
-IMPUTATION = COX | {
+IMPUTATION = {
+    **COX,
+    **_REGRESSION,
     "method": "Pass imputer= for the imputation, or ties= for tied times.",
     "id": "Pass id= to EpisodeMICEData.",
     "frailty": "Pass frailty= to rec_ev_fit() or EpisodeMICE.",
+    "init": "Pass start_params=.",
     "maxit": "That is not supported: imputations need no burn-in. maxiter= limits each Cox fit.",
     "n_burnin": "That is not supported, and not needed: the imputations are independent.",
     "n_skip": "That is not supported, and not needed: the imputations are independent.",

@@ -50,7 +50,7 @@ class Schema:
             return self.read_attributes(value)
         state: State = value.to_state()
         # A user's subclass may add to its parent's state.
-        if self.fields and type(value) is self.cls and state.keys() != self.fields.keys():
+        if type(value) is self.cls and state.keys() != self.fields.keys():
             raise TypeError(
                 f"{self.cls.__name__}.to_state gives {sorted(state)}, but its schema declares "
                 f"{sorted(self.fields)}."

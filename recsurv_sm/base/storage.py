@@ -90,28 +90,13 @@ class Storable:
         return load_as(cls, path)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
-        if _schema(type(self)) is None:
+        if schema_of(type(self)) is None:
             return super().__reduce_ex__(protocol)
         return _unpickle, (FORMAT_VERSION, *encode(self, _describe_for_pickle, pickling=True))
 
 
-def _schema(cls: type) -> Schema | None:
-    for parent in cls.__mro__:
-        if (kind := _UNDECLARED.get(parent.__name__)) and kind not in SCHEMAS:
-            SCHEMAS[kind] = Schema(kind, parent, {})
-    return schema_of(cls)
-
-
-_UNDECLARED = {
-    "RecurrentPHRegResults": "cox",
-    "PooledResults": "pooled",
-    "EpisodeMICEResults": "episode_mice",
-    "EpisodeSpec": "episode_spec",
-}
-
-
 def _required_schema(cls: type) -> Schema:
-    if (schema := _schema(cls)) is None:
+    if (schema := schema_of(cls)) is None:
         raise DataError(
             f"{cls.__name__} has no file format of its own. Keep it with pickle, or write out its "
             "summary_frame()."
@@ -134,7 +119,7 @@ def _check_version(version: int, source: str) -> None:
 
 def _describe(value: Any) -> tuple[str, State] | None:
     """A stored object's label and fields. A later version is a kind unknown to older releases."""
-    if (schema := _schema(type(value))) is None:
+    if (schema := schema_of(type(value))) is None:
         return None
     label = schema.kind if schema.version == 1 else f"{schema.kind}/{schema.version}"
     return label, schema.take_apart(value)
@@ -155,9 +140,7 @@ def restore(label: str, state: State, cls: type | None = None) -> Any:
     kind, _, number = label.partition("/")
     version = int(number or 1)
     if kind in HOMES and kind not in SCHEMAS:
-        module = import_module(f"recsurv_sm.{HOMES[kind]}")
-        for name in _UNDECLARED.keys() & vars(module).keys():
-            _schema(getattr(module, name))
+        import_module(f"recsurv_sm.{HOMES[kind]}")
     if kind not in SCHEMAS or version > SCHEMAS[kind].version:
         raise _FileError(
             f"The file holds a result of kind {label!r}, which this release of recsurv-sm "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,7 @@ from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.counts import prediction
 from recsurv_sm.formula import as_frame, require_column
-
-_MOST_LEVELS = 20
+from recsurv_sm.survival.standardize import read_levels
 
 
 def standardized_means(
@@ -21,17 +19,18 @@ def standardized_means(
     params: Floats,
     column: str,
     levels: Any,
+    reference: Any,
     data: Any,
     given: dict[str, Any],
-) -> tuple[list[Any], Floats, Floats]:
-    """The levels, the average mean at each, and the gradient of its log in the parameters."""
+) -> tuple[list[Any], int, Floats, Floats]:
+    """The levels, the reference's position, and each level's average mean and its gradient."""
     if model._specs is None:
         raise DataError("standardize needs a model from a formula. Use get_margeff().")
     specs = filter(None, [model._specs.mean, model._specs.dispersion])
     check_choice("column", column, dict.fromkeys(n for spec in specs for n in spec.covariates))
     frame, weights, given = _cohort(model, data, given)
     values = require_column(frame, column, "column")
-    levels = _read_levels(values, levels)
+    levels, position = read_levels(values, levels, reference)
     means, gradients = [], []
     for level in levels:
         rows = frame.copy(deep=False)
@@ -40,10 +39,10 @@ def standardized_means(
         each = prediction.with_gradient(model, params, inputs, index, "mean")
         mean, gradient = prediction.averaged(*each, weights, "mean")
         means.append(mean[0])
-        gradients.append(gradient[0])
+        gradients.append(mean[0] * gradient[0])
     if n_lost := int(np.isnan(each[0]).sum()):
         warn(f"The averages leave out {n_lost:,} of {len(frame):,} rows, for missing values.")
-    return levels, np.array(means), np.array(gradients)
+    return levels, position, np.array(means), np.array(gradients)
 
 
 def _cohort(
@@ -61,49 +60,3 @@ def _cohort(
         for role, value in given.items()
     }
     return model._frame.iloc[sample.rows], sample.weights, own
-
-
-def _read_levels(values: pd.Series, levels: Any) -> list[Any]:
-    if levels is None:
-        levels = values.dropna().drop_duplicates().sort_values()
-        if len(levels) > _MOST_LEVELS:
-            raise DataError(f"{values.name} has {len(levels):,} values. Choose some with levels=.")
-    levels = list(dict.fromkeys(levels)) if pd.api.types.is_list_like(levels) else [levels]
-    if not levels or pd.isna(levels).any():
-        raise DataError("levels must hold at least one value, and none that is missing.")
-    return levels
-
-
-def standardized_table(
-    levels: list[Any],
-    reference: Any,
-    means: Floats,
-    gradients: Floats,
-    standard_errors: Callable[[Floats], Floats],
-    quantile: float,
-) -> pd.DataFrame:
-    """The means, then their differences from the reference's, and their ratios to it."""
-    if reference is not None:
-        check_choice("reference", reference, levels)
-    base = 0 if reference is None else levels.index(reference)
-    others = [k for k in range(len(levels)) if k != base]
-    slopes = gradients * means[:, None]
-    parts = [
-        ("mean", range(len(levels)), means, gradients),
-        ("difference", others, means - means[base], slopes - slopes[base]),
-        ("ratio", others, means / means[base], gradients - gradients[base]),
-    ]
-    lines = []
-    for quantity, positions, estimates, gradient in parts:
-        errors = standard_errors(gradient)
-        for k in positions:
-            estimate, error = estimates[k], errors[k]
-            margins = quantile * error * np.array([-1, 1])
-            if quantity == "difference":
-                limits = estimate + margins
-            else:  # These errors are of the logarithm.
-                limits, error = estimate * np.exp(margins), estimate * error
-            against = None if quantity == "mean" else levels[base]
-            lines.append((quantity, levels[k], against, estimate, error, *limits))
-    names = ["quantity", "level", "reference", "estimate", "se", "lower", "upper"]
-    return pd.DataFrame(lines, columns=names)

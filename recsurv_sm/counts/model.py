@@ -60,6 +60,8 @@ class COMPoisson(LikelihoodModel):
     glm_cmp : The same model from a formula, fitted, with its formulas and an example.
     """
 
+    data: DesignData
+
     @checks_options(advice=advice.COUNTS)
     def __init__(
         self,
@@ -105,7 +107,7 @@ class COMPoisson(LikelihoodModel):
         return data
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if not isinstance(self.data, DesignData):  # As release 0.1 pickled it.
             self.data = self._handle_data()
             self.data.frame = self._frame
@@ -190,7 +192,7 @@ class COMPoisson(LikelihoodModel):
         return model
 
     def _checked(self, params: Any) -> Floats:
-        return checks.parameters(params, self.data.param_names)
+        return checks.parameters(params, self._sample.param_names)
 
     def _rows(self, params: Any) -> likelihood.Rows:
         inputs = prediction.Inputs(self.exog, self.dispersion, self.offset)

@@ -30,6 +30,7 @@ from recsurv_sm.results.base import LabelledResults, LikelihoodRatio, check_alph
 from recsurv_sm.results.covariance import Covariance
 from recsurv_sm.results.description import Description, Ratio
 from recsurv_sm.results.doubts import cluster_notes
+from recsurv_sm.survival.standardize import standardized_table
 
 
 def _from_release(state: State) -> State:
@@ -73,6 +74,7 @@ class COMPoissonResults(Storable, LabelledResults):
         Dropped rows, aliased terms, and whatever was warned about.
     """
 
+    model: Any  # A COMPoisson, whose module imports this one.
     _title = "COM-Poisson regression"
     _covariance: Covariance
     scale = 1.0
@@ -359,14 +361,14 @@ class COMPoissonResults(Storable, LabelledResults):
         """
         check_alpha(alpha)
         given = {"offset": offset, "exposure": exposure}
-        levels, means, gradients = averages.standardized_means(
-            self.model, self._fit.params, column, levels, data, given
+        levels, position, means, gradients = averages.standardized_means(
+            self.model, self._fit.params, column, levels, reference, data, given
         )
-        distribution, shape = self._distribution()
-        quantile = float(distribution.isf(alpha / 2, *shape))
-        return averages.standardized_table(
-            levels, reference, means, gradients, self._delta_errors, quantile
-        )
+        estimates = [(means[None], self._delta_covariance(gradients)[None])]
+        if self.use_t:  # The level at which the normal quantile is Student's.
+            alpha = 2 * stats.norm.sf(stats.t.isf(alpha / 2, self._inference_df))
+        table = standardized_table("mean", levels, np.zeros(1), estimates, position, alpha)
+        return table.drop(columns="time")
 
     @checks_options()
     def quantile_residuals(self, seed: Seed = None) -> pd.Series:

@@ -22,6 +22,7 @@ from recsurv_sm.imputation.completed import Imputations
 from recsurv_sm.imputation.pooled.cox import PooledCoxResults
 from recsurv_sm.imputation.pooled.stored_fit import from_outline, to_outline
 from recsurv_sm.imputation.spec import EpisodeSpec
+from recsurv_sm.results.base import LabelledResults
 from recsurv_sm.results.description import Description
 
 
@@ -183,9 +184,9 @@ class EpisodeMICEResults(PooledCoxResults):
 
     def _extra_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         model = self.imputation_model
-        if not hasattr(model, "_coefficient_table"):
+        if not isinstance(model, LabelledResults):
             return []
-        return [("Imputation model", model._coefficient_table(alpha))]
+        return [("Imputation model", table) for _, table in model.summary(alpha).frames[:1]]
 
     @checks_options()
     def to_state(self) -> dict[str, Any]:

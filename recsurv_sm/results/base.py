@@ -240,7 +240,7 @@ class LabelledResults(LabelledEstimates):
         if len(self.params):
             coefficients = self._coefficient_table(alpha)
             if xname is not None:
-                coefficients = coefficients.set_axis(self._checked_labels(xname))
+                coefficients = coefficients.rename(index=self._labels_by_name(xname))
             tables.append(("", coefficients))
         tables += self._extra_tables(alpha)
         facts = [
@@ -250,11 +250,11 @@ class LabelledResults(LabelledEstimates):
         notes += [text for text in self.description.cautions if not any(text in n for n in notes)]
         return build_summary(title or self._title, facts, tables, notes)
 
-    def _checked_labels(self, xname: Sequence[str]) -> list[str]:
+    def _labels_by_name(self, xname: Sequence[str]) -> dict[str, str]:
         if isinstance(xname, str | Mapping) or len(xname) != len(self.params):
             names = ", ".join(map(str, self.params.index))
             raise DataError(f"xname must be a list of {len(self.params)} labels, for {names}.")
-        return [str(label) for label in xname]
+        return dict(zip(self.params.index, map(str, xname), strict=True))
 
     @checks_options(advice=advice.SUMMARY)
     def summary2(

@@ -256,7 +256,7 @@ def robust_covariance(
     n_rows, n_parameters : int, optional
         N and K of the small-sample factors, if not the rows and known columns of ``influence``.
     """
-    is_known = ~np.isnan(influence).any(axis=0)
+    is_known = ~np.isnan(influence.sum(axis=0))
     if not is_known.all():
         influence = influence[:, is_known]
     n = len(influence) if n_rows is None else n_rows

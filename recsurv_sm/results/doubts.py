@@ -31,18 +31,14 @@ def cluster_warning(name: str, codes: Ints, n_coefficients: int = 0) -> str | No
     )
 
 
-def cluster_note(count: int) -> str | None:
-    """A milder caution, for more clusters than `cluster_warning` objects to."""
-    if not FEWEST_CLUSTERS <= count < _ENOUGH_CLUSTERS:
-        return None
-    return (
-        f"With fewer than {_ENOUGH_CLUSTERS} clusters, robust standard errors tend to be too small."
-    )
-
-
 def cluster_notes(count: int, n_coefficients: int) -> list[str]:
     """Milder cautions, for more clusters than `cluster_warning` objects to."""
-    notes = [few] if (few := cluster_note(count)) else []
+    notes = []
+    if FEWEST_CLUSTERS <= count < _ENOUGH_CLUSTERS:
+        notes.append(
+            f"With fewer than {_ENOUGH_CLUSTERS} clusters, robust standard errors tend to be too "
+            "small."
+        )
     if FEWEST_CLUSTERS <= count <= n_coefficients:
         notes.append(
             f"With {count:,} clusters, a joint test can hold at most {count - 1:,} coefficients. "

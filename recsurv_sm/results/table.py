@@ -17,7 +17,6 @@ from recsurv_sm.results.base import check_alpha
 from recsurv_sm.results.render.numbers import format_estimate, format_number
 from recsurv_sm.results.render.table_output import RegressionTable
 from recsurv_sm.results.render.tables import Number, Row, Table
-from recsurv_sm.results.table_notes import all_converged as all_converged
 from recsurv_sm.results.table_terms import Names, as_list, relabelled, row_labels
 
 _STATISTICS = {

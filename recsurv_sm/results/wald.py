@@ -283,7 +283,9 @@ def pairwise_tests(
         raise DataError(f"factor_labels must have a label for each of the {len(coding)} levels.")
     rows = coding.reindex(columns=fit.params.index, fill_value=0.0).to_numpy(np.dtype(float))
     earlier, later = np.triu_indices(len(rows), 1)
-    names = [f"{labels[j]}-{labels[i]}" for i, j in zip(earlier, later, strict=True)]
+    names = [
+        f"{labels[j]}-{labels[i]}" for i, j in zip(earlier.tolist(), later.tolist(), strict=True)
+    ]
     contrasts = rows[later] - rows[earlier]
     test = fit.t_test(contrasts)
     table = test.summary_frame(xname=names, alpha=alpha)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import recsurv_sm as rs
 from recsurv_sm.base import schema, storage
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.kinds import HOMES
@@ -19,10 +20,19 @@ RECORDED = json.loads((Path(__file__).parents[1] / "frozen" / "schemas.json").re
 
 
 def test_every_kind_can_be_found_from_its_name():
+    for name in rs.__all__:
+        getattr(rs, name)
     for module in HOMES.values():
         import_module(f"recsurv_sm.{module}")
     found = {kind: each.cls.__module__ for kind, each in SCHEMAS.items()}
-    assert found == {kind: f"recsurv_sm.{HOMES.get(kind)}" for kind in found}
+    assert found == {kind: f"recsurv_sm.{home}" for kind, home in HOMES.items()}
+
+
+def later_every_public_result_has_a_schema():
+    results = [getattr(rs, name) for name in rs.__all__ if name.endswith("Results")]
+    assert len(results) > 8
+    assert [cls for cls in results if not issubclass(cls, storage.Storable)] == []
+    assert [cls for cls in results if schema.schema_of(cls).cls is not cls] == []
 
 
 @pytest.mark.parametrize("kind", RECORDED)

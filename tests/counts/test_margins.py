@@ -101,7 +101,7 @@ def test_without_an_interaction_the_standardized_ratio_is_the_models(data):
     ratios = fit.standardize("group").query("quantity == 'ratio'")
     expected = fit.summary_frame(exponentiate=True).filter(like="group", axis=0).iloc[:, -3:]
     assert_allclose(ratios[["estimate", "lower", "upper"]], expected)
-    with pytest.raises(rs.DataError, match="Choose some with levels="):
+    with pytest.raises(rs.DataError, match="Name those to compare"):
         fit.standardize("x")
     with pytest.raises(rs.DataError, match="column must be one of"):
         fit.standardize("w")

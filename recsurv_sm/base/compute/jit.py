@@ -18,7 +18,7 @@ _REORDERING = ("arcp", "contract", "nsz", "reassoc")
 
 def _compile(function: Function, **extra: Any) -> Function:
     options = _OPTIONS | extra
-    flags = {
+    flags: dict[str, Any] = {
         name: set(value) if isinstance(value, tuple) else value for name, value in options.items()
     }
     compiled: Any = numba.njit(**flags)(function)

@@ -53,7 +53,9 @@ def to_outline(fit: Any) -> dict[str, Any]:
         "statistics": {name: any_result.statistic(fit, name) for name in _STATISTICS},
     }
     if isinstance(fit, LabelledResults):
-        outline |= {"title": fit._title, "facts": fit._facts(), "tables": fit._extra_tables(0.05)}
+        summary = fit.summary()
+        tables = [(heading, table) for heading, table in summary.frames if heading]
+        outline |= {"title": summary.title, "facts": summary.facts, "tables": tables}
         outline["statistics"] |= {
             name: value
             for name, value in vars(fit).items()

@@ -126,7 +126,7 @@ def _write_word_cell(paragraph: Any, cell: str | Number, align: str, font_size: 
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
 
-    paragraph.alignment = WD_ALIGN_PARAGRAPH[align.upper()]
+    paragraph.alignment = getattr(WD_ALIGN_PARAGRAPH, align.upper())
     paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(1)
     if not isinstance(cell, Number):
         paragraph.add_run(_text(cell))
@@ -170,14 +170,14 @@ def excel_workbook(
     return stream.getvalue()
 
 
-def _put(sheet: Any, row: int, column: int, value: object) -> Any:
+def _put(sheet: Any, row: int, column: int, value: Any) -> Any:
     """Write a number as a number, and all else as text, which is never run as a formula."""
     cell = sheet.cell(row, column)
-    if pd.api.types.is_scalar(value) and (pd.isna(value) or str(value) == ""):  # type: ignore[call-overload]
+    if pd.api.types.is_scalar(value) and (pd.isna(value) or str(value) == ""):
         return cell
     if pd.api.types.is_bool(value):
         cell.value = bool(value)
-    elif pd.api.types.is_number(value) and math.isfinite(value):  # type: ignore[arg-type]
+    elif pd.api.types.is_number(value) and math.isfinite(value):
         cell.value = value
     else:
         cell.value = _text(value)
