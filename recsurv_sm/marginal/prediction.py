@@ -7,15 +7,15 @@ the sum of xbar dmu0. That takes one pass over the rows for each time.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, warn
-from recsurv_sm.formula import as_frame, caller_env
+from recsurv_sm.formula import caller_env
 from recsurv_sm.marginal.fitted import FittedMeans
 from recsurv_sm.survival.inputs import stratum_column
 from recsurv_sm.survival.risk.influence import cumulate
@@ -35,11 +35,11 @@ class Profiles:
     ratio: Floats
 
 
-def read_profiles(fit: FittedMeans, new_data: Any) -> Profiles:
+def read_profiles(fit: FittedMeans, frame: pd.DataFrame) -> Profiles:
     """Encode new rows as the fitted ones were."""
-    frame, equations = as_frame(new_data), fit.evaluation.equations
+    equations = fit.evaluation.equations
     if not len(frame):
-        raise DataError("new_data has no rows.")
+        raise DataError("There are no rows to predict for.")
     encoded = fit.design.spec.encode(frame, env=caller_env())
     strata = np.zeros(len(frame), np.intp) if encoded.strata is None else encoded.strata
     exog = encoded.exog - equations.centre[strata]
@@ -101,22 +101,34 @@ def profile_means(
     return means, variances
 
 
-def cohort_means(fit: FittedMeans, cohort: Profiles, time: float) -> tuple[float, Floats]:
-    """The mean over a profile for each subject, and each subject's influence on it.
+def cohort_means(
+    fit: FittedMeans, cohorts: Sequence[Profiles], weights: Floats, times: Floats
+) -> tuple[Floats, Floats]:
+    """Weighted means by time (down) and cohort (across), and for each time their covariance."""
+    for cohort in cohorts:
+        _warn_past_follow_up(fit, cohort, times)
+    means, covariances = [], []
+    for time in times:
+        values, influence = zip(
+            *(_cohort_mean(fit, c, weights, time) for c in cohorts), strict=True
+        )
+        means.append(values)
+        covariances.append(fit.covariance_of(np.column_stack(influence)).matrix)
+    return np.array(means), np.array(covariances)
 
-    The influence includes the subject's own place in the average.
-    """
+
+def _cohort_mean(
+    fit: FittedMeans, cohort: Profiles, weights: Floats, time: float
+) -> tuple[float, Floats]:
+    """One weighted mean, and each fitted subject's influence on it."""
     at = fit.evaluation
-    weights = fit.follow_up.weights[fit.first_rows]
-    weights = weights / weights.sum()
     n_strata = len(at.equations.centre)
     steps = _slot_weights(fit, np.ones(n_strata), time) * at.steps
-    means = cohort.ratio * np.bincount(at.equations.slot_strata, steps, n_strata)[cohort.strata]
-    mean = float(weights @ means)
+    baselines = np.bincount(at.equations.slot_strata, steps, n_strata)
+    parts = weights * cohort.ratio * baselines[cohort.strata]
     shares = np.bincount(cohort.strata, weights * cohort.ratio, n_strata)
     influence = _baseline_influence(fit, _slot_weights(fit, shares, time))
-    influence += fit.influence @ ((weights * means) @ cohort.exog)
-    return mean, influence + weights * (means - mean)
+    return float(parts.sum()), influence + fit.influence @ (parts @ cohort.exog)
 
 
 def _slot_weights(fit: FittedMeans, shares: Floats, time: float) -> Floats:

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base import advice
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import stored
 from recsurv_sm.base.storage import Storable
-from recsurv_sm.marginal import prediction
+from recsurv_sm.marginal import methods, prediction
 from recsurv_sm.marginal.fitted import FittedMeans, fit_cautions, fit_notes
 from recsurv_sm.results.base import LabelledResults, ModelStandIn
 from recsurv_sm.results.covariance import Covariance
 from recsurv_sm.results.description import Description
-from recsurv_sm.survival import bands
-from recsurv_sm.survival.inputs import surv_of
+from recsurv_sm.survival.inputs import subjects_of, surv_of
 
 
 @stored("ghosh_lin", "fitted covariance notes cautions")
@@ -90,52 +87,28 @@ class GhoshLinResults(Storable, LabelledResults):
         return replace(super().description, ratio="mean", absorbed=absorbed, rows=rows)
 
     @property
-    def time_range(self) -> tuple[float, float]:
-        """When follow-up begins and ends."""
-        response = surv_of(self.fitted.design)
-        first = 0.0 if response.start is None else float(response.start.min())
-        return first, float(response.stop.max())
+    def mean_fits(self) -> tuple[FittedMeans, ...]:
+        """The fit on arrays, from which predictions are made."""
+        return (self.fitted,)
 
     @property
     def baseline_mean(self) -> pd.DataFrame:
         """The mean number of ``episodes`` by each ``time``, where all covariates are 0."""
         return prediction.baseline_table(self.fitted)
 
-    @checks_options(advice=advice.INTERVALS | {"newdata": "Pass new_data=."})
-    def predict_episodes(
-        self, new_data: Any, times: Any, *, alpha: float | None = 0.05
-    ) -> pd.DataFrame:
-        """The mean number of episodes by each time, for subjects with these covariates.
-
-        Parameters
-        ----------
-        new_data : table
-            A row for each curve.
-        times : float or array_like
-        alpha : float or None
-            Pointwise bands have level ``1 - alpha``. None leaves them out, and is faster.
-
-        Returns
-        -------
-        DataFrame
-            ``time``, ``episodes``, ``se``, ``lower`` and ``upper``, for each row and time. Limits
-            are symmetric in the log of the mean.
-        """
-        bands.check_band(alpha, "log-log")
-        times = bands.read_times(times)
-        profiles = prediction.read_profiles(self.fitted, new_data)
-        means, variances = prediction.profile_means(self.fitted, profiles, times, alpha is not None)
-        columns = {"time": np.tile(times, len(means)), "episodes": means.ravel()}
-        if alpha is not None:
-            with np.errstate(invalid="ignore"):  # Clusters in several ways can make one negative.
-                se = np.sqrt(variances.ravel())
-            z = bands.quantile(alpha, self._inference_df)
-            columns |= bands.hazard_band(means.ravel(), se, z, "log-log")
-        return pd.DataFrame(columns, index=profiles.index.repeat(len(times)))
+    time_range = property(methods.time_range)
+    predict_episodes = methods.predict_episodes
+    standardize = methods.standardize
 
     @property
     def _infinite(self) -> pd.Index:
         return self.params.index[self.fitted.is_infinite]
+
+    def _unit_counts(self) -> dict[str, int]:
+        counts = {"n_subjects": self.n_subjects}
+        if list(self.covariance.clusters) != [subjects_of(self.fitted.design).name]:
+            counts["n_clusters"] = min(self.covariance.clusters.values())
+        return counts
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [

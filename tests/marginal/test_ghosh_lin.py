@@ -241,3 +241,27 @@ def test_doubtful_fits_say_so(data, fit):
 def test_bad_input(data, formula, options, message):
     with pytest.raises(ValueError, match=message):
         rs.ghosh_lin(formula, data, id="id", **options)
+
+
+def test_standardized_means_and_their_errors():
+    data = draw(600, 3).assign(clinic=lambda d: d.id % 20)
+    cohort = data.groupby("id").first()
+    formula = LEFT + "x * z + strata(site) + terminal(death)"
+    fit = rs.ghosh_lin(formula + " + cluster(clinic)", data, id="id")
+
+    def by_hand(fit):
+        means = [fit.predict_episodes(cohort.assign(x=x), 2, alpha=None) for x in (0, 1)]
+        low, high = (each["episodes"].mean() for each in means)
+        return np.array([low, high, high - low, high / low])
+
+    table = fit.standardize("x", 2)
+    assert table["quantity"].tolist() == ["episodes", "episodes", "difference", "ratio"]
+    assert_allclose(table["estimate"], by_hand(fit))
+    moved = [
+        by_hand(rs.ghosh_lin(formula, data, id="id", weights=1 + 1e-5 * (data.clinic == clinic)))
+        for clinic in range(20)
+    ]
+    slopes = (moved - by_hand(fit)) / 1e-5
+    assert_allclose(table["se"], np.linalg.norm(slopes, axis=0), rtol=5e-3)
+    with pytest.raises(rs.DataError, match="do not read 'death'"):
+        fit.standardize("death", 2)

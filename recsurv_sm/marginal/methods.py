@@ -1,0 +1,156 @@
+"""The predictions of a result. Those of several fits are pooled by Rubin's rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from recsurv_sm.base import advice
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.errors import DataError, check_choice, did_you_mean, refuse_rows
+from recsurv_sm.base.options import checks_options
+from recsurv_sm.formula import as_frame, require_column
+from recsurv_sm.marginal import prediction
+from recsurv_sm.marginal.fitted import FittedMeans
+from recsurv_sm.results.base import check_alpha
+from recsurv_sm.results.rubin import pool_pointwise
+from recsurv_sm.survival import bands
+from recsurv_sm.survival.inputs import surv_of
+from recsurv_sm.survival.standardize import read_levels, standardized_table
+
+_ADVICE = advice.INTERVALS | {"newdata": "Pass new_data=."}
+
+
+class MeansResult(Protocol):
+    """A result of one Ghosh-Lin fit, or of several."""
+
+    @property
+    def mean_fits(self) -> Sequence[FittedMeans]:
+        """The fits whose predictions are combined."""
+
+
+def time_range(self: MeansResult) -> tuple[float, float]:
+    """When follow-up begins and ends."""
+    response = surv_of(self.mean_fits[0].design)
+    first = 0.0 if response.start is None else float(response.start.min())
+    return first, float(response.stop.max())
+
+
+@checks_options(advice=_ADVICE)
+def predict_episodes(
+    self: MeansResult, new_data: Any, times: Any, *, alpha: float | None = 0.05
+) -> pd.DataFrame:
+    """The mean number of episodes by each time, for subjects with these covariates.
+
+    Parameters
+    ----------
+    new_data : table
+        A row for each curve.
+    times : float or array_like
+    alpha : float or None
+        Pointwise bands have level ``1 - alpha``. None leaves them out, and is faster.
+
+    Returns
+    -------
+    DataFrame
+        ``time``, ``episodes``, ``se``, ``lower`` and ``upper``, for each row and time. Limits are
+        symmetric in the log of the mean.
+    """
+    bands.check_band(alpha, "log-log")
+    times = bands.read_times(times)
+    frame = as_frame(new_data)
+    each = [
+        prediction.profile_means(
+            fit, prediction.read_profiles(fit, frame), times, alpha is not None
+        )
+        for fit in self.mean_fits
+    ]
+    means, variances = np.reshape(each, (len(each), 2, -1)).transpose(1, 0, 2)
+    if len(each) > 1:
+        means, variances, df = pool_pointwise(means, variances)
+    else:
+        means, variances, df = means[0], variances[0], None
+    columns = {"time": np.tile(times, len(frame)), "episodes": means}
+    if alpha is not None:
+        with np.errstate(invalid="ignore"):  # Clusters in several ways can make one negative.
+            se = np.sqrt(variances)
+        columns |= bands.hazard_band(means, se, bands.quantile(alpha, df), "log-log")
+    return pd.DataFrame(columns, index=frame.index.repeat(len(times)))
+
+
+@checks_options(advice=_ADVICE)
+def standardize(
+    self: MeansResult,
+    column: str,
+    times: Any,
+    *,
+    levels: Any = None,
+    reference: Any = None,
+    quantity: str = "episodes",
+    data: Any = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """The cohort's mean number of episodes, with everyone set to each level of a column.
+
+    Parameters
+    ----------
+    column : str
+        A column that the formula's terms or strata read.
+    times : float or array_like
+    levels : list, optional
+        By default the column's values in the cohort.
+    reference : optional
+        The level that the others are compared with; by default the first.
+    quantity : {"episodes"}
+        This model predicts nothing else.
+    data : table, optional
+        The cohort, with a row for each subject. By default each fitted subject's first row, with
+        its weight.
+    alpha : float
+        Intervals have level ``1 - alpha``.
+
+    Returns
+    -------
+    DataFrame
+        ``quantity``, ``level``, ``reference``, ``time``, ``estimate``, ``se``, ``lower`` and
+        ``upper``. The lines of each level's mean come first. Then ``quantity`` is ``"difference"``
+        and ``"ratio"``, for each other level against the reference.
+
+    Notes
+    -----
+    The errors are robust, and take the cohort's covariates as fixed. A difference is a causal
+    effect only if the model holds every confounder.
+    """
+    check_alpha(alpha)
+    check_choice("quantity", quantity, ("episodes",))
+    times = bands.read_times(times)
+    spec = self.mean_fits[0].design.spec
+    known = [*spec.covariates, *spec.strata_variables]
+    if column not in known:
+        raise DataError(f"The model's terms do not read {column!r}.{did_you_mean(column, known)}")
+    cohorts = [_cohort(fit, data) for fit in self.mean_fits]
+    values = require_column(cohorts[0][0], column, "column")
+    levels, position = read_levels(values, levels, reference)
+    estimates = []
+    for fit, (rows, weights) in zip(self.mean_fits, cohorts, strict=True):
+        by_level = [_set_to(fit, rows, column, level) for level in levels]
+        estimates.append(prediction.cohort_means(fit, by_level, weights / weights.sum(), times))
+    return standardized_table(quantity, levels, times, estimates, position, alpha)
+
+
+def _cohort(fit: FittedMeans, data: Any) -> tuple[pd.DataFrame, Floats]:
+    """The rows to average over, and their weights."""
+    if data is None:
+        return fit.cohort, fit.follow_up.weights[fit.first_rows]
+    rows = as_frame(data)
+    return rows, np.ones(len(rows))
+
+
+def _set_to(fit: FittedMeans, rows: pd.DataFrame, column: str, level: Any) -> prediction.Profiles:
+    profiles = prediction.read_profiles(fit, rows.assign(**{column: [level] * len(rows)}))
+    problem = f"With {column} at {level!r}, the cohort has a missing value"
+    refuse_rows(np.isnan(profiles.ratio), rows.index, problem, "Leave those rows out of data=.")
+    return profiles
