@@ -12,12 +12,12 @@ from collections.abc import Sequence
 
 from recsurv_sm import __version__
 from recsurv_sm.base.errors import DataError, FormulaError, MissingExtraError
-from recsurv_sm.cli import demo, episodes, fit, prevalence, study, terminal
+from recsurv_sm.cli import demo, episodes, fit, means, prevalence, study, terminal
 from recsurv_sm.cli.options import Parser, UsageError
 
 __all__ = ["main"]
 
-_COMMANDS = (demo, fit, episodes, prevalence, study)
+_COMMANDS = (demo, fit, means, episodes, prevalence, study)
 _SECONDS_WITHOUT_COLLECTION = 3.0
 _EXAMPLES = """\
 examples:

@@ -20,7 +20,7 @@ from recsurv_sm.base.errors import warn
 from recsurv_sm.cli import main, terminal
 
 ROOT = Path(__file__).parents[2]
-COMMANDS = ["demo", "fit", "episodes", "prevalence", "study"]
+COMMANDS = ["demo", "fit", "means", "episodes", "prevalence", "study"]
 
 
 def python(*arguments, **settings):
