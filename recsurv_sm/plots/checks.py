@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, did_you_mean, import_extra
+from recsurv_sm.base.errors import DataError, did_you_mean
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.plotting import GREY, PALETTE, add_legend, axes_for, plain
+from recsurv_sm.base.plotting import GREY, PALETTE, add_legend, axes_for, new_figure, plain
 from recsurv_sm.plots.advice import ANY_PLOT
 from recsurv_sm.plots.drawing import rounded
 from recsurv_sm.plots.fits import members, require, time_label
@@ -101,10 +101,9 @@ def _coefficients(fit: Any, terms: str | Iterable[str] | None, estimated: list[s
 
 def _panels(ax: Any, count: int) -> tuple[Any, list[Any]]:
     if ax is None:
-        pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
         across = 2 if count == 4 else min(count, _PANELS_ACROSS)
         down = -(-count // across)
-        figure = pyplot.figure(figsize=(0.8 + 3.4 * across, 3.2 * down), layout="constrained")
+        figure = new_figure((0.8 + 3.4 * across, 3.2 * down))
         return figure, [figure.add_subplot(down, across, k + 1) for k in range(count)]
     panels = list(np.ravel(ax))
     if len(panels) != count:

@@ -109,7 +109,8 @@ def _add_key(ax: Any, labels: Sequence[str]) -> list[dict[str, Any]]:
     if entries:
         handles = [Line2D([], [], **look) for _, look in entries]
         title = plain(groups[0]) if len(styles) == 1 and groups[0] else None
-        add_legend(ax, handles, [label for label, _ in entries], title=title)
+        ncols = 2 if len(entries) > len(PALETTE) else 1
+        add_legend(ax, handles, [label for label, _ in entries], title=title, ncols=ncols)
     return [
         {"linestyle": styles[group]} | looks[level]
         for group, level in zip(groups, levels, strict=True)

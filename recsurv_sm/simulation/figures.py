@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.errors import DataError, check_choice, import_extra
-from recsurv_sm.base.plotting import GREY, add_legend, axes_for, line_style, plain
+from recsurv_sm.base.errors import DataError, check_choice
+from recsurv_sm.base.plotting import GREY, add_legend, axes_for, line_style, new_figure, plain
 from recsurv_sm.simulation.performance import CELL
 
 # Each measure's label, its factor, and the value that a perfect method would have.
@@ -106,11 +106,9 @@ def _axes(places: list[pd.Series], ax: Any) -> tuple[Any, list[Any]]:
             raise DataError(f"This figure has {len(used)} panels, but ax has {len(axes)} axes.")
         return axes_for(axes[0])[0], axes
     rows, columns = (int(place.max()) + 1 for place in places)
-    pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
     size = (max(2.4 * columns + 0.6, 5.5), max(2.7 * rows + 0.7, 4))
-    figure, grid = pyplot.subplots(
-        rows, columns, figsize=size, sharey=True, squeeze=False, layout="constrained"
-    )
+    figure = new_figure(size)
+    grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
     for place in set(np.ndindex(rows, columns)) - set(used):
         grid[place].remove()
     return figure, [grid[place] for place in used]

@@ -15,9 +15,9 @@ import pandas as pd
 
 import recsurv_sm
 from recsurv_sm.base import checks
+from recsurv_sm.base.choices import IMPUTER_NAMES
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.base.choices import IMPUTER_NAMES
 from recsurv_sm.imputation.imputers.sampler import find_imputer
 from recsurv_sm.simulation.listening import any_warnings, our_warnings
 from recsurv_sm.simulation.population import Population

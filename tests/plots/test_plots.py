@@ -218,7 +218,7 @@ def test_an_imputation_model_that_did_not_converge_is_flagged(pooled, monkeypatc
     monkeypatch.setattr(pooled.imputation_model, "converged", False)
     labels = texts(plots.forest(pooled, keep="prior").axes[0].get_yticklabels())
     assert labels == ["prior (did not converge)"]
-    assert rs.regression_table(pooled).notes[-1] == "Model (1) did not converge."
+    assert "Model (1) did not converge." in rs.regression_table(pooled).notes
 
 
 def test_forest_is_not_flattened_by_an_infinite_or_aliased_coefficient(cgd):
