@@ -121,7 +121,7 @@ def with_phreg_arguments(
     else:
         if "status" not in names:
             warn(f"There is no status, so every {left.text} is taken to end in an event.")
-        times = [names["entry"]] * ("entry" in names) + [left.written]
+        times = [names["entry"], left.written] if "entry" in names else [left.written]
         response = f"Surv({', '.join(times)}, {names.get('status', 'TRUE')})"
     terms = [f"{role}({names[role]})" for role in ("strata", "offset") if role in names]
     return f"{response} ~ {' + '.join([right.written, *terms])}", frame

@@ -42,3 +42,32 @@ def test_answers_frozen_from_r(case):
     data["part"] = 0.5 + data["id"] % 4 / 3
     fit = rs.coxph(case["formula"], data, ties=case["ties"], weights=case.get("weights"))
     assert_agrees(fit, case)
+
+
+# survival 3.5-3 builds the wrong risk sets for tt() with strata and (start, stop] rows. These are
+# its answers for the same model on rows from survSplit, and those of survival 3.7-0.
+CORRECTED = {
+    "tt_counting_strata_cluster": {
+        "coef": [-0.32900211, 0.22851488, -0.04579132],
+        "se": [0.20553694, 0.14010360, 0.06917147],
+        "llf": -315.6106,
+    }
+}
+
+
+@pytest.mark.parametrize("file", ["penalised.json", "lognormal.json"])
+def test_shared_cases_of_penalised_terms(reference, file):
+    cases = json.loads((reference / file).read_text())
+    assert len(cases) >= 10
+    for case in cases:
+        data = pd.read_csv(reference / "data" / f"{case['data']}.csv")
+        options = case["options"]
+        fit = rs.coxph(case["formula"], data, ties=options["ties"], tt=options.get("tt"))
+        expected = CORRECTED.get(case["name"], case["expected"])
+        assert_allclose((fit.params - expected["coef"]) / expected["se"], 0, atol=1e-3)
+        assert_allclose(fit.bse, expected["se"], rtol=1e-3)
+        if "llf" in expected:
+            assert fit.llf == pytest.approx(expected["llf"], abs=1e-3)
+        if "variance_names" in expected:
+            assert list(fit.variances.index) == expected["variance_names"]
+            assert_allclose(fit.variances, expected["variance"], rtol=1e-3, atol=1e-3)

@@ -324,7 +324,8 @@ def predict_survival(
     Bands come from the delta method. They allow for the errors in the coefficients, the baseline
     hazard, the fitted frailties and their estimated variances. The frailties' share takes a linear
     solve for each time, so past 64 times in a stratum it is interpolated. With
-    ``frailty="subject"`` it also takes one for each subject.
+    ``frailty="subject"`` it also takes one for each subject. Along changing covariates, R's
+    curves are the same, but its errors are not those of the delta method, and so differ.
 
     Examples
     --------

@@ -10,7 +10,7 @@ from scipy import stats
 
 import recsurv_sm as rs
 
-R = json.loads((Path(__file__).parent / "frozen" / "results.json").read_text())
+R = json.loads((Path(__file__).parents[1] / "frozen" / "results.json").read_text())
 DATA = pd.DataFrame(R["data"])
 RESPONSE = "Surv(start, stop, status) ~ "
 NEW, TIMES = pd.DataFrame(R["new"]), R["times"]
