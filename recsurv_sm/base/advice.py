@@ -31,7 +31,7 @@ _REGRESSION = ANY_MODEL | {
 }
 COX = _REGRESSION | {
     **dict.fromkeys(
-        ("method", "init", "id", "tt", "subset", "robust", "cluster", "eps", "iter_max"),
+        ("method", "init", "id", "tt", "subset", "robust", "cluster", "eps"),
         "That is an argument of coxph(), which builds the model and fits it.",
     ),
     "strata": "Write strata(...) in the formula.",

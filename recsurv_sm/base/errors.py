@@ -34,11 +34,17 @@ class RecsurvWarning(UserWarning):
     """Something about the data or a fit that the analyst should know before using the result."""
 
 
+def _is_inside(frame: FrameType) -> bool:
+    """Whether a frame is ours, or that of a context manager which decorates one of ours."""
+    is_decorator = frame.f_globals.get("__name__") == "contextlib"
+    return is_decorator or frame.f_code.co_filename.startswith(_PACKAGE_FOLDER)
+
+
 def outside_caller() -> tuple[FrameType | None, int]:
     """The nearest frame outside this package, and its stack level as seen by our caller."""
     frame: FrameType | None = sys._getframe(1)
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and _is_inside(frame):
         frame, level = frame.f_back, level + 1
     return frame, level
 

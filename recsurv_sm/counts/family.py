@@ -66,7 +66,13 @@ class CMPGLM(families.Poisson):
 
     @checks_options()
     def starting_mu(self, y: Floats) -> Floats:
-        """Means to start from. A negative response is refused here."""
+        """Means to start from. A negative response is refused here.
+
+        Parameters
+        ----------
+        y : array_like
+            The counts.
+        """
         negative = np.flatnonzero(np.asarray(y) < 0)
         if negative.size:
             raise DataError(f"The counts are negative at {first_rows(negative, 'position')}.")
@@ -84,14 +90,30 @@ class CMPGLM(families.Poisson):
 
     @checks_options()
     def loglike_obs(self, endog: Any, mu: Any, var_weights: Any = 1.0, scale: Any = 1.0) -> Floats:
-        """Each row's log probability, times ``var_weights / scale`` as for the Poisson family."""
+        """Each row's log probability, times ``var_weights / scale`` as for the Poisson family.
+
+        Parameters
+        ----------
+        endog, mu : array_like
+            The counts, and their means.
+        var_weights, scale : array_like or float
+            As for statsmodels' Poisson family.
+        """
         return var_weights / scale * self._log_pmf(endog, np.maximum(mu, _TINY))
 
     @checks_options()
     def resid_anscombe(
         self, endog: Any, mu: Any, var_weights: Any = 1.0, scale: Any = 1.0
     ) -> Floats:
-        """Anscombe residuals: the integral of V^(-1/3) from ``mu`` to y, over V(mu)^(1/6)."""
+        """Anscombe residuals: the integral of V^(-1/3) from ``mu`` to y, over V(mu)^(1/6).
+
+        Parameters
+        ----------
+        endog, mu : array_like
+            The counts, and their means.
+        var_weights, scale : array_like or float
+            As for statsmodels' Poisson family.
+        """
         # In s = mean^(1/3) the integrand is smooth down to 0. With a large nu, V dips at every
         # whole number, so the number of nodes grows with it.
         nodes, weights = np.polynomial.legendre.leggauss(48 + int(8 * min(self.nu, 50)))
@@ -105,5 +127,13 @@ class CMPGLM(families.Poisson):
 
     @checks_options()
     def get_distribution(self, mu: Any, scale: Any = 1.0, var_weights: Any = 1.0) -> Any:
-        """The frozen `compoisson` distribution with means ``mu``; the other two are not used."""
+        """The frozen `compoisson` distribution with the given means.
+
+        Parameters
+        ----------
+        mu : array_like
+            The means.
+        scale, var_weights
+            Taken for statsmodels' sake.
+        """
         return compoisson.from_mean(mu, self.nu)

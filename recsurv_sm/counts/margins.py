@@ -27,7 +27,7 @@ _STEP = 1e-4
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _EffectRows:
     """The rows at which effects are averaged. A column of both formulas is held once."""
 
     columns: pd.DataFrame
@@ -47,7 +47,7 @@ class _Rows:
         mean, slopes = mean_and_slopes(self.model, eta + eta_shift, log_nu + nu_shift)
         return np.vstack([np.log(mean), slopes] if in_logs else [mean, slopes * mean])
 
-    def with_values(self, values: Mapping[str, Any]) -> _Rows:
+    def with_values(self, values: Mapping[str, Any]) -> _EffectRows:
         columns = self.columns.copy()
         for name, value in values.items():
             columns[name] = value
@@ -94,7 +94,7 @@ def marginal_effects(
     return effects, np.array([gradient for _, gradient in found.values()])
 
 
-def _fitted_rows(model: CountModel, params: Floats) -> _Rows:
+def _fitted_rows(model: CountModel, params: Floats) -> _EffectRows:
     sample = model._sample
     used = sample.weights > 0
     columns = dict(zip(sample.exog_names, sample.exog[used].T, strict=True))
@@ -102,10 +102,10 @@ def _fitted_rows(model: CountModel, params: Floats) -> _Rows:
         if not np.array_equal(columns.setdefault(name, values), values):
             raise DataError(f"exog and dispersion have different columns named {name!r}.")
     shares = sample.weights[used] / sample.weights.sum()
-    return _Rows(pd.DataFrame(columns), sample.offset[used], shares, model, params)
+    return _EffectRows(pd.DataFrame(columns), sample.offset[used], shares, model, params)
 
 
-def _moved(rows: _Rows, at: str, atexog: Any, varying: Sequence[str]) -> _Rows:
+def _moved(rows: _EffectRows, at: str, atexog: Any, varying: Sequence[str]) -> _EffectRows:
     """The rows with the user's values, or the one row that ``at`` asks for."""
     if at != "overall":
         whole = np.column_stack([rows.columns, rows.offset])
@@ -145,7 +145,11 @@ def _other_levels(model: CountModel, name: str, columns: pd.DataFrame) -> list[s
 
 
 def _change(
-    rows: _Rows, in_logs: bool, before: Mapping[Any, Any], after: Mapping[Any, Any], width: int
+    rows: _EffectRows,
+    in_logs: bool,
+    before: Mapping[Any, Any],
+    after: Mapping[Any, Any],
+    width: int,
 ) -> tuple[float, Floats]:
     low, low_gradient = rows.with_values(before).average(in_logs)
     high, high_gradient = rows.with_values(after).average(in_logs)
@@ -155,7 +159,7 @@ def _change(
 class _Derivatives:
     """A column with coefficients b and g has the effect b dm/d(eta) + g dm/d(log nu)."""
 
-    def __init__(self, rows: _Rows, in_logs: bool) -> None:
+    def __init__(self, rows: _EffectRows, in_logs: bool) -> None:
         self.rows = rows
         self.inputs = rows.inputs()
         self.slopes = rows.response(in_logs)[1:]

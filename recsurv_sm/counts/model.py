@@ -194,7 +194,7 @@ class COMPoisson(LikelihoodModel):
     def _checked(self, params: Any) -> Floats:
         return checks.parameters(params, self._sample.param_names)
 
-    def _rows(self, params: Any) -> likelihood.Rows:
+    def _rows(self, params: Any) -> likelihood.CountRows:
         inputs = prediction.Inputs(self.exog, self.dispersion, self.offset)
         eta, log_nu = inputs.predictors(self._checked(params))
         return likelihood.evaluate_rows(self.endog, eta, log_nu, self.parametrization == "mean")

@@ -6,6 +6,7 @@ import pytest
 
 from recsurv_sm.base.compute import progress
 from recsurv_sm.base.compute.parallel import run_tasks
+from recsurv_sm.base.errors import warn
 
 
 class Terminal(io.StringIO):
@@ -58,3 +59,10 @@ def test_a_file_has_plain_lines_and_only_on_request(capsys):
     assert not capsys.readouterr().err
     work(progress=True)
     assert capsys.readouterr().err == "".join(f"Tasks: {k}/40\n" for k in range(4, 41, 4))
+
+
+def test_a_decorated_fits_warning_points_at_its_caller():
+    fit = progress.show_progress("Fit")(warn)
+    with pytest.warns(UserWarning) as caught:
+        fit("Doubtful.")
+    assert caught[0].filename == __file__

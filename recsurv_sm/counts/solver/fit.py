@@ -10,8 +10,14 @@ from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, check_choice
 from recsurv_sm.base.schema import stored
 from recsurv_sm.counts.solver.likelihood import PARAMETRIZATIONS
-from recsurv_sm.counts.solver.newton import Point, Problem, starting_point
-from recsurv_sm.counts.solver.solution import Boundary, Solution, search_again, side_by_side, solve
+from recsurv_sm.counts.solver.newton import CountPoint, CountProblem, starting_point
+from recsurv_sm.counts.solver.solution import (
+    Boundary,
+    CountSolution,
+    search_again,
+    side_by_side,
+    solve,
+)
 from recsurv_sm.numerics.aliasing import orthonormal_basis
 
 _LOG_NU_NEAR_ZERO = -8.0
@@ -106,14 +112,14 @@ def fit_compoisson(
         log_nu = 0.0 if nu is None else float(np.log(nu))
         by_mean = parametrization == "mean"
         columns = exog @ to_coef, dispersion @ to_nu
-        problem = Problem(counts, *columns, offset[used], weights, by_mean, log_nu)
+        problem = CountProblem(counts, *columns, offset[used], weights, by_mean, log_nu)
         fit = solve(problem, _start(problem, exog, dispersion, start), maxiter)
         if start is None and to_nu.shape[1] > 1:
             fit = search_again(problem, fit, maxiter)
     return _in_original_units(fit, to_params, aliased, exog.shape[1], unit)
 
 
-def _start_from_sample(problem: Problem) -> Point | None:
+def _start_from_sample(problem: CountProblem) -> CountPoint | None:
     """For many rows, the maximum for a sample of them, if that is an ordinary one."""
     if len(problem.counts) < _STRIDE * _SMALLEST_SAMPLE:
         return None
@@ -128,7 +134,9 @@ def _start_from_sample(problem: Problem) -> Point | None:
     return point if point.llf > -np.inf else None
 
 
-def _start(problem: Problem, exog: Floats, dispersion: Floats, start: Floats | None) -> Point:
+def _start(
+    problem: CountProblem, exog: Floats, dispersion: Floats, start: Floats | None
+) -> CountPoint:
     if start is None:
         point = _start_from_sample(problem) or starting_point(problem)
     else:
@@ -149,7 +157,7 @@ def _start(problem: Problem, exog: Floats, dispersion: Floats, start: Floats | N
 
 
 def _in_original_units(
-    fit: Solution, to_params: Floats, aliased: Bools, n_coef: int, unit: float
+    fit: CountSolution, to_params: Floats, aliased: Bools, n_coef: int, unit: float
 ) -> CountFit:
     params = np.where(aliased, np.nan, to_params @ fit.point.params)
     if fit.geometric:

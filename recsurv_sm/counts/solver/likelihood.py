@@ -13,7 +13,7 @@ PARAMETRIZATIONS = ("mean", "rate")
 
 
 @dataclass(frozen=True)
-class Rows:
+class CountRows:
     """Each row's distribution at given predictors: eta (log mean or log lambda) and log nu.
 
     In the formulas, e = y - mean, V is the variance, and r and b are ``series.Moments``'s ``r``
@@ -62,30 +62,30 @@ class Rows:
 
 
 def evaluate_rows(
-    counts: Floats, eta: Floats, log_nu: Floats, by_mean: bool, near: Rows | None = None
-) -> Rows:
+    counts: Floats, eta: Floats, log_nu: Floats, by_mean: bool, near: CountRows | None = None
+) -> CountRows:
     """The rows at these predictors. Those at ``near`` give a first guess at lambda."""
     with np.errstate(over="ignore", invalid="ignore"):
         nu = np.exp(log_nu)
         if not by_mean:
-            return Rows(counts, eta, nu, by_mean, series.moments(eta, nu, counts))
+            return CountRows(counts, eta, nu, by_mean, series.moments(eta, nu, counts))
         start = None
         if near is not None:
             start = near.at.log_lambda + near._gain() * (eta - near.eta)
             start += near.at.slope * (nu - near.nu)
-        return Rows(
+        return CountRows(
             counts, eta, nu, by_mean, series.moments_at_mean(np.exp(eta), nu, counts, start)
         )
 
 
-def score_matrix(rows: Rows, exog: Floats, dispersion: Floats, weights: Floats) -> Floats:
+def score_matrix(rows: CountRows, exog: Floats, dispersion: Floats, weights: Floats) -> Floats:
     """Each row's weighted score for the coefficients, then for those of log nu."""
     first, second = rows.scores()
     return np.hstack([exog * (weights * first)[:, None], dispersion * (weights * second)[:, None]])
 
 
 def information_matrix(
-    rows: Rows, exog: Floats, dispersion: Floats, weights: Floats, observed: bool = True
+    rows: CountRows, exog: Floats, dispersion: Floats, weights: Floats, observed: bool = True
 ) -> Floats:
     """Minus the Hessian of the log-likelihood, or its expectation."""
     first, mixed, second = (weights * part for part in rows.information(observed))

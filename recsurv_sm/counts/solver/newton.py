@@ -8,23 +8,23 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.counts.distribution import series
-from recsurv_sm.counts.solver.likelihood import Rows, evaluate_rows, information_matrix
+from recsurv_sm.counts.solver.likelihood import CountRows, evaluate_rows, information_matrix
 from recsurv_sm.numerics import newton
 
 _MAX_LOG_NU_STEP = 2.0
 
 
 @dataclass(frozen=True)
-class Point:
+class CountPoint:
     """Parameters, with the log-likelihood and the rows there."""
 
     params: Floats
     llf: float
-    rows: Rows
+    rows: CountRows
 
 
 @dataclass(frozen=True)
-class Problem:
+class CountProblem:
     """A likelihood to maximise. The weights have mean 1."""
 
     counts: Floats
@@ -40,21 +40,21 @@ class Problem:
         p = self.exog.shape[1]
         return self.exog @ params[:p], self.dispersion @ params[p:]
 
-    def at(self, params: Floats, near: Rows | None = None) -> Point:
+    def at(self, params: Floats, near: CountRows | None = None) -> CountPoint:
         """Evaluate the likelihood, which is -inf where the series diverges."""
         eta, log_nu = self.predictors(params)
         rows = evaluate_rows(
             self.counts, eta + self.offset, log_nu + self.log_nu_offset, self.by_mean, near
         )
         llf = float(self.weights @ rows.at.log_pmf)
-        return Point(params, llf if np.isfinite(llf) else -np.inf, rows)
+        return CountPoint(params, llf if np.isfinite(llf) else -np.inf, rows)
 
-    def score(self, rows: Rows) -> Floats:
+    def score(self, rows: CountRows) -> Floats:
         """The gradient."""
         first, second = rows.scores()
         return np.r_[(self.weights * first) @ self.exog, (self.weights * second) @ self.dispersion]
 
-    def information(self, rows: Rows, observed: bool = True) -> Floats:
+    def information(self, rows: CountRows, observed: bool = True) -> Floats:
         """Minus the Hessian, or its expectation."""
         return information_matrix(rows, self.exog, self.dispersion, self.weights, observed)
 
@@ -79,7 +79,7 @@ def _solve(matrix: Floats, vector: Floats) -> tuple[Floats, bool]:
     return solution, bool(np.all(values > -1e-14))
 
 
-def starting_point(problem: Problem) -> Point:
+def starting_point(problem: CountProblem) -> CountPoint:
     """A rough Poisson fit, with nu from its Pearson dispersion."""
     y, weights, offset = problem.counts, problem.weights, problem.offset
     average = float(weights @ y) / len(y)
@@ -99,7 +99,7 @@ def starting_point(problem: Problem) -> Point:
     return max((problem.at(params) for params in candidates), key=lambda point: point.llf)
 
 
-def _direction(problem: Problem, rows: Rows) -> tuple[Floats, float]:
+def _direction(problem: CountProblem, rows: CountRows) -> tuple[Floats, float]:
     """Newton's step where the likelihood is concave, else Fisher's; and twice the gain foreseen."""
     score, information = problem.score(rows), problem.information(rows)
     step, concave = _solve(information, score)
@@ -116,7 +116,7 @@ def _direction(problem: Problem, rows: Rows) -> tuple[Floats, float]:
     return step, gain
 
 
-def _move(problem: Problem, point: Point, step: Floats) -> Point:
+def _move(problem: CountProblem, point: CountPoint, step: Floats) -> CountPoint:
     params, rows = point.params + step, point.rows
     if not problem.by_mean:
         # The likelihood's ridge is straight in (log lambda, nu), so it bends in log nu: follow it.
@@ -126,7 +126,7 @@ def _move(problem: Problem, point: Point, step: Floats) -> Point:
     return problem.at(params, rows)
 
 
-def maximise(problem: Problem, start: Point, maxiter: int) -> newton.Maximum[Point]:
+def maximise(problem: CountProblem, start: CountPoint, maxiter: int) -> newton.Maximum[CountPoint]:
     """Search from ``start``. At a supremum the last step is long, and shows what is running off."""
     n = len(problem.counts)
     return newton.maximise(

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.counts.solver.newton import Point, Problem, maximise, starting_point
+from recsurv_sm.counts.solver.newton import CountPoint, CountProblem, maximise, starting_point
 
 Boundary = Literal["zero", "infinity", "both"]
 
@@ -16,10 +16,10 @@ _RUNNING = 0.01  # A predictor that still moves this much, for no gain, is on it
 
 
 @dataclass(frozen=True)
-class Solution:
+class CountSolution:
     """A fit in the orthonormal basis. The columns of ``flat`` span what has no finite estimate."""
 
-    point: Point
+    point: CountPoint
     cov_root: Floats
     flat: Floats
     boundary: Boundary | None
@@ -28,7 +28,7 @@ class Solution:
     geometric: bool = False
 
 
-def solve(problem: Problem, point: Point, maxiter: int) -> Solution:
+def solve(problem: CountProblem, point: CountPoint, maxiter: int) -> CountSolution:
     """Climb from ``point``, then tell the finite parameters from the others."""
     found = maximise(problem, point, maxiter)
     point, n_iter, converged = found.point, found.n_iter, found.converged
@@ -53,10 +53,10 @@ def solve(problem: Problem, point: Point, maxiter: int) -> Solution:
     boundary: Boundary | None = None
     if flat_nu.size and (falling.any() or rising.any()):
         boundary = "zero" if not rising.any() else "both" if falling.any() else "infinity"
-    return Solution(point, cov_root, flat, boundary, converged, n_iter)
+    return CountSolution(point, cov_root, flat, boundary, converged, n_iter)
 
 
-def search_again(problem: Problem, first: Solution, maxiter: int) -> Solution:
+def search_again(problem: CountProblem, first: CountSolution, maxiter: int) -> CountSolution:
     """Covariates of nu can give several peaks: also climb from the best fit with a constant nu."""
     constant = replace(problem, dispersion=np.ones((len(problem.counts), 1)))
     params = maximise(constant, starting_point(constant), maxiter).point.params
@@ -68,7 +68,9 @@ def search_again(problem: Problem, first: Solution, maxiter: int) -> Solution:
     return second if second.point.llf > first.point.llf + margin else first
 
 
-def _limits(problem: Problem, point: Point, step: Floats) -> tuple[Bools, Bools, Bools, Bools]:
+def _limits(
+    problem: CountProblem, point: CountPoint, step: Floats
+) -> tuple[Bools, Bools, Bools, Bools]:
     """Rows whose eta runs off; whose nu falls to 0; whose nu rises; and that say nothing of nu.
 
     A row is at a limit if the last step still moved it, or if it cannot be told from that limit.
@@ -87,7 +89,9 @@ def _limits(problem: Problem, point: Point, step: Floats) -> tuple[Bools, Bools,
     return running, falling & ~silent, rising & ~silent, silent
 
 
-def _geometric_limit(problem: Problem, point: Point, maxiter: int) -> Solution | None:
+def _geometric_limit(
+    problem: CountProblem, point: CountPoint, maxiter: int
+) -> CountSolution | None:
     """The fit at nu = 0 exactly, if the series converges there."""
     p, q = problem.exog.shape[1], problem.dispersion.shape[1]
     geometric = replace(problem, dispersion=problem.dispersion[:, :0], log_nu_offset=-np.inf)
