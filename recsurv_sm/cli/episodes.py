@@ -110,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _read(args: argparse.Namespace) -> dict[str, pd.DataFrame]:
-    from recsurv_sm.io.table import matching
+    from recsurv_sm.io.columns.raw_table import matching
 
     complete = None if args.complete_history is True else args.complete_history
     needs = {

@@ -160,7 +160,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _as_read(covariate: str, data: pd.DataFrame, option: str) -> str:
     """A covariate's name as the formula spells it."""
-    from recsurv_sm.io.table import matching
+    from recsurv_sm.io.columns.raw_table import matching
 
     if not (found := matching(covariate, list(data))):
         raise UsageError(f"{option} names {covariate!r}, which is not in the formula.")

@@ -87,8 +87,8 @@ def read(
     import pandas as pd
 
     from recsurv_sm.io.columns.levels import as_flag
+    from recsurv_sm.io.columns.raw_table import matching
     from recsurv_sm.io.read import read_table
-    from recsurv_sm.io.table import matching
 
     typed = {name: value for name, value in vars(args).items() if value is not None}
     shared = _SPELLING if table else [*_OWN, "event_words"]
@@ -139,7 +139,7 @@ def read(
 def _roles(wanted: Wanted, stated: list[tuple[str, str]]) -> dict[str, list[str]]:
     """The columns of each kind. What the user has stated overrides what the command supposes."""
     from recsurv_sm.io.columns.kinds import is_status_header
-    from recsurv_sm.io.table import matching
+    from recsurv_sm.io.columns.raw_table import matching
 
     roles: dict[str, list[str]] = {role: [] for role in ("id", "status", *ROLES)}
     for name, supposed in wanted.roles.items():

@@ -53,8 +53,8 @@ class Wanted:
 
     def add_formula(self, formula: str) -> None:
         """Ask for the columns in a formula."""
+        from recsurv_sm.formula import response_nodes
         from recsurv_sm.formula.language.terms import parse
-        from recsurv_sm.formula.response import response_nodes
 
         surv = response_nodes(parse(formula)[0], "surv")
         for node in surv:
@@ -111,8 +111,8 @@ class Wanted:
             self.words.setdefault(side.column, []).extend(words)
 
     def _add_names(self, tree: Node) -> None:
+        from recsurv_sm.formula.evaluation.evaluator import CONSTANTS
         from recsurv_sm.formula.functions.factors import CONTRASTS
-        from recsurv_sm.formula.language.evaluate import CONSTANTS
 
         codings = [arg for node in tree.walk() if node.value == "C" for arg in node.args[1:]]
         for node in tree.walk():

@@ -21,8 +21,8 @@ from recsurv_sm.formula import (
     caller_env,
     dropped_note,
     require_column,
+    structural_names,
 )
-from recsurv_sm.formula.inputs.columns import structural_names
 from recsurv_sm.formula.two_formulas import on_common_rows
 
 _NAME = re.compile(r"(?<=`)[^`]+(?=`)|[\w.]+")

@@ -29,9 +29,10 @@ from recsurv_sm.formula import (
     caller_env,
     in_subset,
     require_column,
+    structural_names,
     subset_rows,
+    survival_response,
 )
-from recsurv_sm.formula.inputs.columns import structural_names, survival_response
 from recsurv_sm.formula.language.terms import SPECIALS
 from recsurv_sm.numerics.times import rounding_tolerance
 

@@ -11,7 +11,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.formula import Design, DesignSpec, require_column
-from recsurv_sm.formula.language.evaluate import Evaluator, State
+from recsurv_sm.formula.evaluation.evaluator import Evaluator, State
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import make_plan
 from recsurv_sm.formula.language.values import Factor, as_factor

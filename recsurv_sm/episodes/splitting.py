@@ -13,12 +13,18 @@ from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, refuse_rows
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.episodes.rows import time_tolerance
-from recsurv_sm.formula import Surv, as_frame, build_design, caller_env, require_column
-from recsurv_sm.formula.inputs.columns import survival_response
+from recsurv_sm.formula import (
+    Surv,
+    as_frame,
+    build_design,
+    caller_env,
+    require_column,
+    response_nodes,
+    survival_response,
+)
 from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.formula.language.syntax import Node
 from recsurv_sm.formula.language.terms import make_plan, parse, special_kind
-from recsurv_sm.formula.response import response_nodes
 
 
 @checks_options(advice=advice.ANY_MODEL)

@@ -12,8 +12,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows
 from recsurv_sm.base.schema import added, stored
-from recsurv_sm.formula import DesignSpec, build_design, make_groups, require_column
-from recsurv_sm.formula.inputs.columns import numeric_column
+from recsurv_sm.formula import DesignSpec, build_design, make_groups, numeric_column, require_column
 from recsurv_sm.formula.inputs.frames import find_column
 
 

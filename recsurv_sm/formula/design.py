@@ -40,7 +40,6 @@ def _from_release(state: State) -> State:
     "spec exog response offset strata cluster subject penalised time_terms terminal extras rows "
     "index dropped whole_response whole_terminal doubts",
     migrations=[_from_release],
-    not_stored="frailty frailty_theta _last_frailty",
 )
 @dataclass(frozen=True, kw_only=True)
 class Design:
@@ -73,22 +72,6 @@ class Design:
     """The same for `terminal`: a death may stand on a row that was dropped."""
     doubts: tuple[str, ...] = ()
     """Ways in which the formula may not mean what was meant, each of which was a warning."""
-    frailty: Groups | None = None
-    """The groups of the gamma frailty among `penalised`."""
-    frailty_theta: float | None = None
-    _last_frailty: Groups | None = field(default=None, repr=False)
-
-    def __post_init__(self) -> None:
-        # Keeps `frailty` and `penalised` in step, whichever of them `replace` was given.
-        terms = self.penalised
-        if self.frailty is not self._last_frailty:
-            terms = tuple(term for term in terms if not _is_gamma(term))
-            if self.frailty is not None:
-                terms = (RandomTerm(self.frailty, "gamma", self.frailty_theta), *terms)
-        vars(self)["penalised"] = terms
-        gamma = next(filter(_is_gamma, self.random_terms), None)
-        groups = gamma and gamma.groups
-        vars(self).update(frailty=groups, _last_frailty=groups, frailty_theta=gamma and gamma.theta)
 
     @property
     def random_terms(self) -> tuple[RandomTerm, ...]:
@@ -122,7 +105,3 @@ class Design:
         """`dropped` as `build_design` takes ``required``, for another model of the same rows."""
         positions = np.arange(len(self.index))
         return {reason: np.isin(positions, rows) for reason, rows in self.dropped.items()}
-
-
-def _is_gamma(term: PenalisedTerm) -> bool:
-    return isinstance(term, RandomTerm) and term.distribution == "gamma"

@@ -24,8 +24,7 @@ from recsurv_sm.episodes.histories import Histories, TimeScale
 from recsurv_sm.episodes.notes import unnamed_columns
 from recsurv_sm.episodes.since_entry import column_list
 from recsurv_sm.episodes.subjects import Columns, read_subjects
-from recsurv_sm.formula import as_frame, caller_env, in_subset
-from recsurv_sm.formula.inputs.columns import covariate_columns
+from recsurv_sm.formula import as_frame, caller_env, covariate_columns, in_subset
 from recsurv_sm.formula.language.terms import ALL_SPECIALS
 from recsurv_sm.imputation.cautions import bias_cautions
 from recsurv_sm.imputation.completed import Imputations

@@ -12,8 +12,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, refuse_rows, warn
-from recsurv_sm.formula import Surv, in_backticks, require_column
-from recsurv_sm.formula.inputs.columns import survival_response
+from recsurv_sm.formula import Surv, in_backticks, require_column, survival_response
 from recsurv_sm.registry.cases.cells import Cells, Timeline
 from recsurv_sm.registry.cases.days import Period, date_text
 from recsurv_sm.registry.cases.groups import Grouping

@@ -15,9 +15,16 @@ from recsurv_sm.base.errors import DataError, FormulaError, first_rows, refuse_r
 from recsurv_sm.episodes import same_time
 from recsurv_sm.episodes.deaths import check_deaths, deaths_in_used_rows
 from recsurv_sm.episodes.rows import overlapping_rows
-from recsurv_sm.formula import Design, Groups, Surv, build_design, in_backticks, require_column
+from recsurv_sm.formula import (
+    Design,
+    Groups,
+    Surv,
+    build_design,
+    in_backticks,
+    require_column,
+    response_rows,
+)
 from recsurv_sm.formula.language.terms import Plan, make_plan, parse
-from recsurv_sm.formula.response import response_rows
 
 SameTimeEvents = Literal["none", "while at risk", "all"]
 Builder = Callable[..., Design]

@@ -207,8 +207,11 @@ def test_a_refusal_advises_no_other_model(right, advice, wrong_advice, cox):
 
 @pytest.mark.parametrize("special", ["strata", "cluster", "frailty"])
 def test_a_colon_crosses_two_factors(special, cox):
+    def groups_of(design):
+        return design.strata or design.likely_subject
+
     crossed, expected = (
-        getattr(cox(f"x + {special}({groups})"), special)
+        groups_of(cox(f"x + {special}({groups})"))
         for groups in ("g:factor(k)", "interaction(g, k, lex.order = TRUE)")
     )
     assert_array_equal(crossed.codes, expected.codes)

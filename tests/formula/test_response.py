@@ -131,7 +131,8 @@ def test_dropped_rows_are_counted_once_under_their_first_reason(data, cox):
         "1 for start equal to stop (row 6)."
     )
     assert_array_equal(design.rows, np.arange(7, 72))
-    assert_array_equal(design.frailty.labels[design.frailty.codes], data["id"][7:])
+    frailty = design.penalised[0].groups
+    assert_array_equal(frailty.labels[frailty.codes], data["id"][7:])
     with pytest.raises(DataError, match=r"missing values in time \(rows 0, 1\); x \(rows 1, 2\)"):
         cox(formula, table, missing="raise")
 

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from recsurv_sm.base import storage
 from recsurv_sm.base.errors import DataError, FormulaError
 from recsurv_sm.formula import ALL_SPECIALS, UnseenLevelError, build_design
-from recsurv_sm.formula.inputs.clusters import read_clusters
 
 TABLE = pd.DataFrame(
     {
@@ -148,19 +147,13 @@ def test_multi_state_models_are_refused_by_name(left):
         build_design(f"{left} ~ x", TABLE, intercept=False, response="surv")
 
 
-@pytest.mark.parametrize(
-    "groups",
-    [["site", "bed"], TABLE[["site", "bed"]], TABLE[["site", "bed"]].to_numpy()],
-)
-def test_groups_of_several_columns_are_the_clusters_of_the_formula(groups):
-    expected = build("cluster(site, bed)").cluster
-    arguments = ([groups], False, TABLE, TABLE.index, np.arange(6))
-    found = read_clusters(*arguments, multiway=True)
-    assert_array_equal(found.codes, [2, 2, 3, 0, 1, 1])
-    for way, other in zip((found, *found.ways), (expected, *expected.ways), strict=True):
-        assert_array_equal(way.codes, other.codes)
-    with pytest.raises(DataError, match="one way only"):
-        read_clusters(*arguments)
+def test_many_way_clusters_are_the_combinations_and_each_way():
+    design = build("cluster(site, bed)")
+    assert_array_equal(design.cluster.codes, [2, 2, 3, 0, 1, 1])
+    assert [(way.name, list(way.labels)) for way in design.clusters] == [
+        ("site", ["a", "b"]),
+        ("bed", [1, 2]),
+    ]
 
 
 def test_every_special_is_saved(tmp_path):

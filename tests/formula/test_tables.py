@@ -67,7 +67,8 @@ def test_every_form_of_a_table_gives_one_design(form, data, cox):
     assert_array_equal(design.rows, expected.rows)
     assert_array_equal(design.response.stop, expected.response.stop)
     assert_array_equal(design.response.status, expected.response.status)
-    for groups, known in [(design.strata, expected.strata), (design.frailty, expected.frailty)]:
+    frailties = (design.penalised[0].groups, expected.penalised[0].groups)
+    for groups, known in [(design.strata, expected.strata), frailties]:
         assert_array_equal(groups.codes, known.codes)
         assert list(groups.labels) == list(known.labels)
     assert_array_equal(expected.spec.encode(table, strata=False).exog[expected.rows], expected.exog)

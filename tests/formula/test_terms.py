@@ -21,8 +21,9 @@ from recsurv_sm.formula import DesignSpec
 def test_frailty(term, theta, data, cox):
     design = cox(f"x + {term}")
     assert design.spec.column_names == ("x",)
-    assert design.frailty_theta == theta
-    assert_array_equal(design.frailty.codes, data["id"] - 1)
+    (frailty,) = design.penalised
+    assert frailty.theta == theta
+    assert_array_equal(frailty.groups.codes, data["id"] - 1)
 
 
 @pytest.mark.parametrize(

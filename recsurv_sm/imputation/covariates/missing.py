@@ -12,8 +12,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints, column_values
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.episodes.subjects import Columns, Subjects
-from recsurv_sm.formula import require_column
-from recsurv_sm.formula.inputs.columns import covariate_columns
+from recsurv_sm.formula import covariate_columns, require_column
 from recsurv_sm.formula.language.terms import parse, special_kind
 
 MAX_LEVELS = 50

@@ -10,9 +10,8 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, FormulaError, check_choice, first_rows, warn
-from recsurv_sm.formula import build_design, require_column
+from recsurv_sm.formula import build_design, require_column, structural_names
 from recsurv_sm.formula.design import Design, Surv
-from recsurv_sm.formula.inputs.columns import structural_names
 from recsurv_sm.formula.two_formulas import on_common_rows
 from recsurv_sm.registry.cases.days import ages_in_years
 from recsurv_sm.survival.parametric.cure import CURES, LINKS
