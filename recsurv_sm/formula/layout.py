@@ -15,7 +15,7 @@ from recsurv_sm.formula.language.terms import Plan, uses_contrasts
 _POLYNOMIALS = {1: ".Linear", 2: ".Quadratic", 3: ".Cubic"}
 
 
-class Coding(NamedTuple):
+class FactorCoding(NamedTuple):
     """How a factor enters a term.
 
     ``kind`` is a contrast's, or ``indicators`` for a column for every level. ``level`` is the
@@ -50,21 +50,21 @@ class Variable:
     matrix: tuple[tuple[float, ...], ...] | None = None
     """A custom contrast."""
 
-    def coding(self, contrasts: bool) -> Coding | None:
+    def coding(self, contrasts: bool) -> FactorCoding | None:
         """How it enters a term, if it is a factor."""
         if self.levels is None:
             return None
         if not contrasts:
-            return Coding(len(self.levels), "indicators")
-        return Coding(len(self.levels), self.contrast, self.level, self.matrix)
+            return FactorCoding(len(self.levels), "indicators")
+        return FactorCoding(len(self.levels), self.contrast, self.level, self.matrix)
 
-    def n_columns(self, coding: Coding | None) -> int:
+    def n_columns(self, coding: FactorCoding | None) -> int:
         """Its number of columns under a coding."""
         if coding is None:
             return 1 if self.width is None else self.width
         return coding.width
 
-    def suffixes(self, coding: Coding | None) -> list[str]:
+    def suffixes(self, coding: FactorCoding | None) -> list[str]:
         """What follows its name in each column's name, as statsmodels has it."""
         levels = self.levels or ()
         if coding is None:
@@ -79,7 +79,7 @@ class Variable:
         letter = coding.kind[0].upper()
         return [f"[{letter}.{level}]" for k, level in enumerate(levels) if k != omitted]
 
-    def column_names(self, coding: Coding | None) -> list[str]:
+    def column_names(self, coding: FactorCoding | None) -> list[str]:
         """Its columns' names."""
         if coding is None and self.names is not None:
             return list(self.names)
@@ -92,7 +92,7 @@ class Block:
 
     name: str
     written: tuple[str, ...]
-    codings: dict[str, Coding | None]
+    codings: dict[str, FactorCoding | None]
     columns: slice
 
     @property

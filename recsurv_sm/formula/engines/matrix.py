@@ -12,7 +12,7 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import refuse_rows
 from recsurv_sm.formula.language.values import Value
-from recsurv_sm.formula.layout import Block, Coding, Variable
+from recsurv_sm.formula.layout import Block, FactorCoding, Variable
 
 # patsy fills one column at a time, which is fast only while the rows stay in the cache. formulaic
 # takes longer to start.
@@ -58,7 +58,7 @@ def _look_up(
     columns: Floats,
     block: Block,
     values: Mapping[str, Value],
-    coding_matrix: Callable[[Coding], Floats],
+    coding_matrix: Callable[[FactorCoding], Floats],
 ) -> None:
     """Copy a factor's rows from the engine's coding. With 250 levels, that is 8 times as fast."""
     if not block.codings:

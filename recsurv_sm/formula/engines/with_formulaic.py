@@ -19,13 +19,13 @@ from formulaic.transforms.contrasts import ContrastsRegistry, ContrastsState
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.formula.language.values import Value
-from recsurv_sm.formula.layout import Block, Coding, Variable
+from recsurv_sm.formula.layout import Block, FactorCoding, Variable
 
 # formulaic makes pandas swap the warning filters, which two threads at once would leave changed.
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def coding_matrix(coding: Coding) -> Floats:
+def coding_matrix(coding: FactorCoding) -> Floats:
     """A factor's columns, with a row for each level."""
     levels = list(range(coding.n_levels))
     if coding.matrix is not None:
@@ -109,7 +109,7 @@ def model_spec(
     )
 
 
-def _encoder_state(variable: Variable, coding: Coding | None) -> tuple[Any, dict[str, Any]]:
+def _encoder_state(variable: Variable, coding: FactorCoding | None) -> tuple[Any, dict[str, Any]]:
     if coding is None:
         return FormulaicFactor.Kind.NUMERICAL, {}
     levels = list(variable.levels or ())

@@ -16,7 +16,7 @@ import patsy
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.formula.inputs.dtypes import OBJECT
 from recsurv_sm.formula.language.values import Factor, Value
-from recsurv_sm.formula.layout import Block, Coding, Variable
+from recsurv_sm.formula.layout import Block, FactorCoding, Variable
 
 _SCHEMES = {"helmert": patsy.Helmert, "poly": patsy.Poly, "diff": patsy.Diff}
 _NOTHING_IS_MISSING = patsy.NAAction(on_NA="raise", NA_types=[])
@@ -39,7 +39,7 @@ class EvaluatedFactor:
         return self.read(data)
 
 
-def coding_matrix(coding: Coding) -> Floats:
+def coding_matrix(coding: FactorCoding) -> Floats:
     """A factor's columns, with a row for each level."""
     levels = list(range(coding.n_levels))
     if coding.matrix is not None:
