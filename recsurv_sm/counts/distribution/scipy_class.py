@@ -57,12 +57,24 @@ class COMPoissonDistribution(stats.rv_discrete):
 
     @checks_options()
     def from_mean(self, mean: Any, nu: Any) -> Any:
-        """The frozen distribution with the given mean and nu."""
+        """The frozen distribution with the given mean and nu.
+
+        Parameters
+        ----------
+        mean, nu : array_like
+            The mean, and the dispersion parameter.
+        """
         return self.from_log_rate(series.log_lambda_at_mean(mean, nu), nu)
 
     @checks_options()
     def from_log_rate(self, log_lam: Any, nu: Any) -> Any:
-        """The frozen distribution with the given log of lam, even where lam would overflow."""
+        """The frozen distribution with the given log of lam, even where lam would overflow.
+
+        Parameters
+        ----------
+        log_lam, nu : array_like
+            The log of the rate, and the dispersion parameter.
+        """
         if np.any(np.asarray(log_lam) > 700):
             return _by_log_rate(log_lam, nu)
         return self(np.exp(log_lam), nu)
@@ -124,7 +136,13 @@ class COMPoissonDistribution(stats.rv_discrete):
 
     @checks_options(stats.rv_discrete.expect)
     def expect(self, *args: Any, **options: Any) -> Any:
-        """The expected value of a function, as in `scipy.stats.rv_discrete.expect`."""
+        """The expected value of a function.
+
+        Parameters
+        ----------
+        *args, **options
+            As for `scipy.stats.rv_discrete.expect`.
+        """
         # SciPy's defaults stop after 1,000 terms, too few for a wide distribution.
         limits = {"maxcount": 10**7, "tolerance": 1e-18, "chunksize": 512}
         return super().expect(*args, **(limits | options))
