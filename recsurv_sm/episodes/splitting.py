@@ -163,7 +163,7 @@ def _response_names(
     names = list(defaults)
     first = 1 if response.start is None else 0
     for place, node in enumerate(response_nodes(parse(formula)[0], "surv"), first):
-        if node.column in map(str, frame.columns):
+        if node.column in list(map(str, frame.columns)):
             names[place] = str(node.column)
     return names
 

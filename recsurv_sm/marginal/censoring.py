@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.survival.frailty.grouping import group_sums
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,8 @@ class Censoring:
         size = len(self.keys)
         n_at_risk = self._sum_at_risk(np.ones(len(origin)))
         nobody_stays = n_at_risk == np.bincount(self.exit, minlength=size)
-        deaths = np.bincount(self.exit, stays.weights * stays.died, size)
-        self.censored = np.bincount(self.exit, stays.weights * ~stays.died, size)
+        deaths = group_sums(self.exit, stays.weights * stays.died, size)
+        self.censored = group_sums(self.exit, stays.weights * ~stays.died, size)
         self.at_risk = np.where(n_at_risk > 0, self._sum_at_risk(stays.weights), 0.0)
         self.staying = np.where(nobody_stays, 0.0, self.at_risk - deaths - self.censored)
         all_die = nobody_stays & (deaths > 0)

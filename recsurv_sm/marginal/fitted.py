@@ -17,6 +17,7 @@ from recsurv_sm.marginal.equations import MeanEquations, MeanEvaluation
 from recsurv_sm.results.covariance import Covariance, CovarianceOptions, robust_covariance
 from recsurv_sm.results.doubts import extreme_value_warning
 from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.frailty.grouping import group_sums
 
 _FEWEST_TO_CENSOR = 10
 
@@ -64,7 +65,7 @@ class FittedMeans:
 
     def by_subject(self, values: Floats) -> Floats:
         """Add up a value for each row."""
-        return np.bincount(self.follow_up.subject, values)
+        return group_sums(self.follow_up.subject, values, len(self.cohort))
 
     def covariance_of(self, influence: Floats) -> Covariance:
         """The sandwich, from the subjects' influence (down) on some statistics (across)."""

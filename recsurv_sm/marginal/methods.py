@@ -51,7 +51,8 @@ def predict_episodes(
         A row for each curve.
     times : float or array_like
     alpha : float or None
-        Pointwise bands have level ``1 - alpha``. None leaves them out, and is faster.
+        Pointwise bands have level ``1 - alpha``. They take one pass over the fitted rows for each
+        time and stratum; None leaves them out.
 
     Returns
     -------

@@ -17,6 +17,7 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.formula import caller_env
 from recsurv_sm.marginal.fitted import FittedMeans
+from recsurv_sm.survival.frailty.grouping import group_sums
 from recsurv_sm.survival.inputs import stratum_column
 from recsurv_sm.survival.risk.influence import cumulate
 
@@ -83,21 +84,20 @@ def profile_means(
 ) -> tuple[Floats, Floats]:
     """The means and their variances, with a row for each profile and a column for each time."""
     _warn_past_follow_up(fit, profiles, times)
-    shape = (len(profiles.ratio), len(times))
-    means, variances = np.empty(shape), np.full(shape, np.nan)
+    baselines = np.column_stack([_baselines(fit, time) for time in times])
+    means = profiles.ratio[:, None] * baselines[profiles.strata]
+    variances = np.full(means.shape, np.nan)
+    if not with_variance:
+        return means, variances
     for stratum in np.unique(profiles.strata):
         rows = profiles.strata == stratum
         ratio = profiles.ratio[rows]
-        shares = np.arange(len(fit.evaluation.equations.centre)) == stratum
+        shares = (np.arange(len(baselines)) == stratum).astype(float)
         for j, time in enumerate(times):
-            weights = _slot_weights(fit, shares.astype(float), time)
-            baseline = weights @ fit.evaluation.steps
-            means[rows, j] = ratio * baseline
-            if with_variance:
-                influence = np.column_stack([_baseline_influence(fit, weights), fit.influence])
-                slopes = np.column_stack([np.ones(len(ratio)), baseline * profiles.exog[rows]])
-                cov = fit.covariance_of(influence).matrix
-                variances[rows, j] = ratio**2 * np.sum(slopes @ cov * slopes, axis=1)
+            of_baseline = _baseline_influence(fit, _slot_weights(fit, shares, time))
+            cov = fit.covariance_of(np.column_stack([of_baseline, fit.influence])).matrix
+            slopes = np.column_stack([ratio, means[rows, j, None] * profiles.exog[rows]])
+            variances[rows, j] = np.sum(slopes @ cov * slopes, axis=1)
     return means, variances
 
 
@@ -121,14 +121,19 @@ def _cohort_mean(
     fit: FittedMeans, cohort: Profiles, weights: Floats, time: float
 ) -> tuple[float, Floats]:
     """One weighted mean, and each fitted subject's influence on it."""
-    at = fit.evaluation
-    n_strata = len(at.equations.centre)
-    steps = _slot_weights(fit, np.ones(n_strata), time) * at.steps
-    baselines = np.bincount(at.equations.slot_strata, steps, n_strata)
+    baselines = _baselines(fit, time)
     parts = weights * cohort.ratio * baselines[cohort.strata]
-    shares = np.bincount(cohort.strata, weights * cohort.ratio, n_strata)
+    shares = group_sums(cohort.strata, weights * cohort.ratio, len(baselines))
     influence = _baseline_influence(fit, _slot_weights(fit, shares, time))
     return float(parts.sum()), influence + fit.influence @ (parts @ cohort.exog)
+
+
+def _baselines(fit: FittedMeans, time: float) -> Floats:
+    """The mean by a time at each stratum's centre."""
+    equations = fit.evaluation.equations
+    n_strata = len(equations.centre)
+    steps = _slot_weights(fit, np.ones(n_strata), time) * fit.evaluation.steps
+    return group_sums(equations.slot_strata, steps, n_strata)
 
 
 def _slot_weights(fit: FittedMeans, shares: Floats, time: float) -> Floats:

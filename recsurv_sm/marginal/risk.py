@@ -13,6 +13,7 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.marginal.censoring import Censoring, Stays
 from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.frailty.grouping import group_sums
 from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
 from recsurv_sm.survival.risk.sweeps import sum_at_risk, sum_while_at_risk
 
@@ -109,8 +110,8 @@ class RiskWithDead:
         parts[self._dead] += after_death
 
         size = len(self.censoring.keys)
-        slopes = np.bincount(self._piece_k, self._in_pieces(values) * pieces, size)
-        slopes = slopes - np.bincount(self._dead_k, after_death, size)
+        slopes = group_sums(self._piece_k, self._in_pieces(values) * pieces, size)
+        slopes -= group_sums(self._dead_k, after_death, size)
         parts[self._stay_rows] += self.censoring.influence(slopes)
         return parts
 

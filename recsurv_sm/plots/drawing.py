@@ -29,7 +29,7 @@ def label_ratios(axis: Any, low: float, high: float) -> None:
 
     span = np.log(high / low)
     if span <= 1.7:
-        ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+        ticks = np.array(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     else:
         stride = int(np.ceil(span / 16))
         lowest, highest = np.log10([low, high]) // stride * stride

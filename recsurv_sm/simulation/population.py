@@ -304,8 +304,9 @@ def _convert(change: Callable[[Any], Any], laws: Any) -> Any:
 
 
 def _to_named(law: Any) -> Any:
-    is_frozen = isinstance(law, stats.distributions.rv_frozen)
-    if is_frozen and type(law.dist) is type(getattr(stats, law.dist.name, None)):
+    if not isinstance(law, stats.distributions.rv_frozen):
+        return law
+    if type(law.dist) is type(getattr(stats, law.dist.name, None)):
         return _NamedLaw(law.dist.name, tuple(law.args), dict(law.kwds))
     return law
 

@@ -148,6 +148,8 @@ def compare_means(
     table.index = groups.labels.rename("group")
 
     notes = mean.cautions()
+    if strata is not None and design.strata is not None:
+        notes += _small_cells(len(design.strata.labels), len(follow_up.first_rows))
     for caution in notes:
         warn(caution)
     if len(small := table.index[table["subjects"] < FEWEST_CLUSTERS]):
@@ -159,6 +161,16 @@ def compare_means(
     if follow_up.terminal is not None:
         title += ", allowing for death"
     return _chi_square(title, scores, influence @ influence.T, table, design, notes)
+
+
+def _small_cells(n_cells: int, n_subjects: int) -> list[str]:
+    """Each curve that is estimated takes one subject's worth of variance away from the residuals."""
+    if n_subjects >= FEWEST_CLUSTERS * n_cells:
+        return []
+    return [
+        f"A group has on average {n_subjects / n_cells:.1f} subjects in a stratum. With so few, the "
+        "robust variance and the p-value are too small. Use fewer strata, or ghosh_lin()."
+    ]
 
 
 def _mean_scores(mean: MeanFunction, pooled: RiskTable, groups: Groups) -> tuple[Floats, Floats]:
@@ -245,7 +257,9 @@ def survdiff(
     weights = np.roll(np.exp(-pooled.minus_log_survival(follow_up.status == 1)), 1) ** rho
     n_groups = len(groups.labels)
     row_groups = groups.codes[pooled.sets.rows]
-    observed = np.bincount(row_groups, pooled.observed * weights[pooled.sets.exit], n_groups)
+    observed = np.bincount(
+        row_groups, pooled.observed * weights[pooled.sets.exit], n_groups
+    ).astype(float)
     slots = np.flatnonzero(pooled.events)
     events, at_risk, weights = pooled.events[slots], pooled.at_risk[slots], weights[slots]
     shares = np.array([_at_risk_in_group(pooled, groups, k)[slots] for k in range(n_groups)])

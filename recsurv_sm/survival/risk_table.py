@@ -52,7 +52,9 @@ class RiskTable:
         failures = self.sets.sum_over_events(np.where(failing, self.weights, 0.0))
         if self.is_weighted:  # Two sums of the same weights can differ by rounding.
             n_at_risk = self.sum_at_risk((self.exposed > 0).astype(float))
-            all_fail = self.is_time & (self.sets.sum_over_events(failing) == n_at_risk)
+            all_fail = self.is_time & (
+                self.sets.sum_over_events(failing.astype(float)) == n_at_risk
+            )
             failures = np.where(all_fail, self.at_risk, failures)
         return minus_log_survival(self.sets, failures, self.at_risk)
 

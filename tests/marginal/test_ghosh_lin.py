@@ -1,5 +1,6 @@
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -265,3 +266,12 @@ def test_standardized_means_and_their_errors():
     assert_allclose(table["se"], np.linalg.norm(slopes, axis=0), rtol=5e-3)
     with pytest.raises(rs.DataError, match="do not read 'death'"):
         fit.standardize("death", 2)
+
+
+@pytest.mark.parametrize(("name", "times"), [("right", "time"), ("late", "entry, time")])
+def test_with_competing_risks_it_is_fine_and_grays_model(name, times):
+    frozen = json.loads((Path(__file__).parent / "frozen" / "finegray.json").read_text())
+    formula = f"Surv({times}, cause == 1) ~ x + z + terminal(cause == 2)"
+    fit = rs.ghosh_lin(formula, frozen["data"], id="id")
+    assert_allclose(fit.params, frozen[name], rtol=1e-6)
+    assert "Fine and Gray" in fit.notes[0]

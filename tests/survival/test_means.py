@@ -157,6 +157,11 @@ def test_survdiff_agrees_with_r(name, formula, rho):
         assert_allclose(sorted(test.table["expected"]), sorted(SURVDIFF[name]["expected"]))
 
 
+def test_small_strata_are_warned_of():
+    with pytest.warns(rs.RecsurvWarning, match="on average .* subjects in a stratum"):
+        rs.compare_means(f"{FORMULA} + x + strata(id %% 20)", draw(150, 4), id="id")
+
+
 def test_groups_that_cannot_be_compared():
     data = {"time": [1, 2, 3, 4, 0.5], "status": [1, 1, 1, 0, 0], "g": list("ababc"), "one": 1}
     test = rs.survdiff("Surv(time, status) ~ g", data)
