@@ -13,6 +13,8 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from recsurv_sm.base.errors import DataError
+
 State = dict[str, Any]
 Migration = Callable[[State], State]
 Stored = TypeVar("Stored")
@@ -59,6 +61,8 @@ class Schema:
 
     def migrate(self, state: State, version: int) -> State:
         """The fields of an older version as those of today's."""
+        if version > self.version:
+            raise DataError(f"This {self.kind} was stored by a newer recsurv-sm: upgrade it.")
         for step in self.migrations[version - 1 :]:
             state = step(dict(state))
         return state

@@ -99,6 +99,8 @@ def test_a_part_pickled_by_its_attributes_is_migrated(declare):
     part.__setstate__({"value": 2.0, "unused": 7, "_cached": 1})
     assert part == New(2.0, 0.5)
     assert copy.copy(New(1.0, 0.1, "kept")) == New(1.0, 0.1, "kept")
+    with pytest.raises(DataError, match="newer"):
+        part.__setstate__((4, {"value": 2.0}, {}))
 
 
 def test_a_field_cannot_be_forgotten(declare):
