@@ -89,7 +89,8 @@ def ghosh_lin(
     Delayed entry, and gaps between a subject's rows, enter the weights as in Geskus (2011). Like
     censoring, they must not depend on covariates outside ``censoring_strata``.
 
-    If every episode ends its subject's follow-up, this is Fine and Gray's model.
+    If every episode ends its subject's follow-up, and ``terminal()`` marks the competing events,
+    this is Fine and Gray's model.
 
     References
     ----------

@@ -54,7 +54,9 @@ class RiskWithDead:
     ) -> tuple[Ints, Ints, Ints]:
         """Lay out the pieces of each cell, and return their starts, stops and strata."""
         censoring, n_times = self.censoring, self.censoring.n_times
-        dead = np.flatnonzero(self.follow_up.died)
+        # In Fine and Gray's model an episode leaves the risk sets, though it is no censoring.
+        terminal = self.follow_up.terminal
+        dead = np.flatnonzero([] if terminal is None else terminal)
         dead = dead[np.lexsort((stop[dead], censoring_strata[dead], strata[dead]))]
         opens = _differs(strata[dead]) | _differs(censoring_strata[dead])
         cell_of_dead = np.cumsum(opens) - 1

@@ -85,10 +85,11 @@ class FollowUp:
 
     @cached_property
     def has_competing_risks(self) -> bool:
-        """Whether there is ``terminal()``, and every episode too ends its subject's follow-up."""
+        """Whether every episode ends its subject's follow-up, as a rival to ``terminal()``."""
         if self.terminal is None or not self.has_length.all():
             return False
-        return bool((self.next_row[self.status == 1] < 0).all())
+        episodes = self.status == 1
+        return bool((self.next_row[episodes] < 0).all() and not self.terminal[episodes].all())
 
     @cached_property
     def died(self) -> Bools:

@@ -164,12 +164,12 @@ def compare_means(
 
 
 def _small_cells(n_cells: int, n_subjects: int) -> list[str]:
-    """Each curve that is estimated takes one subject's worth of variance away from the residuals."""
+    """Each curve that is estimated takes one subject's worth of variance from the residuals."""
     if n_subjects >= FEWEST_CLUSTERS * n_cells:
         return []
     return [
-        f"A group has on average {n_subjects / n_cells:.1f} subjects in a stratum. With so few, the "
-        "robust variance and the p-value are too small. Use fewer strata, or ghosh_lin()."
+        f"A group has on average {n_subjects / n_cells:.1f} subjects in a stratum. With so few, "
+        "the robust variance and the p-value are too small. Use fewer strata, or ghosh_lin()."
     ]
 
 
