@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, wraps
-from typing import Any, Literal, ParamSpec
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, FormulaError, collect_warnings, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHReg, RecurrentPHRegResults
-from recsurv_sm.cox.data import CoxData
+from recsurv_sm.cox.data import CoxData, Ties
+from recsurv_sm.cox.inputs import from_r_arguments
+from recsurv_sm.cox.model import Engine, Missing
 from recsurv_sm.cox.prediction.new_rows import aligned
 from recsurv_sm.cox.solver.fitting import MAXITER
 from recsurv_sm.episodes.cohort import free_name, with_columns
@@ -28,11 +30,15 @@ from recsurv_sm.imputation.imputers.protocol import Imputer
 from recsurv_sm.imputation.imputers.sampler import Imputation, find_imputer, imputer_name
 from recsurv_sm.imputation.imputers.scaled import ScaledImputer
 from recsurv_sm.imputation.mice import EpisodeMICE
+from recsurv_sm.imputation.options import FitOptions
 from recsurv_sm.imputation.pooled.pooling import pool
 from recsurv_sm.imputation.rec_ev import rec_ev_fit
 from recsurv_sm.imputation.results import EpisodeMICEResults
 from recsurv_sm.results.render.table_output import RegressionTable
 from recsurv_sm.results.table import regression_table
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 Arguments = ParamSpec("Arguments")
 
@@ -163,7 +169,7 @@ def compare_models(
     old_ind: str,
     m: int = 5,
     seed: Seed = None,
-    ties: str = "efron",
+    ties: Ties = "efron",
     n_jobs: int | None = None,
     progress: bool | None = None,
     risk_bef: str | None = None,
@@ -174,8 +180,8 @@ def compare_models(
     imputer: ImputerName | Imputer = "cmp",
     max_episode: int | None = None,
     weights: Any = None,
-    missing: str = "drop",
-    engine: str | None = None,
+    missing: Missing = "drop",
+    engine: Engine | None = None,
     env: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Fit the usual models of recurrent events, the two that impute, and `rec_ev_ml`.
@@ -249,7 +255,7 @@ def compare_models(
     return _beside_likelihood(fits, rows, note, fit_likelihood, own_cells)
 
 
-def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
+def _without_imputation(imputed: EpisodeMICEData, ties: Ties) -> dict[str, Any]:
     """The usual models, on the rows that the imputing models use."""
     cohort, frame, subject = imputed._cohort, imputed._frame, in_backticks(str(imputed._columns.id))
     design, spec, response = cohort.design, cohort.design.spec, cohort.in_gap_time().design.response
@@ -300,7 +306,7 @@ def _without_imputation(imputed: EpisodeMICEData, ties: str) -> dict[str, Any]:
     }
 
 
-def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults:
+def _common_hazard(imputed: EpisodeMICEData, ties: Ties) -> RecurrentPHRegResults:
     """The imputing model with one baseline hazard for all episodes, which needs no counts."""
     analysis = EpisodeMICE(imputed.formula, imputed, frailty=True, ties=ties)._prepare(
         imputed._cohort,
@@ -317,9 +323,7 @@ def _common_hazard(imputed: EpisodeMICEData, ties: str) -> RecurrentPHRegResults
     ).fit()
 
 
-@checks_options(
-    rec_ev_fit, RecurrentPHReg.from_formula, RecurrentPHReg.fit, advice=advice.IMPUTATION
-)
+@checks_options(also=FitOptions.__annotations__, advice=advice.IMPUTATION)
 @_each_warning_once
 def compare_imputers(
     formula: str,
@@ -329,7 +333,7 @@ def compare_imputers(
     scales: Iterable[float] = (0.5, 2.0),
     imputer: ImputerName | Imputer = "cmp",
     seed: Seed = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Comparison:
     """Run `rec_ev_fit` with several imputers, and with the imputed counts scaled up and down.
 
@@ -364,18 +368,18 @@ def compare_imputers(
     names = [imputer_name(each) for each in chosen]
     if not names or len(set(names)) < len(names):
         raise DataError(f"Give one or more imputers, each with its own name, not {names}.")
-    options["seed"] = seed_sequence(seed)
+    shared = from_r_arguments(options) | {"seed": seed_sequence(seed)}
     fits = {
-        name: rec_ev_fit(formula, data, imputer=each, **options)
+        name: rec_ev_fit(formula, data, imputer=each, **shared)
         for name, each in zip(names, chosen, strict=True)
     }
     rows = {"Episode limit": [str(fit.max_episode or "none") for fit in fits.values()]}
     note = "Where the columns differ, the estimates rest on the imputation."
     if _ML not in listed:
         return Comparison(fits, rows, note)
-    fit_likelihood = partial(_fit_likelihood, formula, data, options)
+    fit_likelihood = partial(_fit_likelihood, formula, data, shared)
     if fits[names[0]]._imputations.covariates[0]:
-        fit_likelihood = partial(_pool_likelihoods, formula, fits[names[0]], options)
+        fit_likelihood = partial(_pool_likelihoods, formula, fits[names[0]], shared)
     return _beside_likelihood(fits, rows, note, fit_likelihood, {"Episode limit": "modelled"})
 
 

@@ -19,6 +19,7 @@ from recsurv_sm.base.choices import IMPUTER_NAMES, ImputerName
 from recsurv_sm.base.compute.parallel import Seed, one_blas_thread, seed_sequence
 from recsurv_sm.base.errors import DataError, outside_caller, unavailable, warn
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.cox.model import Engine, Missing
 from recsurv_sm.episodes.cohort import Cohort, free_name, split_subset, with_columns
 from recsurv_sm.episodes.histories import Histories, TimeScale
 from recsurv_sm.episodes.notes import unnamed_columns
@@ -38,6 +39,7 @@ from recsurv_sm.imputation.imputers.sampler import (
     find_imputer,
     imputer_name,
 )
+from recsurv_sm.imputation.imputers.splines import with_smooth_splines
 from recsurv_sm.imputation.notes import cohort_notes, tally
 
 _NO_MATCHING = "It matches no predictive means. See next_sample, histories and imputation_model."
@@ -108,8 +110,8 @@ class EpisodeMICEData(MICEData):
         seed: Seed = None,
         subset: Any = None,
         weights: Any = None,
-        missing: str = "drop",
-        engine: str | None = None,
+        missing: Missing = "drop",
+        engine: Engine | None = None,
         env: Mapping[str, Any] | None = None,
     ) -> None:
         if max_episode is not None:
@@ -195,7 +197,8 @@ class EpisodeMICEData(MICEData):
     @cached_property
     def histories(self) -> Histories:
         """What the imputer is given."""
-        return self._cohort.histories(self.max_episode)
+        histories = self._cohort.histories(self.max_episode)
+        return with_smooth_splines(histories, self._cohort.design.penalised_columns)
 
     @cached_property
     def _sampler(self) -> Sampler | Chain:

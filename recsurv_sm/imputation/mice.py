@@ -14,10 +14,10 @@ from recsurv_sm.base.compute.progress import show_progress
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHRegResults
-from recsurv_sm.cox.data import CoxData
+from recsurv_sm.cox.data import CoxData, Ties
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.solver.fitting import MAXITER, CoxFit
-from recsurv_sm.cox.standard_errors import choose_covariance
+from recsurv_sm.cox.standard_errors import CoxCovType, choose_covariance
 from recsurv_sm.cox.time_varying.transforms import TimeFunctions
 from recsurv_sm.episodes.cohort import Cohort
 from recsurv_sm.episodes.notes import unit_warnings
@@ -49,7 +49,7 @@ class EpisodeMICE:
     imputed_data : EpisodeMICEData
     frailty : bool
         Whether each subject has a gamma frailty.
-    ties : {"efron", "breslow"}
+    ties : {"efron", "breslow", "exact"}
     timefix : bool
         Whether times that differ only by rounding are tied.
     tt : str or callable, optional
@@ -63,7 +63,7 @@ class EpisodeMICE:
         imputed_data: EpisodeMICEData,
         *,
         frailty: bool = False,
-        ties: str = "efron",
+        ties: Ties = "efron",
         timefix: bool = True,
         tt: TimeFunctions = None,
     ) -> None:
@@ -88,7 +88,7 @@ class EpisodeMICE:
         n_jobs: int | None = None,
         progress: bool | None = None,
         groups: Any = None,
-        cov_type: str | None = None,
+        cov_type: CoxCovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: Any = None,
         maxiter: int = MAXITER,
@@ -173,6 +173,7 @@ class EpisodeMICE:
         design = replace(
             design,
             exog=np.column_stack([design.exog, subjects.prior_time[codes]]),
+            subject=by_id,
             penalised=with_subject_frailty(design, by_id) if self.frailty else design.penalised,
         )
         if getattr(data._imputer, "needs_frailty", False):

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from recsurv_sm.base import advice
 from recsurv_sm.base.choices import ImputerName
 from recsurv_sm.base.compute.parallel import Seed
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.cox import RecurrentPHReg, inputs
+from recsurv_sm.cox import inputs
 from recsurv_sm.episodes.histories import TimeScale
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.imputers.protocol import Imputer
 from recsurv_sm.imputation.mice import EpisodeMICE
+from recsurv_sm.imputation.options import CoxOptions
 from recsurv_sm.imputation.results import EpisodeMICEResults
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 _DATA_OPTIONS = ("weights", "missing", "engine", "env")
 
 
-@checks_options(
-    RecurrentPHReg.from_formula,
-    RecurrentPHReg.fit,
-    also=[*inputs.R_NAMES, "eps"],
-    advice=advice.IMPUTATION,
-)
+@checks_options(also=CoxOptions.__annotations__, advice=advice.IMPUTATION)
 def rec_ev_fit(
     formula: str,
     data: Any,
@@ -46,7 +45,7 @@ def rec_ev_fit(
     subset: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    **cox_options: Any,
+    **cox_options: Unpack[CoxOptions],
 ) -> EpisodeMICEResults:
     """Impute the episodes before entry, fit a Cox model to each imputation, and pool the fits.
 
@@ -104,8 +103,8 @@ def rec_ev_fit(
     progress : bool, optional
         Whether to show a progress bar; by default, once the work has taken two seconds.
     **cox_options
-        ``ties``, ``weights``, ``missing``, ``engine``, ``timefix``, ``env``, ``groups``,
-        ``cov_type``, ``cov_kwds``, ``start_params`` and ``maxiter``, as in `coxph`.
+        Any other argument of `coxph`, such as ``ties``, ``weights``, ``tt``, ``groups`` or
+        ``cov_type``. Robust errors are clustered by subject, unless other clusters are given.
 
     Returns
     -------
@@ -156,10 +155,10 @@ def rec_ev_fit(
     >>> list(fit.params.index)
     ['x1', 'x2', 'prior_time']
     """
-    cox_options = inputs.from_r_arguments(cox_options)
-    cox_options.pop("disp", None)
-    for_data = {name: cox_options.pop(name) for name in _DATA_OPTIONS if name in cox_options}
-    for_fit = {name: cox_options.pop(name) for name in inputs.FIT_OPTIONS if name in cox_options}
+    options = inputs.from_r_arguments(cox_options)
+    options.pop("disp", None)
+    for_data = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
+    for_fit = {name: options.pop(name) for name in inputs.FIT_OPTIONS if name in options}
     imputed = EpisodeMICEData(
         formula,
         data,
@@ -178,5 +177,5 @@ def rec_ev_fit(
         subset=subset,
         **for_data,
     )
-    model = EpisodeMICE(formula, imputed, frailty=frailty, **cox_options)
+    model = EpisodeMICE(formula, imputed, frailty=frailty, **options)
     return model.fit(m, n_jobs=n_jobs, progress=progress, **for_fit)

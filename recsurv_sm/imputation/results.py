@@ -179,14 +179,12 @@ class EpisodeMICEResults(PooledCoxResults):
             imputations,
             *counts,
             *(fact for fact in others if fact[0] != "Subjects"),
-            ("Standard errors", self.description.errors),
         ]
 
     def _extra_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         model = self.imputation_model
-        if not isinstance(model, LabelledResults):
-            return []
-        return [("Imputation model", table) for _, table in model.summary(alpha).frames[:1]]
+        own = model.summary(alpha).frames[:1] if isinstance(model, LabelledResults) else []
+        return [*super()._extra_tables(alpha), *(("Imputation model", table) for _, table in own)]
 
     @checks_options()
     def to_state(self) -> dict[str, Any]:

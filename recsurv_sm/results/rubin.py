@@ -140,6 +140,20 @@ def d1_test(pooled: Pooled, null: Floats) -> tuple[float, float]:
     return float(statistic), _d1_df(float(r), k, m, pooled.df_complete)
 
 
+def d2_test(chi2: Floats, k: Floats) -> tuple[Floats, Floats]:
+    """Li, Meng, Raghunathan and Rubin's (1991) D2, and its denominator's df, for each column.
+
+    A column has m chi-squared statistics d, each with k degrees of freedom. With r = (1 + 1/m)
+    var(sqrt(d)), D2 = (mean(d) / k - r (m + 1) / (m - 1)) / (1 + r) is referred to F with k and
+    k^(-3/m) (m - 1) (1 + 1/r)^2 degrees of freedom.
+    """
+    m = len(chi2)
+    r = (1 + 1 / m) * np.sqrt(chi2).var(axis=0, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        d2 = np.maximum(chi2.mean(axis=0) / k - r * (m + 1) / (m - 1), 0) / (1 + r)
+        return d2, np.minimum(k ** (-3 / m) * (m - 1) * (1 + 1 / r) ** 2, 1e10)
+
+
 def _adjusted(df_complete: float) -> float:
     """v (v + 1) / (v + 3), in a form that allows an infinite v."""
     return df_complete * (1 - 2 / (df_complete + 3))

@@ -15,11 +15,13 @@ from recsurv_sm.cox.solver.fitting import CoxProblem
 from recsurv_sm.episodes.cohort import Cohort, with_columns
 from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.episodes.since_entry import encode_before_entry
+from recsurv_sm.formula.parts import PenalisedColumns
 from recsurv_sm.imputation.covariates.logit import LogitPosterior, fit_logit
 from recsurv_sm.imputation.covariates.matching import match_means
 from recsurv_sm.imputation.covariates.missing import MAX_LEVELS, Incomplete, as_amounts
 from recsurv_sm.imputation.imputers.protocol import Imputer
 from recsurv_sm.imputation.imputers.sampler import Imputation, Sampler
+from recsurv_sm.imputation.imputers.splines import with_smooth_splines
 from recsurv_sm.survival.risk.risk_sets import Timeline
 
 _CYCLES = 10
@@ -35,6 +37,7 @@ class Chain:
 
     # For pickles from before these were kept.
     since_entry: Mapping[Any, Any] | None = None
+    penalised: Sequence[PenalisedColumns] = ()
     logits: Mapping[int, LogitPosterior] = MappingProxyType({})
 
     def __init__(
@@ -55,6 +58,7 @@ class Chain:
         known = np.nan_to_num(histories.known_prior)[histories.subject]
         self.rows = with_columns(rows, {count_name: histories.seen + known.astype(np.int64)})
 
+        self.penalised = cohort.design.penalised_columns
         self.since_entry = cohort.since_entry
         at_entry = rows.iloc[histories.first_row]
         others = {histories.ids.name, *(column.name for column in incomplete)}
@@ -121,7 +125,14 @@ class Chain:
         if self.since_entry:
             first_rows = rows.iloc[histories.first_row]
             before = encode_before_entry(self.spec, first_rows, self.since_entry)
-        histories = replace(histories, exog=encoded.exog, offset=offset, before_entry=before)
+        histories = replace(
+            histories,
+            exog=encoded.exog,
+            exog_names=self.spec.column_names,
+            offset=offset,
+            before_entry=before,
+        )
+        histories = with_smooth_splines(histories, self.penalised)
         return Sampler.fit(self.imputer, histories, np.random.default_rng(self.seed))
 
 

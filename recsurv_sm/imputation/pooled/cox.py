@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.optimize import brentq
+from numpy.typing import ArrayLike
 
 from recsurv_sm.base import advice
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import stored
+from recsurv_sm.cox import RecurrentPHRegResults
 from recsurv_sm.cox.diagnostics.proportional import Transform
 from recsurv_sm.cox.diagnostics.tests import theta_grid
 from recsurv_sm.cox.fitted import FittedCox
+from recsurv_sm.cox.penalised import report
 from recsurv_sm.cox.prediction import curves, methods
+from recsurv_sm.imputation.pooled import combining, profiles
 from recsurv_sm.imputation.pooled.results import PooledResults
 from recsurv_sm.results.base import LikelihoodRatio
+from recsurv_sm.results.render.numbers import format_number
 from recsurv_sm.results.rubin import pool_pointwise
+from recsurv_sm.survival.frailty.families import FAMILIES
 
 _OTHER_ROWS = (
     "The fits do not have the same rows and events, so their residuals cannot be averaged. Each "
@@ -58,6 +62,7 @@ class PooledCoxResults(PooledResults):
     predict_survival = methods.predict_survival
     predict_episodes = methods.predict_episodes
     predict_term = methods.predict_term
+    get_prediction = methods.get_prediction
     standardize = methods.standardize
 
     martingale_residuals = _mean_of("martingale_residuals")
@@ -69,6 +74,7 @@ class PooledCoxResults(PooledResults):
     dfbetas = _mean_of("dfbetas")
     concordance = _mean_of("concordance", by_row=False)
     frailties = _mean_of("frailties", by_row=False)
+    variances = _mean_of("variances", by_row=False)
 
     @property
     def cox_fits(self) -> tuple[FittedCox, ...]:
@@ -171,36 +177,59 @@ class PooledCoxResults(PooledResults):
             As in `RecurrentPHRegResults.test_proportional_hazards`.
         """
         options = {"terms": terms, "refit_frailties": refit_frailties}
-        return _d2([fit.test_proportional_hazards(transform, **options) for fit in self.fits])
+        return combining.pool_tests(
+            [fit.test_proportional_hazards(transform, **options) for fit in self.fits]
+        )
 
     @checks_options()
     def model_tests(self) -> pd.DataFrame:
         """The fits' tests that every coefficient is 0, combined by the D2 rule."""
-        return _d2([fit.model_tests() for fit in self.fits])
+        return combining.pool_tests([fit.model_tests() for fit in self.fits])
+
+    @property
+    def random_effects(self) -> dict[str, pd.Series]:
+        """The mean of each random term's predicted effects on the log hazard, by group."""
+        each = [fit.random_effects for fit in self.fits]
+        return {name: sum(own[name] for own in each) / len(each) for name in each[0]}
 
     @property
     def kendall_tau(self) -> float | None:
-        """theta / (theta + 2), at the pooled theta; None without frailty."""
-        return None if (theta := self.theta) is None else theta / (theta + 2)
+        """Kendall's tau between two times of one subject, at the pooled variance; or None."""
+        first = self.cox_fits[0]
+        if (
+            self.theta is None
+            or len(terms := first.design.random_terms) + bool(first.data.drawn) != 1
+        ):
+            return None
+        return FAMILIES[terms[0].distribution if terms else "gamma"](self.theta).kendall_tau
 
-    def _profiled_fits(self) -> list[Any]:
-        if self.fits[0].theta is None and self.theta is not None:
+    def _profiled_fits(self, term: str | None) -> list[RecurrentPHRegResults]:
+        first = self.cox_fits[0]
+        drawn = first.data.drawn
+        if drawn is not None and (
+            not first.design.random_terms or term in (None, drawn.groups.name)
+        ):
             raise DataError(
                 "theta is the imputation model's, and the Cox fits have no likelihood for it. See "
-                "imputation_model."
+                "imputation_model, or name another random term with term=."
             )
         return self.fits
 
     @checks_options()
-    def test_theta(self) -> LikelihoodRatio:
-        """The test of theta = 0: Rubin's rules on the roots of the fits' statistics, one-sided."""
-        roots = np.sqrt([fit.test_theta().statistic for fit in self._profiled_fits()])
-        mean, variance, df = pool_pointwise(roots, np.ones_like(roots))
-        z = float(mean / np.sqrt(variance))
-        return LikelihoodRatio(z**2, float(stats.t.sf(z, df)) if z else 1.0, 1)
+    def test_theta(self, *, term: str | None = None) -> LikelihoodRatio:
+        """The test of theta = 0: Rubin's rules on the roots of the fits' statistics, one-sided.
+
+        Parameters
+        ----------
+        term : str, optional
+            The random term, if there are several.
+        """
+        return profiles.test_zero(self._profiled_fits(term), term)
 
     @checks_options(advice=advice.INTERVALS)
-    def theta_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+    def theta_conf_int(
+        self, alpha: float = 0.05, *, term: str | None = None
+    ) -> tuple[float, float]:
         """An interval for theta that allows for its spread over the imputations.
 
         Each fit's signed root of the likelihood ratio gives a distribution function for theta. The
@@ -210,24 +239,15 @@ class PooledCoxResults(PooledResults):
         ----------
         alpha : float
             The interval has level ``1 - alpha``.
+        term : str, optional
+            The random term, if there are several.
         """
-        fits = self._profiled_fits()
-        lowers, uppers = zip(*(fit.theta_conf_int(alpha) for fit in fits), strict=True)
-        estimates = [fit.theta for fit in fits]
-
-        def below(theta: float) -> float:
-            chi2 = [fit.theta_profile(theta)["chi2"].iloc[0] for fit in fits]
-            return float(
-                stats.norm.cdf(np.sign(theta - np.array(estimates)) * np.sqrt(chi2)).mean()
-            )
-
-        lower = _crossing(lambda theta: alpha / 2 - below(theta), min(lowers), max(estimates))
-        if max(uppers) == np.inf:
-            return lower, np.inf
-        return lower, _crossing(lambda t: below(t) - 1 + alpha / 2, max(uppers), min(estimates))
+        return profiles.interval(self._profiled_fits(term), term, alpha)
 
     @checks_options()
-    def theta_profile(self, thetas: Any = None) -> pd.DataFrame:
+    def theta_profile(
+        self, thetas: ArrayLike | None = None, *, term: str | None = None
+    ) -> pd.DataFrame:
         """The means of the fits' profiles: ``theta``, ``llf``, and ``chi2`` from its highest value.
 
         It leaves out the spread of theta over the imputations, which `theta_conf_int` includes.
@@ -236,42 +256,66 @@ class PooledCoxResults(PooledResults):
         ----------
         thetas : array_like, optional
             By default, values that reach a little past the 95% interval.
+        term : str, optional
+            The random term, if there are several.
         """
-        fits = self._profiled_fits()
-        thetas = theta_grid(self, self.theta, thetas)
-        # The peak of the mean lies among the fits' own peaks.
-        peaks = np.linspace(min(fit.theta for fit in fits), max(fit.theta for fit in fits), 9)
-        llf = np.mean([fit.theta_profile(np.append(thetas, peaks))["llf"] for fit in fits], axis=0)
-        asked = llf[: len(thetas)]
-        return pd.DataFrame({"theta": thetas, "llf": asked, "chi2": 2 * (llf.max() - asked)})
+        fits = self._profiled_fits(term)
+        grid = theta_grid(self, profiles.estimates(fits, term).mean(), thetas, term=term)
+        return profiles.mean_profile(fits, term, grid)
 
+    @checks_options(advice=advice.INTERVALS)
+    def variance_table(self, alpha: float | None = 0.05) -> pd.DataFrame:
+        """Each random term's mean variance, with `theta_conf_int` and `test_theta`.
 
-def _crossing(excess: Callable[[float], float], outer: float, inner: float) -> float:
-    """Where ``excess`` falls to 0 on the way in; ``outer`` itself if it has already."""
-    return outer if excess(outer) <= 0 else float(brentq(excess, outer, inner, rtol=1e-6))
+        Parameters
+        ----------
+        alpha : float or None
+            Intervals have level ``1 - alpha``. None leaves them out, which is much faster.
+        """
+        terms = self.cox_fits[0].design.random_terms
+        self._profiled_fits(terms[0].name if terms else None)
+        table = self.fits[0].variance_table(None).assign(variance=self.variances)
+        if alpha is not None:
+            table = table.reindex(columns=["variance", "lower", "upper", "chi2", "pvalue"])
+        for term in table.index[table["chi2"].notna()]:
+            table.loc[term, ["chi2", "pvalue"]] = self.test_theta(term=term)[:2]
+            if alpha is not None:
+                table.loc[term, ["lower", "upper"]] = self.theta_conf_int(alpha, term=term)
+        return table
 
+    @checks_options()
+    def term_table(self) -> pd.DataFrame:
+        """Wald tests: one for each coefficient, and a linear and a nonlinear one for each spline.
 
-def _d2(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Combine m chi-squared statistics d, each with k degrees of freedom.
+        A line with a ``coef`` is pooled by Rubin's rules, and a nonlinear test by the D2 rule.
+        """
+        return combining.pool_term_tables([fit.term_table() for fit in self.fits], self.df_complete)
 
-    With r = (1 + 1/m) var(sqrt(d)), D2 = (mean(d) / k - r (m + 1) / (m - 1)) / (1 + r) is referred
-    to F with k and k^(-3/m) (m - 1) (1 + 1/r)^2 degrees of freedom.
-    """
-    m = len(tables)
-    chi2, dfs = (np.array([table[name] for table in tables]) for name in ("chi2", "df"))
-    k, agreed = dfs.max(axis=0), np.ptp(dfs, axis=0) == 0
-    if not agreed.all():
-        warn(
-            f"The degrees of freedom of {first_rows(tables[0].index[~agreed], 'test')} differ "
-            "between the imputations, so the result is NaN. Merge sparse levels or strata."
-        )
-    r = (1 + 1 / m) * np.sqrt(chi2).var(axis=0, ddof=1)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        d2 = np.maximum(chi2.mean(axis=0) / k - r * (m + 1) / (m - 1), 0) / (1 + r)
-        df_denom = np.minimum(k ** (-3 / m) * (m - 1) * (1 + 1 / r) ** 2, 1e10)
-    d2[~agreed] = np.nan
-    columns = {"chi2": k * d2, "df": k, "pvalue": stats.f.sf(d2, k, df_denom)}
-    return pd.DataFrame(columns, index=tables[0].index)
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        is_hidden = report.hidden_columns(self.cox_fits[0].data.layout)
+        return super()._coefficient_table(alpha)[~is_hidden]
+
+    def _extra_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+        if not report.hidden_columns(self.cox_fits[0].data.layout).any():
+            return []
+        return [("Splines", self.term_table().drop(index=self.params.index, errors="ignore"))]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        first = self.cox_fits[0]
+        design = first.design
+        facts = super()._facts()
+        if len(design.clusters) > 1:
+            facts += [
+                (f"Clusters of {way.name}", f"{len(way.labels):,}") for way in design.clusters
+            ]
+        if design.whole_terminal is not None:
+            facts.append(("Terminal events", f"{(design.whole_terminal == 1).sum():,}"))
+        for transform in first.data.transforms:
+            facts.append((transform.term.name, transform.expression or f"a {transform.kind}"))
+        if len(design.random_terms) + bool(first.data.drawn) > 1:
+            for name, variance in self.variances.items():
+                facts.append((f"Variance of {name} (mean)", format_number(variance)))
+        return [*facts, ("Standard errors", self.description.errors)]
 
 
 def _merged_order(lists: list[list[Any]]) -> list[Any]:
