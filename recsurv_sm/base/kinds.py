@@ -44,6 +44,7 @@ HOMES = {
     "penalised_columns": "formula.parts",
     "pooled": "imputation.pooled.results",
     "pooled_cox": "imputation.pooled.cox",
+    "pooled_ghosh_lin": "imputation.pooled.means",
     "population": "simulation.population",
     "random_term": "formula.parts",
     "scipy_distribution": "simulation.population",

@@ -34,8 +34,8 @@ examples:
   recsurv-sm fit cohort.csv "Surv(start, stop, status) ~ x1 + strata(episode) + cluster(id)"
   recsurv-sm fit trial.sav "Surv(days, outcome) ~ arm" --event-words dead --format csv"""
 
-_EVERY_MODEL = ("weights", "groups", "cov_type", "missing", "engine", "maxiter")
-_COX = ("ties", "timefix", "start_params")
+_EVERY_MODEL = ("subset", "weights", "groups", "cov_type", "missing", "engine", "maxiter")
+_COX = ("ties", "tt", "timefix", "start_params")
 _HISTORIES = (
     *("id", "old_ind", "risk_bef", "prev_ep", "known_prior", "min_prior", "since_entry"),
     *("frailty", "max_episode", "time_scale", "progress"),
@@ -108,7 +108,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     options.add_running(group)
 
     add = parser.add_argument_group("fitting").add_argument
-    add("--ties", choices=["efron", "breslow"], type=str.lower, help="(default efron)")
+    add("--ties", choices=["efron", "breslow", "exact"], type=str.lower, help="(default efron)")
+    add("--tt", metavar="TEXT", help='the transform of tt() terms, as "x * log(t)"')
+    add("--subset", metavar="CONDITION", help='the rows to fit, as "age > 50"')
     add("--weights", **COLUMN, help="positive case weights")
     add("--groups", **COLUMNS, help="clusters for robust errors; repeat it for several ways")
     add(
@@ -201,13 +203,13 @@ def _check_cox(args: argparse.Namespace) -> None:
 
 
 def _read(args: argparse.Namespace) -> pd.DataFrame:
-    from recsurv_sm.io.columns.levels import as_flag
-
     wanted = Wanted()
     wanted.add([args.id, *(args.groups or ())], "id")
     wanted.add_formula(args.formula)
     if args.death_formula is not None:
         wanted.add_terms(args.death_formula)
+    if args.subset is not None:
+        wanted.add_terms(f"~ I({args.subset})")
     wanted.add([args.weights])
     wanted.add_expressions([args.old_ind, args.risk_bef, args.prev_ep])
     wanted.add_expressions([args.known_prior, args.min_prior])
@@ -218,8 +220,4 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
                 wanted.add_optional(name)
     if args.imputed_data is not None:
         wanted.keep_others()
-    data = inputs.read(args.file, wanted, args)
-    for name in wanted.flags.intersection(data):
-        if data[name].dtype.kind == "O" and (answers := as_flag(data[name])) is not None:
-            data[name] = answers
-    return data
+    return inputs.read(args.file, wanted, args)

@@ -36,7 +36,7 @@ class Completion:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class AnalysisModel:
     """A model that lacks only the imputed values.
 
     The design of ``template`` has prior time as its last column, and the formula's own strata.
@@ -121,7 +121,7 @@ class Analysis:
         design = replace(design, strata=Groups("strata", completion.codes, labels))
         return replace(self.template, design=design, episodes=spec, drawn=drawn)
 
-    def started_from(self, draw: Imputation) -> Analysis:
+    def started_from(self, draw: Imputation) -> AnalysisModel:
         """Start every fit from one draw's solution without frailty, whichever worker runs it."""
         data = self.cox_data(draw, self.complete(draw))
         design = replace(data.design, penalised=data.design.penalised_columns)

@@ -247,11 +247,14 @@ def compare_models(
         "Time scale": ["counting", "counting", "counting", "gap", "counting", "gap"],
         "Episode strata": ["none", "none", "observed", "observed", "imputed", "imputed"],
     }
+    # The strata for episodes have their own row, so only the formula's count here.
+    absorbed = ", ".join(counting._cohort.design.spec.strata_variables) or "None"
+    rows["Absorbed effects"] = [absorbed] * len(fits)
     note = (
         "No AIC is shown: partial likelihoods with different strata or clocks cannot be compared."
     )
     fit_likelihood = partial(_fit_likelihood, formula, data, options | {"progress": progress})
-    own_cells = {"Time scale": "both", "Episode strata": "modelled"}
+    own_cells = {"Time scale": "both", "Episode strata": "modelled", "Absorbed effects": absorbed}
     return _beside_likelihood(fits, rows, note, fit_likelihood, own_cells)
 
 

@@ -22,7 +22,7 @@ from recsurv_sm.cox.time_varying.transforms import TimeFunctions
 from recsurv_sm.episodes.cohort import Cohort
 from recsurv_sm.episodes.notes import unit_warnings
 from recsurv_sm.formula.language.limits import check_memory
-from recsurv_sm.imputation.analysis import Analysis, Completion
+from recsurv_sm.imputation.analysis import AnalysisModel, Completion
 from recsurv_sm.imputation.cautions import ImputationBiasWarning
 from recsurv_sm.imputation.covariates.chain import Chain
 from recsurv_sm.imputation.data import EpisodeMICEData
@@ -165,7 +165,7 @@ class EpisodeMICE:
         cov_kwds: Mapping[str, Any] | None,
         start_params: Any,
         maxiter: int,
-    ) -> Analysis:
+    ) -> AnalysisModel:
         data, design, subjects = self.imputed_data, cohort.design, cohort.subjects
         by_id = cohort.subject_groups
         formula_has_frailty = subject_frailty(design, by_id) is not None
@@ -198,7 +198,7 @@ class EpisodeMICE:
         read = [name for name in data._frame.columns if str(name) in design.spec.variables]
         imputed = {data._count_name, *(str(column.name) for column in data._incomplete)}
         varies = not imputed.isdisjoint(design.spec.variables)
-        return Analysis(
+        return AnalysisModel(
             template=template,
             spec=spec,
             subjects=by_id,
@@ -213,7 +213,7 @@ class EpisodeMICE:
         )
 
 
-def _check_room(analysis: Analysis, n_imputations: int) -> None:
+def _check_room(analysis: AnalysisModel, n_imputations: int) -> None:
     """Each fit keeps about a number for each row, and all its covariates if any is imputed."""
     n_rows, n_covariates = analysis.template.design.exog.shape
     n_columns = n_imputations * (1 if analysis.frame is None else n_covariates)
@@ -221,7 +221,7 @@ def _check_room(analysis: Analysis, n_imputations: int) -> None:
 
 
 def _impute_and_fit(
-    shared: tuple[Sampler | Chain, Analysis], seed: np.random.SeedSequence
+    shared: tuple[Sampler | Chain, AnalysisModel], seed: np.random.SeedSequence
 ) -> tuple[Imputation, Completion, CoxFit, Covariance]:
     sampler, analysis = shared
     draw = sampler.draw(np.random.default_rng(seed))

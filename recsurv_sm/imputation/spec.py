@@ -127,9 +127,11 @@ class EpisodeSpec:
         known = (own >= 0) & ~np.isnan(counts + at_risk)
         wanted = np.column_stack([own, at_risk, counts])[known].astype(np.int64)
         codes = np.full(len(frame), -1)
-        codes[known] = pd.MultiIndex.from_arrays(self.strata.T).get_indexer(
-            pd.MultiIndex.from_arrays(wanted.T)
-        )
+        # The strata are sorted, and so are these keys. A count is at most 2**31.
+        place_values = np.array([2**33, 2**32, 1])
+        fitted, keys = self.strata @ place_values, wanted @ place_values
+        found = np.minimum(np.searchsorted(fitted, keys), len(fitted) - 1)
+        codes[known] = np.where(fitted[found] == keys, found, -1)
         unseen = codes[known] < 0
         if unseen.any() and if_unseen == "raise":
             raise UnseenLevelError(

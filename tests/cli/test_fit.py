@@ -40,6 +40,7 @@ def assert_same(outcome, result):
         ("--risk-bef risk_before --prev-ep episode --n-jobs 2", {}),
         ("--imputer mirecsurv --cov-type cluster", {"imputer": "mirecsurv", "cov_type": "cluster"}),
         ("--weights w", {"weights": "w"}),
+        ('--subset "x3 == 1" --ties exact', {"subset": "x3 == 1", "ties": "exact"}),
         ('--old-ind "Prior_Time * 2"', {"old_ind": "prior_time * 2"}),
     ],
 )

@@ -129,7 +129,7 @@ def test_a_full_standard_output_gives_one_message():
         ("episodes a b --sheet 2", "'--subjects-sheet' or '--episodes-sheet'"),
         *(
             (f"fit a b {flag}", "That is not supported.")
-            for flag in ("--eps", "--verbose", "--n-boot", "--subset", "--no-pvalues", "-x")
+            for flag in ("--eps", "--verbose", "--n-boot", "--no-pvalues", "-x")
         ),
     ],
 )

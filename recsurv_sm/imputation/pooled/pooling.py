@@ -10,7 +10,9 @@ from recsurv_sm.base.errors import warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHRegResults
 from recsurv_sm.imputation.pooled.cox import PooledCoxResults
+from recsurv_sm.imputation.pooled.means import PooledGhoshLinResults
 from recsurv_sm.imputation.pooled.results import PooledResults, checked_fits
+from recsurv_sm.marginal import GhoshLinResults
 
 
 @checks_options(advice=advice.POOLING)
@@ -31,7 +33,7 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
     -------
     PooledResults
         Fits of `coxph` give a `PooledCoxResults`, which also has their curves, predictions,
-        residuals and test of proportional hazards.
+        residuals and test of proportional hazards. Fits of `ghosh_lin` keep their predictions too.
 
     Notes
     -----
@@ -56,8 +58,12 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
     3
     """
     fits = checked_fits(results)
-    are_cox = all(isinstance(fit, RecurrentPHRegResults) for fit in fits)
-    pooled = (PooledCoxResults if are_cox else PooledResults)(fits, df_complete=df_complete)
+    kind = PooledResults
+    if all(isinstance(fit, RecurrentPHRegResults) for fit in fits):
+        kind = PooledCoxResults
+    elif all(isinstance(fit, GhoshLinResults) for fit in fits):
+        kind = PooledGhoshLinResults
+    pooled = kind(fits, df_complete=df_complete)
     for note in pooled._partly_aliased_notes():
         warn(note)
     return pooled
