@@ -28,7 +28,7 @@ class Stays:
     stratum: Ints
 
 
-class Censoring:
+class UnderObservation:
     """K in each stratum of censoring, on the pieces of time within which it is constant.
 
     Piece j ends at the time in ``keys[j]``, which is ``stratum * n_times + rank``. Each stratum has

@@ -22,7 +22,7 @@ from recsurv_sm.formula import Design, Groups
 from recsurv_sm.marginal.risk import RiskWithDead
 from recsurv_sm.numerics import newton
 from recsurv_sm.numerics.aliasing import estimable_from_information
-from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.risk.influence import slot_strata
 
 _GAIN_PER_EVENT = 1e-12
@@ -49,7 +49,7 @@ class MeanEquations:
         one_stratum = np.zeros(n_rows, np.intp)
         self.strata = one_stratum if design.strata is None else design.strata.codes
         censoring = one_stratum if censoring_strata is None else censoring_strata.codes
-        self.follow_up = FollowUp.of(design)
+        self.follow_up = FollowUpRows.of(design)
         self.risk_sets = RiskWithDead(self.follow_up, self.strata, censoring)
         self.slot_strata = slot_strata(self.risk_sets.sets)
         self.observed = self.follow_up.weights * self.follow_up.status

@@ -16,7 +16,7 @@ from recsurv_sm.formula import Design, Groups
 from recsurv_sm.marginal.equations import MeanEquations, MeanEvaluation
 from recsurv_sm.results.covariance import Covariance, CovarianceOptions, robust_covariance
 from recsurv_sm.results.doubts import extreme_value_warning
-from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.frailty.grouping import group_sums
 
 _FEWEST_TO_CENSOR = 10
@@ -42,7 +42,7 @@ class FittedMeans:
         return MeanEquations(self.design, self.censoring_strata).evaluate(self.params)
 
     @property
-    def follow_up(self) -> FollowUp:
+    def follow_up(self) -> FollowUpRows:
         """Who is at risk when."""
         return self.evaluation.equations.follow_up
 

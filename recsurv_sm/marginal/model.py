@@ -160,6 +160,7 @@ def ghosh_lin(
         fit = FittedMeans(design, strata_of_censoring, cohort, cov_options, *solution)
         vars(fit)["evaluation"] = evaluation  # It need not be worked out again.
         result = GhoshLinResults.from_fitted(fit)
+    result.model.data.frame = frame
     for caution in result.cautions:
         warn(caution)
     return result

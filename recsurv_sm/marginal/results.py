@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ import pandas as pd
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import stored
 from recsurv_sm.base.storage import Storable
+from recsurv_sm.formula import DesignData
 from recsurv_sm.marginal import methods, prediction
 from recsurv_sm.marginal.fitted import FittedMeans, fit_cautions, fit_notes
-from recsurv_sm.results.base import LabelledResults, ModelStandIn
+from recsurv_sm.results.base import LabelledResults
 from recsurv_sm.results.covariance import Covariance
 from recsurv_sm.results.description import Description
 from recsurv_sm.survival.inputs import subjects_of, surv_of
@@ -24,6 +26,11 @@ class GhoshLinResults(Storable, LabelledResults):
     """A fitted model for the mean number of episodes, as `ghosh_lin` returns it.
 
     It has no likelihood, so ``llf`` and ``aic`` are NaN. Compare models with `wald_test`.
+
+    Parameters
+    ----------
+    fitted, covariance, notes, cautions
+        As `ghosh_lin` makes them.
 
     Attributes
     ----------
@@ -49,7 +56,12 @@ class GhoshLinResults(Storable, LabelledResults):
     ) -> None:
         design, spec = fitted.design, fitted.design.spec
         names = pd.Index(spec.column_names, dtype=np.dtype(object))
-        model = ModelStandIn(f"Surv({', '.join(spec.response_names)})", list(names))
+        # What statsmodels' tools read of a model.
+        model = SimpleNamespace(
+            data=DesignData.of(design),
+            endog_names=f"Surv({', '.join(spec.response_names)})",
+            exog_names=list(names),
+        )
         super().__init__(model, pd.Series(fitted.params, names), covariance, terms=spec.terms)
         self.fitted = fitted
         self.covariance = covariance

@@ -11,8 +11,8 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.marginal.censoring import Censoring, Stays
-from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.marginal.censoring import Stays, UnderObservation
+from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.frailty.grouping import group_sums
 from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
 from recsurv_sm.survival.risk.sweeps import sum_at_risk, sum_while_at_risk
@@ -21,12 +21,12 @@ from recsurv_sm.survival.risk.sweeps import sum_at_risk, sum_while_at_risk
 class RiskWithDead:
     """Weighted sums over the living and the dead. Values of rows are in the data's order."""
 
-    def __init__(self, follow_up: FollowUp, strata: Ints, censoring_strata: Ints) -> None:
+    def __init__(self, follow_up: FollowUpRows, strata: Ints, censoring_strata: Ints) -> None:
         self.follow_up = follow_up
         self.n_rows = len(strata)
         start, stop, times = _ranks(follow_up)
         stays, self._stay_rows = _stays(follow_up, start, stop, censoring_strata)
-        self.censoring = Censoring(stays, len(times) + 1)
+        self.censoring = UnderObservation(stays, len(times) + 1)
         if len(self.censoring.died_out):
             raise DataError(
                 f"The last subject at risk died at time {times[self.censoring.died_out[0]]:g}, "
@@ -135,7 +135,7 @@ class RiskWithDead:
         return sums[: self.n_rows] * self._living_weights, sums[self.n_rows :]
 
 
-def _ranks(follow_up: FollowUp) -> tuple[Ints, Ints, Floats]:
+def _ranks(follow_up: FollowUpRows) -> tuple[Ints, Ints, Floats]:
     """Each row's start and stop as ranks, and the time of each rank. Rank 0 is before them all."""
     timeline = follow_up.timeline
     n_rows = len(follow_up.subject)
@@ -146,7 +146,7 @@ def _ranks(follow_up: FollowUp) -> tuple[Ints, Ints, Floats]:
     return np.minimum(start, stop - 1), stop, np.append(-np.inf, timeline.times)
 
 
-def _stays(follow_up: FollowUp, start: Ints, stop: Ints, strata: Ints) -> tuple[Stays, Ints]:
+def _stays(follow_up: FollowUpRows, start: Ints, stop: Ints, strata: Ints) -> tuple[Stays, Ints]:
     """Rows joined where only an episode or a covariate parts them, and each stay's last row."""
     order = follow_up.order
     opens = _differs(follow_up.subject[order])

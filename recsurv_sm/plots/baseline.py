@@ -15,7 +15,7 @@ from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import axes_for
 from recsurv_sm.plots.advice import ANY_PLOT
-from recsurv_sm.plots.drawing import Curve, draw_curves
+from recsurv_sm.plots.drawing import Trace, draw_curves
 from recsurv_sm.plots.fits import fitted_rows, follow_up, members, require, time_label
 from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
 from recsurv_sm.survival.risk.sweeps import sum_at_risk
@@ -153,18 +153,18 @@ def _breslow(each: ByStratum) -> pd.DataFrame:
     return table.assign(cumulative_hazard=table.groupby("stratum")["step"].cumsum())
 
 
-def _cumulative(table: pd.DataFrame, spans: pd.DataFrame) -> list[Curve]:
+def _cumulative(table: pd.DataFrame, spans: pd.DataFrame) -> list[Trace]:
     labels = table["stratum"].astype(str) if "stratum" in table else np.full(len(table), "")
     parts = dict(iter(table.groupby(labels)))
     curves = []
     for label, start, stop in spans.itertuples():
         part = parts.get(label, table[:0])
         hazard = np.append(0, part["cumulative_hazard"])
-        curves.append(Curve(label, np.r_[start, part["time"], stop], np.append(hazard, hazard[-1])))
+        curves.append(Trace(label, np.r_[start, part["time"], stop], np.append(hazard, hazard[-1])))
     return curves
 
 
-def _smoothed(each: ByStratum, spans: pd.DataFrame, bandwidth: float | None) -> list[Curve]:
+def _smoothed(each: ByStratum, spans: pd.DataFrame, bandwidth: float | None) -> list[Trace]:
     curves = []
     for label, start, stop in spans.itertuples():
         edges = np.linspace(start, stop, _BINS + 1)
@@ -173,7 +173,7 @@ def _smoothed(each: ByStratum, spans: pd.DataFrame, bandwidth: float | None) -> 
         kernel = np.maximum(1 - ((middles[:, None] - middles) / reach) ** 2, 0)
         found = [_local_rate(parts[label], edges, kernel) for parts in each if label in parts]
         rates, at_risk = np.mean(found, axis=0)
-        curves.append(Curve(label, middles, np.where(at_risk >= _FEWEST_AT_RISK, rates, np.nan)))
+        curves.append(Trace(label, middles, np.where(at_risk >= _FEWEST_AT_RISK, rates, np.nan)))
     if sparse := [repr(curve.label) for curve in curves if np.isnan(curve.y).all()]:
         where = "" if sparse == ["''"] else f" in {first_rows(sparse, 'group')}"
         warn(

@@ -14,7 +14,7 @@ from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import axes_for, plain
 from recsurv_sm.formula import as_frame
 from recsurv_sm.plots.advice import CURVES
-from recsurv_sm.plots.drawing import Curve, draw_curves
+from recsurv_sm.plots.drawing import Trace, draw_curves
 from recsurv_sm.plots.fits import follow_up, require, time_label, time_range
 from recsurv_sm.survival.bands import read_times
 from recsurv_sm.survival.risk_table import numbers_at_risk
@@ -92,7 +92,7 @@ def survival(
     return figure
 
 
-def _cox_survival(fit: Any, new_data: Any, options: dict[str, Any]) -> list[Curve]:
+def _cox_survival(fit: Any, new_data: Any, options: dict[str, Any]) -> list[Trace]:
     if "times" in options:
         raise DataError("The curve steps at every event time. To show a part, set ax's xlim.")
     rows, labels = _profiles(fit, new_data)
@@ -160,7 +160,7 @@ def mean_cumulative(
 
 def _on_a_grid(
     fit: Any, quantity: str, new_data: Any, times: Any, options: dict[str, Any]
-) -> list[Curve]:
+) -> list[Trace]:
     """A fit's ``"episodes"`` or ``"survival"`` at some times, by default over its follow-up."""
     rows, labels = _profiles(fit, new_data)
     if times is None:
@@ -169,7 +169,7 @@ def _on_a_grid(
     if len(missing := table.index[table[quantity].isna()].unique()):
         raise DataError(f"new_data has a missing value in {first_rows(missing)}.")
     return [
-        Curve(label, part["time"].to_numpy(), part[quantity].to_numpy(), _band(part))
+        Trace(label, part["time"].to_numpy(), part[quantity].to_numpy(), _band(part))
         for label, (_, part) in zip(labels, table.groupby(level=0), strict=True)
     ]
 
@@ -265,11 +265,11 @@ def _steps(
     first: float,
     start: float = 0,
     stop: float = -np.inf,
-) -> Curve:
+) -> Trace:
     """A step function that has the value ``first`` at ``start``, and is held until ``stop``."""
     time, band = part["time"].to_numpy(float), _band(part)
     values = part[column].to_numpy(float)[None]
     values = values if band is None else np.vstack([values, band])
     values = np.column_stack([np.full(len(values), first), values, values[:, -1]])
     x = np.r_[min(start, time[0]), time, max(stop, time[-1])]
-    return Curve(label, x, values[0], None if band is None else values[1:])
+    return Trace(label, x, values[0], None if band is None else values[1:])

@@ -42,7 +42,7 @@ def label_ratios(axis: Any, low: float, high: float) -> None:
 
 
 @dataclass(frozen=True)
-class Curve:
+class Trace:
     """One line, with the lower and upper limits of its band if it has one."""
 
     label: str
@@ -52,7 +52,7 @@ class Curve:
 
 
 def draw_curves(
-    ax: Any, curves: Sequence[Curve], *, steps: bool, bands: bool | None = None
+    ax: Any, curves: Sequence[Trace], *, steps: bool, bands: bool | None = None
 ) -> list[Any]:
     """Draw the curves and their key. By default, bands are shown for up to four."""
     looks = _add_key(ax, [curve.label for curve in curves])
@@ -67,7 +67,7 @@ def draw_curves(
     return lines
 
 
-def _visible_steps(curve: Curve) -> Any:
+def _visible_steps(curve: Trace) -> Any:
     """Of a long curve's steps, the first and last in each cell of a grid finer than print."""
     if len(curve.x) <= 2 * _RESOLUTION:
         return slice(None)

@@ -10,7 +10,7 @@ import pandas as pd
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.plotting import GREY, PALETTE, axes_for, plain
 from recsurv_sm.plots.advice import ANY_PLOT
-from recsurv_sm.plots.drawing import Curve, draw_curves, label_ratios
+from recsurv_sm.plots.drawing import Trace, draw_curves, label_ratios
 from recsurv_sm.plots.fits import require
 from recsurv_sm.results.base import check_alpha
 from recsurv_sm.results.render.numbers import format_percent
@@ -51,7 +51,7 @@ def term_curve(
     if table["value"].dtype.kind in "iuf" and len(table) > 2:
         table = table.sort_values("value")
         x, ratio, *band = table[["value", "HR", "lower", "upper"]].to_numpy(float).T
-        draw_curves(ax, [Curve("", x, ratio, np.array(band))], steps=False)
+        draw_curves(ax, [Trace("", x, ratio, np.array(band))], steps=False)
     else:
         _draw_levels(ax, table)
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=0)

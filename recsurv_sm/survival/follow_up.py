@@ -17,7 +17,7 @@ _NOTABLE_GAPS = 0.02
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class FollowUpRows:
     """A value for each row. Without subjects, each row is its own."""
 
     response: Surv
@@ -28,7 +28,7 @@ class FollowUp:
     terminal: Bools | None
 
     @classmethod
-    def of(cls, design: Design) -> FollowUp:
+    def of(cls, design: Design) -> FollowUpRows:
         """The rows that a design uses."""
         n_rows = len(design.rows)
         subjects = design.subject or design.cluster

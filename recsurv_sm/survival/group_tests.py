@@ -21,7 +21,7 @@ from recsurv_sm.formula import Design, Groups, as_frame, build_design
 from recsurv_sm.results.doubts import FEWEST_CLUSTERS
 from recsurv_sm.results.render.numbers import format_pvalue
 from recsurv_sm.results.render.summary import Summary, build_summary
-from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.inputs import grouped_design, grouping_terms
 from recsurv_sm.survival.mean_function import MeanFunction
 from recsurv_sm.survival.risk_table import RiskTable
@@ -135,7 +135,7 @@ def compare_means(
         formula, frame, id=id, missing=missing, env=env, same_time_events="while at risk"
     )
     groups, strata = _groups_and_strata(formula, frame, design, env)
-    follow_up = FollowUp.of(design)
+    follow_up = FollowUpRows.of(design)
     mean = MeanFunction(RiskTable(follow_up, design.strata))
     scores, influence = _mean_scores(mean, RiskTable(follow_up, strata), groups)
 
@@ -251,7 +251,7 @@ def survdiff(
     if design.cluster is not None:
         raise FormulaError(f"survdiff takes no cluster(). {_SURVDIFF_ADVICE['id']}")
     groups, strata = _groups_and_strata(formula, frame, design, env)
-    follow_up = FollowUp.of(design)
+    follow_up = FollowUpRows.of(design)
     pooled = RiskTable(follow_up, strata)
 
     weights = np.roll(np.exp(-pooled.minus_log_survival(follow_up.status == 1)), 1) ** rho

@@ -14,7 +14,7 @@ from recsurv_sm.base.options import checks_options
 from recsurv_sm.formula import Design, as_frame
 from recsurv_sm.results.doubts import FEWEST_CLUSTERS, cluster_warning
 from recsurv_sm.survival import bands
-from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.inputs import grouped_design
 from recsurv_sm.survival.risk.influence import cumulate
 from recsurv_sm.survival.risk_table import RiskTable
@@ -91,7 +91,7 @@ def kaplan_meier(
             "A Kaplan-Meier curve treats terminal() as censoring, so 1 - survival overstates the "
             "chance of an event. mean_cumulative_function gives the cumulative incidence."
         )
-    follow_up = FollowUp.of(design)
+    follow_up = FollowUpRows.of(design)
     _warn_of_few_clusters(design, follow_up)
     table = RiskTable(follow_up, design.strata)
     hazard = table.minus_log_survival(follow_up.status == 1)
@@ -109,7 +109,7 @@ def kaplan_meier(
     return table.frame(bands.survival_band(hazard, band))
 
 
-def _warn_of_few_clusters(design: Design, follow_up: FollowUp) -> None:
+def _warn_of_few_clusters(design: Design, follow_up: FollowUpRows) -> None:
     """Say so if a curve's robust band rests on too few clusters.
 
     Where the clusters are single subjects, ``n_at_risk`` shows how few they are, as it does for

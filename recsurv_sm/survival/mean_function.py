@@ -14,7 +14,7 @@ from recsurv_sm.base.errors import warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.formula import as_frame
 from recsurv_sm.survival import bands
-from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.inputs import grouped_design
 from recsurv_sm.survival.risk.influence import cumulate
 from recsurv_sm.survival.risk_table import RiskTable
@@ -95,7 +95,7 @@ def mean_cumulative_function(
         env=env,
         same_time_events="while at risk",
     )
-    follow_up = FollowUp.of(design)
+    follow_up = FollowUpRows.of(design)
     mean = MeanFunction(RiskTable(follow_up, design.strata))
     for caution in mean.cautions():
         warn(caution)

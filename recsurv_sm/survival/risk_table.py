@@ -10,7 +10,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.formula import Groups
-from recsurv_sm.survival.follow_up import FollowUp
+from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.inputs import stratum_column
 from recsurv_sm.survival.product_limit import minus_log_survival
 from recsurv_sm.survival.risk.influence import cluster_variance, slot_strata
@@ -26,7 +26,7 @@ def numbers_at_risk(curve: pd.DataFrame, times: Floats) -> Floats:
 class RiskTable:
     """Weighted counts for each stratum and time. Values of rows are in the order of ``sets``."""
 
-    def __init__(self, follow_up: FollowUp, strata: Groups | None) -> None:
+    def __init__(self, follow_up: FollowUpRows, strata: Groups | None) -> None:
         self.follow_up = follow_up
         self.strata = strata
         everyone = np.ones(len(follow_up.subject))

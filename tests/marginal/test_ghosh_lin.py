@@ -193,6 +193,9 @@ def test_the_result_is_saved_pooled_and_tabulated(fit, data, tmp_path):
     assert_allclose(rs.pool([fit, other]).params, (fit.params + other.params) / 2)
     assert f"{np.exp(fit.params['x']):.3f}" in str(rs.regression_table([fit], exponentiate=True))
     assert fit.description.ratio == "mean"
+    sites = rs.ghosh_lin(FORMULA + " + factor(site)", data, id="id")
+    pairs = sites.t_test_pairwise("factor(site)").result_frame
+    assert pairs["coef"].iloc[-1] == pytest.approx(sites.params.iloc[-1] - sites.params.iloc[-2])
 
 
 def test_a_second_episode_on_one_day_counts(data):

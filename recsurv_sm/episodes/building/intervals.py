@@ -58,7 +58,7 @@ def join_episodes(onset: Ints, end: Ints) -> Spells:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Intervals:
     """The intervals at risk, in order. ``gap_origin`` is the last return to risk."""
 
     subject: Ints
@@ -78,7 +78,7 @@ def period_after(entry: Ints, exit: Ints, moments: Ints) -> Ints:
     return np.where(moments < exit[period], period, -1)
 
 
-def cut_rows(calendar: Calendar, entry: Ints, exit: Ints, spells: Spells, cuts: Ints) -> Rows:
+def cut_rows(calendar: Calendar, entry: Ints, exit: Ints, spells: Spells, cuts: Ints) -> Intervals:
     """Each period's (entry, exit], less the spells, split at the cuts."""
     edges = np.unique(np.concatenate([entry, exit, spells.onset, spells.end, cuts]))
     period = period_after(entry, exit, edges[:-1])
@@ -94,7 +94,7 @@ def cut_rows(calendar: Calendar, entry: Ints, exit: Ints, spells: Spells, cuts: 
     events_before = np.cumsum(status) - status
     earlier_events = events_before - events_before[_latest(is_first)]
     gap_origin = start[_latest(is_first | np.roll(status, 1))]
-    return Rows(subject, period[at_risk], start, stop, gap_origin, status, earlier_events)
+    return Intervals(subject, period[at_risk], start, stop, gap_origin, status, earlier_events)
 
 
 def _latest(marks: Bools) -> Ints:
