@@ -219,8 +219,7 @@ class Cohort:
             self.seen,
             design.offset,
             design.extras.get("weights"),
-            design.strata and design.strata.codes,
-            design.cluster and design.cluster.codes,
+            *(groups.codes for groups in (design.strata, design.cluster) if groups is not None),
             *design.exog.T,
         ]
         candidates = np.flatnonzero(joined)

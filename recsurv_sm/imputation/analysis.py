@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.cox.data import CoxData, DrawnFrailty
-from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.solver.fitting import CoxFit
 from recsurv_sm.cox.standard_errors import MODEL_BASED
 from recsurv_sm.episodes.cohort import with_columns
@@ -116,7 +115,7 @@ class AnalysisModel:
             drawn = DrawnFrailty(self.subjects, draw.log_frailty[self.in_draw], draw.theta or 0.0)
             terms = without_subject_frailty(design, self.subjects)
             design = replace(design, exog=design.exog[:, :-1], penalised=terms)
-            spec = replace(spec, has_prior_time=False, frailty_by_id=False)
+            spec = replace(spec, has_prior_time=False)
         labels = pd.Index(spec.strata_labels, dtype=np.dtype(object))
         design = replace(design, strata=Groups("strata", completion.codes, labels))
         return replace(self.template, design=design, episodes=spec, drawn=drawn)
@@ -137,9 +136,3 @@ class AnalysisModel:
         data = self.cox_data(draw, completion)
         fit = data.estimate(self.covariance, self.start_params, self.maxiter, self.timeline)
         return completion, *fit
-
-    def fitted(
-        self, draw: Imputation, completion: Completion, fit: CoxFit, covariance: Covariance
-    ) -> FittedCox:
-        """What `fit` gave back, joined to its rows again."""
-        return FittedCox(self.cox_data(draw, completion), fit, covariance)

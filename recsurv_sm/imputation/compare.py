@@ -371,7 +371,7 @@ def compare_imputers(
     names = [imputer_name(each) for each in chosen]
     if not names or len(set(names)) < len(names):
         raise DataError(f"Give one or more imputers, each with its own name, not {names}.")
-    shared = from_r_arguments(options) | {"seed": seed_sequence(seed)}
+    shared: dict[str, Any] = from_r_arguments(options) | {"seed": seed_sequence(seed)}
     fits = {
         name: rec_ev_fit(formula, data, imputer=each, **shared)
         for name, each in zip(names, chosen, strict=True)

@@ -15,6 +15,7 @@ from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.cox import RecurrentPHRegResults
 from recsurv_sm.cox.data import CoxData, Ties
+from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.notes import fit_warnings
 from recsurv_sm.cox.solver.fitting import MAXITER, CoxFit
 from recsurv_sm.cox.standard_errors import CoxCovType, choose_covariance
@@ -54,6 +55,19 @@ class EpisodeMICE:
         Whether times that differ only by rounding are tied.
     tt : str or callable, optional
         The transform of ``tt()`` terms, as in `coxph`.
+
+    Examples
+    --------
+    The imputer can have more covariates than the analysis:
+
+    >>> import recsurv_sm as rs
+    >>> cohort = rs.simulate_cohort(n=200, seed=1)
+    >>> imputed = rs.EpisodeMICEData(
+    ...     "Surv(start, stop, status) ~ x1 + x2", cohort, id="id", old_ind="prior_time", seed=1
+    ... )
+    >>> fit = rs.EpisodeMICE("Surv(start, stop, status) ~ x1", imputed).fit(n_imputations=3)
+    >>> list(fit.params.index)
+    ['x1', 'prior_time']
     """
 
     @checks_options(advice=advice.IMPUTATION)
@@ -133,8 +147,9 @@ class EpisodeMICE:
             size=analysis.template.n_rows,
         )
         draws, fits = [], []
-        for draw, completion, *fit in answers:
-            result = RecurrentPHRegResults.from_fitted(analysis.fitted(draw, completion, *fit))
+        for draw, completion, fit, covariance in answers:
+            fitted = FittedCox(analysis.cox_data(draw, completion), fit, covariance)
+            result = RecurrentPHRegResults.from_fitted(fitted)
             draws += [draw] * repeats
             fits += [result] * repeats
         imputations = data._record(draws, cohort)
@@ -168,7 +183,6 @@ class EpisodeMICE:
     ) -> AnalysisModel:
         data, design, subjects = self.imputed_data, cohort.design, cohort.subjects
         by_id = cohort.subject_groups
-        formula_has_frailty = subject_frailty(design, by_id) is not None
         codes = subjects.codes[design.rows]
         design = replace(
             design,
@@ -188,7 +202,6 @@ class EpisodeMICE:
             max_episode=data.max_episode,
             time_scale=cohort.time_scale,
             has_prior_time=True,
-            frailty_by_id=self.frailty and not formula_has_frailty,
             strata=np.zeros((0, 3), np.int64),
             arithmetic=subjects.arithmetic,
         )

@@ -16,7 +16,7 @@ from recsurv_sm.base.schema import State, rebuild, stored
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.cox import RecurrentPHRegResults
 from recsurv_sm.cox.data import DrawnFrailty
-from recsurv_sm.formula import Groups, caller_env
+from recsurv_sm.formula import DesignData, Groups, caller_env
 from recsurv_sm.formula.language.limits import check_memory
 from recsurv_sm.imputation.completed import Imputations
 from recsurv_sm.imputation.pooled.cox import PooledCoxResults
@@ -79,6 +79,8 @@ class EpisodeMICEResults(PooledCoxResults):
         super().__init__(fits)
         spec = fits[0].fitted.data.episodes
         assert isinstance(spec, EpisodeSpec)
+        data = DesignData.of(fits[0].fitted.design, imputations.frame, xnames=spec.column_names)
+        self.model = replace(self.model, data=data)
         self._imputations = imputations
         self._spec = spec
         self.imputation_model = imputations.model

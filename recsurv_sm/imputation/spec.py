@@ -15,11 +15,12 @@ from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.base.schema import State, rebuild, stored
 from recsurv_sm.episodes.cohort import with_columns
 from recsurv_sm.episodes.subjects import Columns, read_counts, read_prior_risk
-from recsurv_sm.formula import DesignSpec, Encoded, Surv, UnseenLevelError, as_frame, require_column
+from recsurv_sm.formula import DesignSpec, Encoded, Surv, UnseenLevelError, as_frame
 
 
 def _from_release(state: State) -> State:
     """Release 0.1 stored the parts as dicts, and left out ``arithmetic`` where it was empty."""
+    del state["frailty_by_id"]
     arithmetic = state.get("arithmetic", {})
     return state | {
         "base": rebuild(DesignSpec, state["base"]),
@@ -30,7 +31,7 @@ def _from_release(state: State) -> State:
 
 @stored(
     "episode_spec",
-    "base columns count_name max_episode time_scale has_prior_time frailty_by_id strata arithmetic",
+    "base columns count_name max_episode time_scale has_prior_time strata arithmetic",
     migrations=[_from_release],
 )
 @dataclass(frozen=True)
@@ -47,7 +48,6 @@ class EpisodeSpec:
     max_episode: int | None
     time_scale: str
     has_prior_time: bool
-    frailty_by_id: bool
     strata: Ints
     arithmetic: Mapping[str, DesignSpec] = field(default_factory=dict)
     """As `Subjects.arithmetic`."""
@@ -151,11 +151,3 @@ class EpisodeSpec:
                 "The fit is in gap time: give the times since the last episode as times."
             )
         return response
-
-    def encode_frailty(
-        self, new_data: Any, *, env: Mapping[str, Any] | None = None
-    ) -> pd.Series | None:
-        """Each new row's frailty group; None if the fit has no frailty."""
-        if self.frailty_by_id:
-            return require_column(as_frame(new_data), self.columns.id, "id").copy()
-        return self.base.encode_frailty(new_data, env=env)

@@ -75,3 +75,9 @@ def test_equal_fits_pool_to_their_own_tables(cohort):
 def test_subjects_get_one_frailty(cohort):
     with pytest.raises(rs.FormulaError, match="a second one"):
         rs.rec_ev_fit(FORMULA + "(1 | center/id)", cohort, frailty=True, **OPTIONS)
+
+
+def test_the_pooled_model_has_statsmodels_data(cohort):
+    data = rs.rec_ev_fit(FORMULA + "x3", cohort, **OPTIONS).model.data
+    assert data.frame.equals(cohort)
+    assert data.design_info.column_names == ["x1", "x2", "x3", "prior_time"]

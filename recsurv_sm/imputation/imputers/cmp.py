@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ class CMPImputer:
     name = "cmp"
     max_episode = None
     honours = ("since_entry", "min_prior")
-    _parametrization = "mean"
+    _parametrization: Literal["mean", "rate"] = "mean"
 
     def fit(self, histories: Histories) -> FittedCMP:
         """Fit the count model to the observed follow-up."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from recsurv_sm.base.errors import DataError, first_rows
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import stored
 from recsurv_sm.base.storage import Storable
+from recsurv_sm.formula import DesignData
 from recsurv_sm.imputation.notes import tally
 from recsurv_sm.imputation.pooled.stored_fit import from_outline, notes_of, to_outline
 from recsurv_sm.results import any_result
@@ -27,6 +28,15 @@ from recsurv_sm.results.rubin import d1_test, rubins_rules
 # White, Royston and Wood (2011) ask for a Monte Carlo error within a tenth of the standard error.
 _TOLERABLE_ERROR = 0.1
 _COUNTS = {"nobs": "Rows", "n_events": "Events", "n_strata": "Strata"}
+
+
+@dataclass(frozen=True)
+class PooledModel:
+    """What statsmodels' tools read of ``model``. Its ``data`` describe the fits' shared formula."""
+
+    endog_names: str
+    exog_names: list[str]
+    data: DesignData | ModelStandIn
 
 
 @stored("pooled", "fits df_complete")
@@ -82,8 +92,12 @@ class PooledResults(Storable, LabelledResults):
         self._pooled = pooled = rubins_rules(estimates, covariances, self.df_complete)
         self._n_unknown = (~np.isfinite(estimates + np.einsum("mii->mi", covariances))).sum(0)
         first = self.fits[0]
+        response = any_result.response_name(first)
+        data = getattr(getattr(first, "model", None), "data", None)
+        if not isinstance(data, DesignData):
+            data = ModelStandIn(response, list(names))
         super().__init__(
-            ModelStandIn(any_result.response_name(first), list(names)),
+            PooledModel(response, list(names), data),
             pd.Series(pooled.estimate, index=names),
             pd.DataFrame(pooled.total),
             terms=any_result.term_slices(first, names),
