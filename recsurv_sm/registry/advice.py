@@ -1,4 +1,4 @@
-"""What to say of the options that users of rprev, survival and flexsurv are likely to pass.
+"""What to say of the options that users of rprev are likely to pass.
 
 Each table is an ``advice`` for `checks_options`. Its keys are in lower case, with _ for R's dot.
 """
@@ -12,21 +12,6 @@ _ROWS = {
     "subset": ANY_MODEL["subset"],
 }
 _LIFE_TABLE = dict.fromkeys(("daily_survival", "population_data", "ratetable"), "Pass life_table=.")
-SURVIVAL = {
-    **_ROWS,
-    **_LIFE_TABLE,
-    **dict.fromkeys(("cluster", "robust", "id", "cov_type"), "Robust errors are not supported."),
-    **dict.fromkeys(
-        ("control", "init", "inits", "start_params", "maxiter", "iter_max", "method"),
-        "That is not supported: the search chooses its own start, and has fixed limits.",
-    ),
-    **dict.fromkeys(("scale", "fixedpars"), "Fixing a parameter is not supported."),
-    **dict.fromkeys(("distribution", "family"), "Pass dist=."),
-    "anc": "That is not supported. In a cure model, latency= has the covariates of the uncured.",
-    "bhazard": "Relative survival is not supported. See fixed_cure().",
-    "mixture": "Pass cure='mixture' or cure='nonmixture'.",
-    "k": "For a spline with k inner knots, pass dist='spline' and df=k + 1.",
-}
 INCIDENCE = {
     **_ROWS,
     **dict.fromkeys(("start", "start_date"), "Pass registry_start_date=."),
@@ -43,6 +28,9 @@ PREVALENCE = {
     "years": "Pass num_years_to_estimate=.",
     "cure": "Pass cure_time= in days, or surv_model=survreg(..., cure='mixture').",
     **dict.fromkeys(("form", "formula"), "Pass inc_formula= and surv_formula=."),
-    **dict.fromkeys(("trend", "season"), "Give it to fit_incidence(), and pass that as inc_model."),
+    **dict.fromkeys(
+        ("trend", "season", "earlier_counts"),
+        "Give it to fit_incidence(), and pass that as inc_model.",
+    ),
     **dict.fromkeys(("knots", "link", "latency"), "Give it to survreg(); pass that as surv_model."),
 }

@@ -1,129 +1,281 @@
-"""The steps of `prevalence` that turn its arguments into models, and its findings into notes."""
+"""The first half of `prevalence`: read and check the registry, and fit the models to it."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, cast
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, refuse_rows, warn
-from recsurv_sm.formula import Surv, in_backticks, require_column, survival_response
-from recsurv_sm.registry.cases.cells import Cells, Timeline
+from recsurv_sm.formula import require_column, survival_response
+from recsurv_sm.registry.arguments import CaseColumns, SurvivalChoice, YearsAsked
+from recsurv_sm.registry.cases import days, repeats
+from recsurv_sm.registry.cases.cells import Segments, TallyCells
 from recsurv_sm.registry.cases.days import Period, date_text
-from recsurv_sm.registry.cases.groups import Grouping
-from recsurv_sm.registry.cases.vital_status import Deaths, FollowUp, VitalStatus
-from recsurv_sm.registry.incidence.model import IncidenceOptions, parse_incidence_formula
+from recsurv_sm.registry.cases.groups import CaseGroups
+from recsurv_sm.registry.cases.rows import RegistryRows
+from recsurv_sm.registry.cases.vital_status import (
+    DeathDates,
+    SurvivalTimes,
+    check_times,
+    known_deaths,
+    vital_status,
+)
+from recsurv_sm.registry.incidence.fitting import IncidenceOptions, IncidenceSample
+from recsurv_sm.registry.incidence.model import PoissonIncidence
 from recsurv_sm.registry.incidence.results import IncidenceResults
-from recsurv_sm.registry.lifelines_model import adapt_lifelines
-from recsurv_sm.registry.protocols import INCIDENCE_METHODS, require_methods
-from recsurv_sm.registry.results import Observed
-from recsurv_sm.registry.uncertainty.inference import Inference
-from recsurv_sm.registry.uncertainty.refitting import (
+from recsurv_sm.registry.models import mismatch
+from recsurv_sm.registry.models.lifelines_model import adapt_lifelines
+from recsurv_sm.registry.models.survival import (
     BuiltInSurvival,
     Survival,
     as_survival,
     lifelines_follow_up,
 )
-from recsurv_sm.survival.parametric.model import HALF_A_DAY, survreg
-from recsurv_sm.survival.parametric.results import SurvivalResults
+from recsurv_sm.registry.report.one_date import CaseCounts
+from recsurv_sm.registry.uncertainty.life_table_check import reference_mortality
+from recsurv_sm.survival.parametric.curve import Background
+from recsurv_sm.survival.parametric.inputs import HALF_A_DAY
+from recsurv_sm.survival.parametric.model import survreg
+from recsurv_sm.survival.parametric.results import FittedSurvival, SurvivalResults
 
 _MOST_GROUPS = 1000
-_WORTH_A_NOTE = 0.01
 
 
-def incidence_options(
-    formula: str | None, model: Any, column: str | None, start: Any, end: Any, dayfirst: bool | None
-) -> tuple[str, IncidenceOptions, bool]:
-    """The column of entry dates, the options of incidence, and whether the model is a user's."""
-    if formula is not None and model is not None:
-        raise DataError("Give inc_formula or inc_model, not both.")
-    own = model is not None and not isinstance(model, IncidenceResults)
-    if own:
-        require_methods(model, "inc_model", INCIDENCE_METHODS)
-    if isinstance(model, IncidenceResults):
-        options = model.model._options
-    elif formula is None and column is None:
-        other = "" if own else ", or give inc_formula, such as 'entrydate ~ 1'"
-        raise DataError(f"Name the column of entry dates with incident_column{other}.")
-    else:
-        options = IncidenceOptions(
-            f"{in_backticks(str(column))} ~ 1" if formula is None else formula
+@dataclass(frozen=True)
+class FittedRegistry:
+    """What all the index dates share. ``cells`` has an entry for each."""
+
+    rows: RegistryRows
+    cells: list[TallyCells]
+    incidence: Any
+    survival: Survival | None
+    mortality: Background | None
+    counts: CaseCounts
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Cases:
+    """The rows that are still in the analysis."""
+
+    frame: pd.DataFrame
+    entry: Floats
+    deaths: DeathDates | None
+    response: SurvivalTimes | None
+
+    def keeping(self, rows: Bools) -> _Cases:
+        if rows.all():
+            return self
+        deaths = self.deaths and replace(self.deaths, day=self.deaths.day[rows])
+        return _Cases(
+            self.frame[rows], self.entry[rows], deaths, self.response and self.response.take(rows)
         )
-    named = parse_incidence_formula(options.formula)[0]
-    if column is not None and column != named:
-        raise DataError(f"incident_column is {column!r}, but the incidence formula has {named!r}.")
-    given = {"registry_start_date": start, "registry_end_date": end, "dayfirst": dayfirst}
-    return named, replace(options, **{k: v for k, v in given.items() if v is not None}), own
 
 
-def check_survival_options(
-    formula: str | None, model: Any, dist: str, age_column: str | None, cure: Mapping[str, Any]
-) -> None:
-    if formula is not None and model is not None:
-        raise DataError("Give surv_formula or surv_model, not both.")
-    if formula is not None:
-        if age_column is None and cure["cure_time"] is not None:
-            raise DataError("cure_time needs ages for the life table. Name them with age_column.")
-    elif dist != "weibull" or cure["cure_time"] is not None or cure["life_table"] is not None:
+def fit_registry(
+    frame: pd.DataFrame,
+    asked: YearsAsked,
+    columns: CaseColumns,
+    options: IncidenceOptions,
+    inc_model: Any,
+    choice: SurvivalChoice,
+) -> FittedRegistry:
+    """Everything that does not depend on the index date."""
+    dayfirst = options.dayfirst
+    entry = days.entry_days(frame, columns.entry, dayfirst)
+    period = days.registry_period(
+        entry, options.registry_start_date, options.registry_end_date, dayfirst
+    )
+    grace = days.chance_gap(entry) if options.registry_end_date is None else 0
+    timelines = asked.timelines(period, grace)
+    n_rows_inside = int(days.rows_in_period(entry, period, frame.index, columns.entry).sum())
+    deaths = (
+        None if columns.death is None else DeathDates.read(frame, columns.death, entry, dayfirst)
+    )
+    whole = _Cases(frame, entry, deaths, _survival_times(frame, choice))
+
+    people, notes = _one_row_each(whole, columns)
+    cases, left_out = _without_deaths_at_entry(people, columns, choice, asked.indexes)
+    inside = period.holds(cases.entry)
+    if not inside.any():
         raise DataError(
-            "dist, cure_time and life_table describe the model of surv_formula. For a surv_model, "
-            "give them to survreg or fixed_cure."
+            "Every case in the registry's period died on the day of entry, or entered before it."
         )
+    n_inside = int(period.holds(people.entry).sum())
+    counts = CaseCounts(
+        period, n_inside, len(people.frame) - n_inside, len(people.frame) - len(cases.frame)
+    )
+
+    survival = _fit_survival(cases, [frame, people.frame], choice, columns, dayfirst)
+    if survival is None:
+        for timeline in timelines:
+            _require_only_counts(timeline, period, deaths)
+    elif survival.follow_up is not None:
+        check_times(survival.follow_up, cases.entry, cases.deaths, cases.frame.index)
+    cells = _cells(cases.frame, timelines[0], asked, columns, survival)
+    rows, gaps = _registry_rows(cases, period, cells, survival, columns, asked, dayfirst)
+    notes += [*left_out, *gaps]
+    notes += mismatch.report_mismatches(rows.frame, survival, rows.entry, rows.vital, inside)
+
+    incidence, mortality = inc_model, None
+    if survival is not None:
+        dates = columns.entry, dayfirst
+        mortality = reference_mortality(
+            rows.frame, survival, choice.life_table, columns.age, columns.sex, dates
+        )
+        if inc_model is None or isinstance(inc_model, IncidenceResults):
+            sample = IncidenceSample.of(options, rows.frame[inside], rows.entry[inside], period)
+            sample = replace(sample, share_kept=inside.sum() / n_rows_inside)
+            incidence = PoissonIncidence.from_state({"sample": sample}).fit()
+            if inc_model is not None and inc_model.nobs not in (
+                incidence.nobs,
+                n_inside,
+                n_rows_inside,
+            ):
+                warn("inc_model was fitted to other rows, and has been fitted again to data.")
+    by_date = [replace(cells, timeline=timeline) for timeline in timelines]
+    return FittedRegistry(rows, by_date, incidence, survival, mortality, counts, notes)
 
 
-def survival_times(
-    frame: pd.DataFrame, formula: str | None, model: Any, env: Mapping[str, Any]
-) -> FollowUp | None:
+def _one_row_each(cases: _Cases, columns: CaseColumns) -> tuple[_Cases, list[str]]:
+    """Each person's first diagnosis, if there are identifiers."""
+    if columns.id is None:
+        return cases, repeats.report_repeats(cases.frame, cases.entry, columns.age)
+    is_first, person = repeats.first_diagnoses(cases.frame, columns.id, cases.entry)
+    if is_first.all():
+        return cases, []
+    died = known_deaths(cases.frame, cases.deaths, columns.status, cases.response)
+    repeats.check_fates(cases.frame.index, is_first, person, died)
+    note = (
+        f"Each person counts once, from their first diagnosis. That leaves out "
+        f"{first_rows(cases.frame.index[~is_first])}."
+    )
+    return cases.keeping(is_first), [note]
+
+
+def _without_deaths_at_entry(
+    cases: _Cases, columns: CaseColumns, choice: SurvivalChoice, indexes: Sequence[float]
+) -> tuple[_Cases, list[str]]:
+    if not choice.is_given:
+        return cases, []
+    died = known_deaths(cases.frame, cases.deaths, columns.status, cases.response)
+    for index in indexes:
+        died = mismatch.died_at_entry(cases.entry, cases.deaths, died, cases.response, index)
+    return cases.keeping(~died), mismatch.report_deaths_at_entry(cases.frame.index[died])
+
+
+def _survival_times(frame: pd.DataFrame, choice: SurvivalChoice) -> SurvivalTimes | None:
     """The survival model's response, if it is known before the fit, which gives its warnings."""
     with collect_warnings():
-        if formula is not None:
-            response = survival_response(formula, frame, env)
-        elif isinstance(model, SurvivalResults):
-            response = cast(Surv, model.model._spec.encode_response(frame))
+        if choice.formula is not None:
+            response = survival_response(choice.formula, frame, choice.env)
+        elif isinstance(choice.model, SurvivalResults):
+            response = FittedSurvival.of(choice.model).spec.response(frame)
         else:
-            return lifelines_follow_up(adapt_lifelines(model, frame), frame)
-    return FollowUp("time", response.stop, response.status)
+            return lifelines_follow_up(adapt_lifelines(choice.model, frame), frame)
+    return SurvivalTimes("time", response.stop, response.status)
 
 
-def survival_model(
-    frame: pd.DataFrame,
-    whole: pd.DataFrame,
-    formula: str | None,
-    model: Any,
-    dist: str,
-    age_column: str | None,
-    cure: Mapping[str, Any],
-    env: Mapping[str, Any],
+def _fit_survival(
+    cases: _Cases,
+    wholes: Sequence[pd.DataFrame],
+    choice: SurvivalChoice,
+    columns: CaseColumns,
+    dayfirst: bool | None,
 ) -> Survival | None:
-    """The survival model, fitted to ``frame``, which is ``whole`` less any deaths at entry."""
-    if formula is not None:
-        options = {"age_column": age_column, "zero_time": HALF_A_DAY, "env": env, **cure}
-        return BuiltInSurvival(survreg(formula, frame, dist, **options), frame)
-    return None if model is None else as_survival(model, frame, whole, env)
+    survival: Survival
+    if choice.formula is not None:
+        fit = survreg(
+            choice.formula,
+            cases.frame,
+            choice.dist,
+            cure_time=choice.cure_time,
+            life_table=choice.life_table,
+            age_column=str(columns.age),
+            sex_column=columns.sex,
+            incident_column=columns.entry,
+            dayfirst=dayfirst,
+            zero_time=HALF_A_DAY,
+            env=choice.env,
+        )
+        response = cases.response and replace(cases.response, name=fit.model.endog_names)
+        survival = BuiltInSurvival.just_fitted(fit, cases.frame, response)
+    elif choice.model is not None:
+        survival = as_survival(choice.model, cases.frame, wholes, choice.env)
+    else:
+        return None
+    # Registries often have 1 for dead and 2 for alive.
+    if isinstance(survival, BuiltInSurvival) and (note := survival.fitted.spec.design.status_note):
+        warn(note)
+    return survival
 
 
-def require_only_counts(timeline: Timeline, period: Period, deaths: Deaths | None) -> None:
+def _cells(
+    frame: pd.DataFrame,
+    timeline: Segments,
+    asked: YearsAsked,
+    columns: CaseColumns,
+    survival: Survival | None,
+) -> TallyCells:
+    cells = TallyCells(timeline, _grouping(frame, asked.by), asked.bands, None, np.inf)
+    limit = None if survival is None else asked.age_dead
+    if _needs_ages(frame, columns.age, limit, len(asked.bands) > 2):
+        cells = replace(cells, age_column=columns.age, age_dead=limit or np.inf)
+    has_life_table = isinstance(survival, BuiltInSurvival) and survival.fitted.spec.curve.background
+    if np.inf in asked.years and cells.age_dead == np.inf and not has_life_table:
+        raise DataError(
+            "Complete prevalence needs an end to life: ages from age_column, with age_dead or a "
+            "life table. Otherwise give a number of years."
+        )
+    return cells
+
+
+def _registry_rows(
+    cases: _Cases,
+    period: Period,
+    cells: TallyCells,
+    survival: Survival | None,
+    columns: CaseColumns,
+    asked: YearsAsked,
+    dayfirst: bool | None,
+) -> tuple[RegistryRows, list[str]]:
+    frame, entry, inside = cases.frame, cases.entry, period.holds(cases.entry)
+    usable, notes = _usable_rows(frame, survival, cells, inside)
+    vital = None
+    if cases.deaths is not None:
+        end = columns.follow_up_end
+        end = None if end is None else days.day_of(end, "follow_up_end_date", dayfirst)
+        follow_up = None if survival is None else survival.follow_up
+        vital = vital_status(
+            frame, entry, cases.deaths, columns.status, follow_up, end, max(asked.indexes)
+        )
+    return RegistryRows(frame, entry, period, inside, usable, vital, columns.project_lost), notes
+
+
+def _require_only_counts(timeline: Segments, period: Period, deaths: DeathDates | None) -> None:
     """Refuse to go on without a survival model, unless every span can be counted."""
     if deaths is None:
         raise DataError("Give death_column to count cases, surv_formula to model them, or both.")
     if (beyond := (timeline.within & ~timeline.registered).any(axis=1)).any():
+        years = timeline.years[beyond][0]
+        span = "All the" if years == np.inf else f"{years:g}"
         raise DataError(
-            f"{timeline.years[beyond][0]:g} years before {date_text(timeline.index)} reach outside "
+            f"{span} years before {date_text(timeline.index)} reach outside "
             f"the registry's period, {period}. Give surv_formula or surv_model to estimate the "
             "other cases, or correct the period with registry_start_date and registry_end_date."
         )
 
 
-def grouping(frame: pd.DataFrame, by: str | Sequence[str] | None) -> Grouping:
+def _grouping(frame: pd.DataFrame, by: str | Sequence[str] | None) -> CaseGroups:
     names = [] if by is None else list(by) if pd.api.types.is_list_like(by) else [str(by)]
     for name in names:
         require_column(frame, name, "by")
-    groups = Grouping.of(frame, list(dict.fromkeys(names)))
+    groups = CaseGroups.of(frame, list(dict.fromkeys(names)))
     if len(groups) > min(_MOST_GROUPS, max(len(frame) / 2, 10)):
         raise DataError(
             f"by={by!r} makes {len(groups):,} groups. Cut continuous columns into bands; for age "
@@ -132,13 +284,15 @@ def grouping(frame: pd.DataFrame, by: str | Sequence[str] | None) -> Grouping:
     return groups
 
 
-def needs_ages(frame: pd.DataFrame, column: str | None, age_dead: Any, age_bands: Any) -> bool:
+def _needs_ages(
+    frame: pd.DataFrame, column: str | None, age_dead: float | None, has_bands: bool
+) -> bool:
     """Whether ages play a part. A registry may lack them, at the price of a warning."""
-    if age_bands is not None and column is None:
+    if has_bands and column is None:
         raise DataError("age_bands needs ages at entry. Name them with age_column.")
-    if age_bands is None and (column is None or age_dead is None):
+    if not has_bands and (column is None or age_dead is None):
         return False
-    if age_bands is None and column == "age" and column not in frame.columns:
+    if not has_bands and column == "age" and column not in frame.columns:
         warn(
             f"There is no column 'age', so modelled cases can live past age_dead ({age_dead:g}). "
             "Name the column with age_column, or pass age_dead=None."
@@ -147,8 +301,8 @@ def needs_ages(frame: pd.DataFrame, column: str | None, age_dead: Any, age_bands
     return True
 
 
-def usable_rows(
-    frame: pd.DataFrame, survival: Survival | None, cells: Cells, inside: Bools
+def _usable_rows(
+    frame: pd.DataFrame, survival: Survival | None, cells: TallyCells, inside: Bools
 ) -> tuple[Bools, list[str]]:
     """The rows that a modelled case can be like, and notes on what the models leave out."""
     if survival is None:
@@ -165,7 +319,7 @@ def usable_rows(
     usable = ~gaps.any(axis=1).to_numpy()
     if isinstance(survival, BuiltInSurvival):
         refuse_rows(
-            usable & inside & ~survival.defined,
+            usable & inside & ~survival.lifetimes.regressors.is_complete,
             frame.index,
             "A term of the survival formula has no value, though its columns do,",
             "Make it cover every case, as by widening the breaks of cut().",
@@ -185,87 +339,3 @@ def usable_rows(
         rows = first_rows(frame.index[unknown])
         notes.append(f"The survival model leaves out {rows}, with no time or status.")
     return usable, notes
-
-
-def report_failures(faults: Sequence[str], draws: bool) -> list[str]:
-    """Warn of the resamples that failed. With ``draws``, the estimate itself is their mean."""
-    reasons = Counter(filter(None, faults))
-    if draws and not faults:
-        raise DataError("With your own inc_model, n_boot must be at least 1.")
-    if not reasons:
-        return []
-    message = (
-        f"{reasons.total():,} of {len(faults):,} bootstrap fits failed, most often because "
-        f"{reasons.most_common(1)[0][0].rstrip('.')}."
-    )
-    if reasons.total() == len(faults):
-        raise DataError(message)
-    message += " They are left out, so the intervals may be too narrow."
-    warn(message)
-    return [message]
-
-
-def method_notes(inference: Inference, period: Period, lost: str) -> list[str]:
-    """What a reader must know about how the numbers were reached."""
-    analysis = inference.analysis
-    registered, cases, timeline = analysis.registered, analysis.cases, analysis.cells.timeline
-    notes = [
-        "Intervals are for the number who happen to be alive, given those counted."
-        if inference.realised
-        else "Intervals are for the expected prevalence, so they allow for chance in the count too."
-    ]
-    if registered is None:
-        notes.append("There is no death_column, so every case is simulated.")
-    elif not timeline.registered[0]:
-        notes.append(f"Cases entering after {date_text(period.end)} are simulated.")
-    if registered is not None and registered.n_projected:
-        notes.append(
-            f"{registered.n_projected:,} cases' follow-up ends before the index date; the survival "
-            "model projects them to it."
-        )
-    if registered is not None and registered.n_lost and lost == "alive":
-        notes.append(
-            f"{registered.n_lost:,} cases lost to follow-up are taken as alive while follow-up "
-            "lasts. lost='project' lets the survival model decide."
-        )
-    if cases is not None and isinstance(cases.model, IncidenceResults) and cases.model.glm is None:
-        pvalue = cases.model.test_homogeneity().pvalue
-        if pvalue < _WORTH_A_NOTE:
-            notes.append(
-                f"Yearly incidence is not constant (p = {pvalue:.1g}). Look at its plot, and "
-                "consider a trend: inc_model=fit_incidence(..., trend=True), or --trend."
-            )
-    if (test := inference.fit_test()) and test.bootstrap_pvalue < _WORTH_A_NOTE:
-        taken_as_alive = registered is not None and registered.n_lost and lost == "alive"
-        cause = (
-            " Taking the lost cases as alive may explain it: try lost='project'."
-            if taken_as_alive and test.counted > test.predicted
-            else ""
-        )
-        notes.append(
-            f"The models predict a different number alive from the registry's own.{cause} Look at "
-            "the plots of survival and incidence before trusting the simulated cases."
-        )
-    if cases is not None and isinstance(cases.survival.model, SurvivalResults):
-        notes += cases.survival.model._troubles
-    return notes
-
-
-def observed(
-    frame: pd.DataFrame,
-    survival: Survival | None,
-    cells: Cells,
-    usable: Bools,
-    entry: Floats,
-    vital: VitalStatus | None,
-) -> Observed | None:
-    """The cases for the survival plot, with the model's own times or else those between dates."""
-    if survival is None:
-        return None
-    time, died = np.full(len(frame), np.nan), np.zeros(len(frame), dtype=bool)
-    if follow_up := survival.follow_up:
-        time, died = follow_up.time + 0 * follow_up.status, follow_up.status == 1
-    elif vital is not None:
-        time, died = vital.last_day - entry, vital.died
-    group = cells.grouping.encode(frame)
-    return Observed(frame[survival.covars][usable], group[usable], time[usable], died[usable])

@@ -10,8 +10,9 @@ import pandas as pd
 from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.registry.cases.days import YEAR, Period, as_dates, day_of
+from recsurv_sm.registry.cases.days import Period, as_dates, day_of
 from recsurv_sm.registry.incidence.intensity import Intensity, draw_arrivals
+from recsurv_sm.survival.parametric.dates import YEAR
 
 
 @checks_options(advice={"n": "That is not supported. Pass rate=, the mean cases a year."})
@@ -67,9 +68,9 @@ def simulate_registry(
     if not (rate > 0 and shape > 0 and 0 <= cured <= 1 and loss_rate >= 0):
         raise DataError("rate and shape must be over 0, loss_rate 0 or more, and cured 0 to 1.")
     rng = np.random.default_rng(seed_sequence(seed))
+    intensity = Intensity(period, trend=True, season=1)
     _, arrival = draw_arrivals(
-        Intensity(period, trend=True, season=1),
-        np.array([trend, 0, season]),
+        lambda day: intensity.relative(np.array([[trend, 0, season]]), day)[0],
         np.array([rate / YEAR]),
         period.start,
         period.end - period.start + 1,

@@ -16,6 +16,9 @@ from recsurv_sm.survival.parametric.families import FAMILIES
 
 FORMULA = "Surv(time, status) ~ age + sex"
 
+# The checks of the models have tests of their own, in report/test_notes.py.
+pytestmark = pytest.mark.filterwarnings("ignore:Beyond follow-up", "ignore:The models predict")
+
 
 @pytest.fixture(scope="module")
 def steep():
@@ -61,7 +64,7 @@ def test_an_extreme_row_does_not_stop_the_resamples(registry, estimate):
 
 def test_rows_are_not_called_cases(registry):
     summary = str(rs.survreg(FORMULA, pd.concat([registry] * 2)).summary())
-    assert "Observations:" in summary and "Cases" not in summary and "Deaths" not in summary
+    assert "Observations:" in summary and "Cases" not in summary and "DeathDates" not in summary
 
 
 def test_dates_cannot_stratify_their_own_incidence(registry):

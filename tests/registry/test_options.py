@@ -6,7 +6,7 @@ import recsurv_sm as rs
 @pytest.mark.parametrize(
     ("call", "option", "hint"),
     [
-        (rs.survreg, "weights", "not supported"),
+        (rs.survreg, "cluster", "in the formula"),
         (rs.survreg, "na.action", "Did you mean 'missing'"),
         (rs.fixed_cure, "daily_survival", "life_table="),
         (rs.ParametricSurvival.from_formula, "mixture", "cure='mixture'"),

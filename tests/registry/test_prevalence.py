@@ -10,9 +10,13 @@ from scipy import stats
 
 import recsurv_sm as rs
 from recsurv_sm.formula import DOCUMENTED_ONLY
+from recsurv_sm.registry.uncertainty.tallies import Tallier, Tallies
 
 FORMULA = "Surv(time, status) ~ age + sex"
 INDEX = pd.Timestamp("2020-01-01")
+
+# The checks of the models have tests of their own, in report/test_notes.py.
+pytestmark = pytest.mark.filterwarnings("ignore:Beyond follow-up", "ignore:The models predict")
 
 
 def alive_on(data, date):
@@ -25,8 +29,7 @@ def day_by_day(result, data, first, last, ages=(0, 100)):
     days = (result.index - dates).days.to_numpy() - 0.5
     share = (1 / rates["years"] / rates["rate"].sum())[data["sex"]].to_numpy()
     fit, age = result.surv_model, data["age"].to_numpy()[:, None] + days / 365.25
-    subjects = fit.model._subjects(data).take(np.repeat(np.arange(len(data)), len(days)))
-    alive = fit._survival(subjects, np.tile(days, len(data))).reshape(age.shape)
+    alive = fit.predict_survival(data, days).to_numpy().T.copy()
     alive *= (age >= ages[0]) & (age < ages[1])
     return share @ alive @ result.inc_model.predict(dates) / 365.25
 
@@ -173,11 +176,14 @@ def test_each_resample_is_the_estimate_from_its_own_rows(registry, estimate, ind
     incidence = rs.fit_incidence("entrydate ~ sex", registry, trend=True, **period)
     options = {"index": index, "inc_formula": None, "num_years_to_estimate": 25}
     result = estimate(inc_model=incidence, n_boot=8, **options)
-    inference, timeline = result._inference, result._analysis.cells.timeline
-    parts = inference._parts(timeline.within, timeline.within & ~timeline.registered, False)
-    quick = (parts.counted + parts.projected + parts.simulated)[1:, 0]
+    (date,) = result._dates
+    batch, _ = next(date.models.resamples(list(date.seeds.values())))
+    cells = date.models.cells
+    parts = Tallies(*Tallier.of(date.plan.rows, cells, date.models).tally(batch))
+    quick = (parts.counted + parts.projected).sum(axis=1)
+    quick += parts.simulated[:, ~cells.timeline.registered].sum(axis=1)
     slow = []
-    for weights in next(result._analysis.batches(list(result._seeds.values())))[0].weights:
+    for weights in batch.weights:
         rows = registry.loc[registry.index.repeat(weights)]
         rows = rows.assign(id=np.arange(len(rows)))
         again = estimate(data=rows, inc_model=incidence.refit(rows), n_boot=0, **options)
@@ -219,7 +225,9 @@ def test_counted_against_predicted(registry, estimate):
     total = good.counted + round(predicted)
     assert good.pvalue == pytest.approx(stats.binomtest(good.counted, total).pvalue)
     assert good.fit_test.bootstrap_pvalue > 0.05
-    bad = estimate(data=rs.simulate_registry(500, trend=0.3, seed=1), inc_formula="entrydate ~ 1")
+    rising = rs.simulate_registry(500, trend=0.3, seed=1)
+    with pytest.warns(rs.RecsurvWarning, match="Yearly incidence is not constant"):
+        bad = estimate(data=rising, inc_formula="entrydate ~ 1")
     assert max(bad.pvalue, bad.fit_test.bootstrap_pvalue) < 0.001
     assert "incidence is not constant" in str(bad.summary())
 

@@ -12,6 +12,9 @@ from recsurv_sm.survival.parametric.families import FAMILIES
 FORMULA = "Surv(time, status) ~ age + sex"
 MODELS = [{"dist": dist} for dist in FAMILIES] + [{"cure": "mixture"}, {"cure": "nonmixture"}]
 
+# The checks of the models have tests of their own, in report/test_notes.py.
+pytestmark = pytest.mark.filterwarnings("ignore:Beyond follow-up", "ignore:The models predict")
+
 
 @pytest.mark.parametrize(("seed", "options"), list(enumerate(MODELS)), ids=str)
 def test_a_survival_fit(seed, options):

@@ -9,32 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
+from recsurv_sm.base.schema import stored
 from recsurv_sm.formula import require_column
-from recsurv_sm.io.columns.cells import MISSING_WORDS, Cells
-from recsurv_sm.io.columns.dates import local_dates, to_dates
+from recsurv_sm.survival.parametric.dates import YEAR, as_days
 
-YEAR = 365.25
 # A Poisson process goes this many mean waits without a case about once in a thousand times.
 _WAITS_BY_CHANCE = 7
 
 
-def _days(column: pd.Series, dayfirst: bool | None) -> Floats:
-    check_choice("dayfirst", dayfirst, [True, False, None])
-    if pd.api.types.is_datetime64_any_dtype(column):
-        dates = local_dates(column)
-    else:
-        cells = Cells.of(column, str(column.name))
-        blank = cells.where(lambda cell: isinstance(cell, str) and cell.lower() in MISSING_WORDS)
-        dates = to_dates(cells.without(blank), dayfirst)
-    days = dates.to_numpy().astype("datetime64[D]")
-    return np.where(np.isnat(days), np.nan, days.astype(np.int64))
-
-
 def column_days(frame: pd.DataFrame, name: str, role: str, dayfirst: bool | None) -> Floats:
     """A column of dates, NaN where missing. Times of day are ignored."""
-    return _days(require_column(frame, name, role), dayfirst)
+    return as_days(require_column(frame, name, role), dayfirst)
 
 
 def entry_days(frame: pd.DataFrame, name: str, dayfirst: bool | None) -> Floats:
@@ -55,7 +42,7 @@ def day_of(value: Any, argument: str, dayfirst: bool | None = None) -> float:
     check_choice("dayfirst", dayfirst, [True, False, None])
     if isinstance(value, str | datetime.date | np.datetime64):
         try:
-            day = _days(pd.Series([value], name=argument), dayfirst)[0]
+            day = as_days(pd.Series([value], name=argument), dayfirst)[0]
         except DataError:
             day = np.nan
         if np.isfinite(day):
@@ -78,6 +65,16 @@ def date_text(day: float) -> str:
     return str(np.datetime64(int(day), "D"))
 
 
+def calendar_year(day: Floats | float) -> Ints:
+    days = np.asarray(np.floor(day), dtype=np.int64).astype("datetime64[D]")
+    return days.astype("datetime64[Y]").astype(int) + 1970
+
+
+def new_years_day(year: Ints | int) -> Floats:
+    years = (np.asarray(year) - 1970).astype("datetime64[Y]")
+    return years.astype("datetime64[D]").astype(np.int64).astype(float)
+
+
 def add_years(day: float, years: float) -> float:
     """The same day in another year (28 February for a missing 29th), then any part year."""
     whole = int(years)
@@ -85,6 +82,7 @@ def add_years(day: float, years: float) -> float:
     return day + (moved - as_date(day)).days + round((years - whole) * YEAR)
 
 
+@stored("registry_period", "start end")
 @dataclass(frozen=True)
 class Period:
     """The first and last days on which a case would have been registered."""
@@ -173,16 +171,3 @@ def rows_in_period(entry: Floats, period: Period, labels: pd.Index, column: str)
         )
     warn_of_stray_entries(entry[inside], period, labels[inside], column)
     return inside
-
-
-def ages_in_years(frame: pd.DataFrame, name: str) -> Floats:
-    """A column of ages at entry, NaN where missing."""
-    column = require_column(frame, name, "age_column")
-    age = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    wrong = column.notna().to_numpy() & ~((age >= 0) & (age <= 130))
-    if wrong.any():
-        raise DataError(
-            f"Column {name!r} must hold age at entry in years, from 0 to 130, and does not in "
-            f"{first_rows(frame.index[wrong])}. Name the right column with age_column."
-        )
-    return age

@@ -10,6 +10,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Ints
 from recsurv_sm.base.errors import DataError, first_rows
+from recsurv_sm.base.schema import stored
 
 MISSING = "(missing)"
 
@@ -23,8 +24,9 @@ def sorted_codes(values: pd.Series) -> tuple[Ints, pd.Index]:
     return codes, levels
 
 
+@stored("registry_groups", "columns levels present")
 @dataclass(frozen=True)
-class Grouping:
+class CaseGroups:
     """Groups in sorted order. With no columns there is one group, ``all``."""
 
     columns: tuple[str, ...]
@@ -33,7 +35,7 @@ class Grouping:
     """The positions, in the full cross of the levels, of the combinations that occur."""
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, columns: Sequence[str]) -> Grouping:
+    def of(cls, frame: pd.DataFrame, columns: Sequence[str]) -> CaseGroups:
         if not columns:
             return cls((), (), np.zeros(1, dtype=int))
         codes, levels = zip(*(sorted_codes(frame[name]) for name in columns), strict=True)

@@ -1,4 +1,4 @@
-"""Rows of a registry that are the same in every column.
+"""Rows of a registry that are, or may be, the same person.
 
 Without an identifier, two people can have the same row, so none is removed. They must at least
 share a day of entry and an age, which bounds the number of such pairs that chance would give.
@@ -10,11 +10,33 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import first_rows, warn
+from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.base.errors import first_rows, refuse_rows, warn
 from recsurv_sm.formula import require_column
 
 _TOO_RARE = 1e-4
+
+
+def first_diagnoses(frame: pd.DataFrame, column: str, entry: Floats) -> tuple[Bools, Ints]:
+    """Which rows are each person's first, and every row's person."""
+    person = pd.factorize(require_column(frame, column, "id"))[0]
+    advice = "Give every row its person's identifier."
+    refuse_rows(person < 0, frame.index, f"Column {column!r} is missing", advice)
+    by_date = np.argsort(entry, kind="stable")
+    is_first = np.empty(len(frame), dtype=bool)
+    is_first[by_date] = ~pd.Index(person[by_date]).duplicated()
+    return is_first, person
+
+
+def check_fates(labels: pd.Index, is_first: Bools, person: Ints, died: Bools) -> None:
+    """Only a person's first row is read, so it must hold any death."""
+    has_died = np.bincount(person, died)[person] > 0
+    refuse_rows(
+        is_first & has_died & ~died,
+        labels,
+        "A later row records a death, but the same person is alive at the end of the first",
+        "Give all the rows of a person the same status and date of death or last follow-up.",
+    )
 
 
 def report_repeats(frame: pd.DataFrame, entry: Floats, age_column: str | None) -> list[str]:
@@ -36,7 +58,8 @@ def report_repeats(frame: pd.DataFrame, entry: Floats, age_column: str | None) -
         return []
     message = (
         f"Every column repeats an earlier row in {first_rows(frame.index[repeated])}. Each row is "
-        "taken as a case: remove any that is the same person again."
+        "taken as a case: remove any that is the same person again, or name a column of "
+        "identifiers with id."
     )
     if stats.poisson.sf(len(repeated) - 1, by_chance) < _TOO_RARE:
         warn(message)

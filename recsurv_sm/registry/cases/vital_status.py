@@ -10,7 +10,8 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, warn
 from recsurv_sm.formula import require_column
-from recsurv_sm.registry.cases.days import YEAR, chance_gap, column_days, date_text, strays
+from recsurv_sm.registry.cases.days import chance_gap, column_days, date_text, strays
+from recsurv_sm.survival.parametric.dates import YEAR
 
 _UNITS = {"years": YEAR, "months": YEAR / 12, "weeks": 7}
 MONTH = 31
@@ -19,23 +20,28 @@ _NO_DATE = np.datetime64("9999-01-01", "D").astype(int)
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class SurvivalTimes:
     """A survival model's response for every row of the registry, NaN where it is missing."""
 
     name: str
     time: Floats
     status: Floats
 
+    def take(self, rows: Bools) -> SurvivalTimes:
+        return SurvivalTimes(self.name, self.time[rows], self.status[rows])
+
 
 @dataclass(frozen=True)
-class Deaths:
+class DeathDates:
     """The registry's column of dates of death or last follow-up, NaN where there is none."""
 
     column: str
     day: Floats
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, column: str, entry: Floats, dayfirst: bool | None) -> Deaths:
+    def read(
+        cls, frame: pd.DataFrame, column: str, entry: Floats, dayfirst: bool | None
+    ) -> DeathDates:
         day = column_days(frame, column, "death_column", dayfirst)
         if (early := day < entry).any():
             raise DataError(
@@ -64,9 +70,9 @@ class VitalStatus:
 def vital_status(
     frame: pd.DataFrame,
     entry: Floats,
-    deaths: Deaths,
+    deaths: DeathDates,
     status_column: str | None,
-    follow_up: FollowUp | None,
+    follow_up: SurvivalTimes | None,
     end: float | None,
     index: float,
 ) -> VitalStatus:
@@ -129,7 +135,10 @@ def _warn_of_late_deaths(vital: VitalStatus, index: float, labels: pd.Index) -> 
 
 
 def known_deaths(
-    frame: pd.DataFrame, deaths: Deaths | None, column: str | None, follow_up: FollowUp | None
+    frame: pd.DataFrame,
+    deaths: DeathDates | None,
+    column: str | None,
+    follow_up: SurvivalTimes | None,
 ) -> Bools:
     """Who has died, as `vital_status` will read it. The warnings are left to that."""
     if deaths is None:
@@ -139,7 +148,7 @@ def known_deaths(
 
 
 def _status(
-    frame: pd.DataFrame, deaths: Deaths, column: str | None, follow_up: FollowUp | None
+    frame: pd.DataFrame, deaths: DeathDates, column: str | None, follow_up: SurvivalTimes | None
 ) -> Floats:
     if column is None and follow_up is not None:
         _warn_of_other_status(frame, follow_up.status)
@@ -156,7 +165,7 @@ def _status(
     return status
 
 
-def _status_from_dates(deaths: Deaths) -> Floats:
+def _status_from_dates(deaths: DeathDates) -> Floats:
     """Every date is a death, which is believable only if the living have none."""
     dated = np.isfinite(deaths.day)
     advice = "Name the column that tells deaths from last follow-up with status_column."
@@ -192,7 +201,7 @@ def _numbers(values: pd.Series) -> Floats:
 
 
 def check_times(
-    follow_up: FollowUp, entry: Floats, deaths: Deaths | None, labels: pd.Index
+    follow_up: SurvivalTimes, entry: Floats, deaths: DeathDates | None, labels: pd.Index
 ) -> None:
     """Survival times must be in days: those between the dates, if there are dates."""
     name, time = follow_up.name, follow_up.time

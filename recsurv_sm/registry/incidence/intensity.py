@@ -1,27 +1,52 @@
-"""How an incidence rate varies with the date: a log-linear trend, and seasonal harmonics."""
+"""How an incidence rate varies with the date: a trend, seasons, and known earlier counts."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.schema import added, stored
 from recsurv_sm.formula.language.limits import check_memory
-from recsurv_sm.registry.cases.days import YEAR, Period
-from recsurv_sm.survival.parametric.newton import Derivatives, Maxima, maximise
+from recsurv_sm.numerics.newton import Derivatives, Maxima, maximise_batch
+from recsurv_sm.registry.cases.days import Period
+from recsurv_sm.registry.incidence.earlier import EarlierCounts
+from recsurv_sm.survival.parametric.dates import YEAR
 
 _COLUMNS_A_CASE = 6
 
 
+@stored(
+    "incidence_intensity",
+    "period trend season given_trend earlier faster_fall",
+    migrations=[added(given_trend=0.0, earlier=None, faster_fall=0.0)],
+)
 @dataclass(frozen=True)
 class Intensity:
-    """A rate proportional to exp(basis(day) @ params), with mean 1 over the registry's period."""
+    """A rate proportional to exp(basis(day) @ params), with mean 1 over the registry's period.
+
+    ``given_trend`` is a known change in the log rate each year. Known ``earlier`` counts take the
+    place of all this in their years. Before those, or before the registry, the log rate falls by a
+    further ``faster_fall`` for each year back.
+    """
 
     period: Period
     trend: bool
     season: int
+    given_trend: float = 0.0
+    earlier: EarlierCounts | None = None
+    faster_fall: float = 0.0
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the rate is the same throughout the registry's period."""
+        return not (self.names or self.given_trend)
+
+    def _years(self, day: Floats) -> Floats:
+        return (day - (self.period.start + self.period.end) / 2) / YEAR
 
     @property
     def names(self) -> list[str]:
@@ -30,7 +55,7 @@ class Intensity:
 
     def basis(self, day: Floats) -> Floats:
         """Years since the middle of the period, then harmonics that start on 1 January."""
-        columns = [(day - (self.period.start + self.period.end) / 2) / YEAR] * self.trend
+        columns = [self._years(day)] * self.trend
         for k in range(1, self.season + 1):
             angle = 2 * np.pi * k * day / YEAR
             columns += [np.sin(angle), np.cos(angle)]
@@ -41,12 +66,34 @@ class Intensity:
         """The basis on each day of the period."""
         return self.basis(np.arange(self.period.start, self.period.end + 1))
 
+    @cached_property
+    def daily_offset(self) -> Floats:
+        """The given trend's part of the log rate on each day of the period."""
+        return self.given_trend * self._years(np.arange(self.period.start, self.period.end + 1))
+
     def relative(self, params: Floats, day: Floats) -> Floats:
         """The rate on each day over its mean in the period, for each row of ``params``."""
-        if not self.names:
-            return np.ones((len(params), 1))
-        log_mean = np.log(np.exp(params @ self.daily.T).mean(axis=1, keepdims=True))
-        return np.exp(params @ self.basis(day).T - log_mean)
+        rate = np.ones((len(params), 1))
+        if not self.is_constant:
+            mean = np.exp(params @ self.daily.T + self.daily_offset).mean(axis=1, keepdims=True)
+            rate = np.exp(params @ self.basis(day).T + self.given_trend * self._years(day)) / mean
+        known_from = self.period.start
+        if self.earlier is not None:
+            known_from = self.earlier.edges[0]
+            slope = params[:, :1] if self.trend else self.given_trend
+            rate = np.where(day < self.earlier.edges[-1], self.earlier.relative(day, slope), rate)
+        if self.faster_fall:
+            rate = rate * np.exp(self.faster_fall * np.minimum(day - known_from, 0) / YEAR)
+        return rate
+
+    def influence(self, params: Floats, entry: Floats) -> Floats:
+        """How far each case moves the fitted ``params``: its score over the information."""
+        share = np.exp(self.daily @ params + self.daily_offset)
+        share /= share.sum()
+        centred = self.daily - share @ self.daily
+        information = len(entry) * (centred.T * share) @ centred
+        by_day = centred @ np.linalg.inv(information)
+        return by_day[(entry - self.period.start).astype(int)]
 
     def refit(self, start: Floats, entry: Floats, weights: Floats) -> Maxima:
         """The daily Poisson regression for each row of weights, with its intercept profiled out."""
@@ -57,7 +104,7 @@ class Intensity:
         products = (daily[:, :, None] * daily[:, None, :]).reshape(len(daily), -1)
 
         def evaluate(params: Floats, which: Ints) -> Derivatives:
-            rate = np.exp(params @ daily.T)
+            rate = np.exp(params @ daily.T + self.daily_offset)
             total = rate.sum(axis=1, keepdims=True)
             mean, count = rate @ daily / total, cases[which, None]
             square = (rate @ products / total).reshape(len(params), len(start), len(start))
@@ -67,21 +114,22 @@ class Intensity:
                 count[:, :, None] * (square - mean[:, :, None] * mean[:, None, :]),
             )
 
-        return maximise(evaluate, start[None], n, tolerance=1e-3)
+        return maximise_batch(evaluate, start[None], n, tolerance=1e-3)
 
 
 def draw_arrivals(
-    intensity: Intensity,
-    params: Floats,
+    relative: Callable[[Floats], Floats],
     rate: Floats,
     origin: float,
     timeframe: float,
     rng: np.random.Generator,
 ) -> tuple[Ints, Floats]:
-    """Rows and sorted times of new cases, where each row recurs at its own mean ``rate`` a day."""
+    """Rows and sorted times of new cases, where each row recurs at its own mean ``rate`` a day.
+
+    ``relative`` gives the rate on each day over that mean.
+    """
     edges = np.r_[np.arange(0, timeframe), timeframe]
-    relative = intensity.relative(params[None], origin + edges[:-1])[0]
-    cumulative = np.r_[0, (relative * np.diff(edges)).cumsum()]
+    cumulative = np.r_[0, (relative(origin + edges[:-1]) * np.diff(edges)).cumsum()]
     advice = " That is for the cases to be drawn: lower the rate, or shorten the period."
     check_memory(int(rate.sum() * cumulative[-1]), _COLUMNS_A_CASE, advice)
     rows = rng.permutation(np.repeat(np.arange(len(rate)), rng.poisson(rate * cumulative[-1])))

@@ -2,72 +2,61 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypedDict
 
-import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, FormulaError, first_rows, warn
+from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.formula import as_frame, require_column
-from recsurv_sm.formula.language.terms import parse
+from recsurv_sm.base.schema import State, stored
+from recsurv_sm.formula import as_frame
 from recsurv_sm.registry import advice
 from recsurv_sm.registry.cases import days
-from recsurv_sm.registry.cases.days import YEAR, Period
-from recsurv_sm.registry.cases.groups import Grouping
-from recsurv_sm.registry.incidence.intensity import Intensity
+from recsurv_sm.registry.incidence.earlier import read_counts
+from recsurv_sm.registry.incidence.fitting import (
+    IncidenceOptions,
+    IncidenceSample,
+    fit_rates,
+    parse_incidence_formula,
+)
 from recsurv_sm.registry.incidence.results import IncidenceResults
+from recsurv_sm.results.base import ModelStandIn
 
-# The span of n entry dates is short of the time observed by about 2/n: 1% at this size.
-_CASES_FOR_OWN_SPAN = 200
-_TOO_RARE = 1e-5
-_QUOTED = r"`(?:[^`\\]|\\.)+`"
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
-
-@dataclass(frozen=True)
-class IncidenceOptions:
-    """All that defines a `PoissonIncidence` but its data."""
-
-    formula: str
-    trend: bool = False
-    season: int = 0
-    registry_start_date: Any = None
-    registry_end_date: Any = None
-    dayfirst: bool | None = None
+_STEEPEST_TREND = 0.5
 
 
-def parse_incidence_formula(formula: str) -> tuple[str, list[str]]:
-    """The column of entry dates and the stratifiers."""
-    sides = re.findall(rf"(?:{_QUOTED}|[^~])+", formula) if isinstance(formula, str) else []
-    if len(sides) != 2 or not all(side.strip() for side in sides):
-        raise FormulaError(
-            f"An incidence formula is like 'entrydate ~ 1' or 'entrydate ~ sex', not {formula!r}."
-        )
-    right = re.sub(r"\b(?:strata|factor|as\.factor|C)\(([^()]*)\)", r"\1", sides[1])
-    terms = [term.strip() for term in re.findall(rf"(?:{_QUOTED}|[^+*:,`])+", right)]
-    strata = dict.fromkeys(_name(term) for term in terms if term != "1")
-    return _name(sides[0].strip()), list(strata)
+class _IncidenceKeywords(TypedDict, total=False):
+    trend: bool | float
+    season: bool | int
+    earlier_counts: pd.Series | Mapping[int, float] | None
+    registry_start_date: Any
+    registry_end_date: Any
+    dayfirst: bool | None
 
 
-def _name(term: str) -> str:
-    return parse(f"~ {term}")[1].text if re.fullmatch(_QUOTED, term) else term
-
-
+@stored("incidence_model", "sample")
 class PoissonIncidence:
-    """A Poisson process for the dates on which cases enter a registry.
+    """A Poisson process for the dates on which cases enter a registry. See `fit_incidence`.
 
     Parameters
     ----------
     formula : str
         ``"entrydate ~ 1"``, or with any number of stratifiers: ``"entrydate ~ sex + region"``.
     data : DataFrame
-    trend : bool
-        Let the rate change by the same percentage each year.
+    trend : bool or float
+        With True, the rate changes by the same fitted percentage each year. A number is a known
+        change in the log rate each year, such as 0.02 for a rise of about 2%.
     season : bool or int
         The number of yearly harmonics: True or 1 for one peak a year.
+    earlier_counts : Series or dict, optional
+        Known numbers of cases by calendar year, from before the registry. They take the place of
+        the model in those years, with the registry's mix of strata and covariates. A year that is
+        left out is interpolated. Before the first, the mean of the first three years holds, with
+        any ``trend``.
     registry_start_date, registry_end_date : date, optional
         The period in which cases were registered; by default, from the first entry to the last.
         Rows outside it are left out, with a warning.
@@ -81,134 +70,130 @@ class PoissonIncidence:
         formula: str,
         data: Any,
         *,
-        trend: bool = False,
+        trend: bool | float = False,
         season: bool | int = False,
+        earlier_counts: pd.Series | Mapping[int, float] | None = None,
         registry_start_date: Any = None,
         registry_end_date: Any = None,
         dayfirst: bool | None = None,
     ) -> None:
-        if trend not in (True, False) or season not in range(7):
-            raise DataError(
-                "trend is True or False, and season a number of harmonics from 0 to 6; not "
-                f"{trend!r} and {season!r}."
-            )
-        options = IncidenceOptions(
-            formula, bool(trend), int(season), registry_start_date, registry_end_date, dayfirst
-        )
+        if season not in range(7):
+            raise DataError(f"season is a number of harmonics from 0 to 6, not {season!r}.")
         frame, column = as_frame(data), parse_incidence_formula(formula)[0]
         entry = days.entry_days(frame, column, dayfirst)
         period = days.registry_period(entry, registry_start_date, registry_end_date, dayfirst)
         inside = days.rows_in_period(entry, period, frame.index, column)
-        self._prepare(options, frame[inside], entry[inside], period)
+        counts = None if earlier_counts is None else read_counts(earlier_counts, period)
+        dates = registry_start_date, registry_end_date, dayfirst
+        options = IncidenceOptions(formula, _read_trend(trend), int(season), *dates, counts)
+        self._set_up(IncidenceSample.of(options, frame[inside], entry[inside], period))
+
+    def _set_up(self, sample: IncidenceSample) -> None:
+        self._sample = sample
+        self.formula = sample.options.formula
+        self.incident_column = self.endog_names = sample.column
+        self.exog_names = [*sample.grouping.texts, *sample.intensity.names]
+        self.data = ModelStandIn(self.endog_names, self.exog_names)
 
     @classmethod
     @checks_options(__init__, advice=advice.INCIDENCE)
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> PoissonIncidence:
-        """The same as the constructor."""
+    def from_formula(
+        cls, formula: str, data: Any, **options: Unpack[_IncidenceKeywords]
+    ) -> PoissonIncidence:
+        """The same as the constructor.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame
+        **options
+            Those of the constructor.
+        """
         return cls(formula, data, **options)
 
+    @checks_options()
+    def to_state(self) -> State:
+        """The stored fields by name, from which `from_state` makes the model again."""
+        return {"sample": self._sample}
+
     @classmethod
-    def _checked(
-        cls, options: IncidenceOptions, frame: pd.DataFrame, entry: Floats, period: Period
-    ) -> PoissonIncidence:
-        """The model of rows whose dates have been read and checked already."""
+    @checks_options()
+    def from_state(cls, state: State) -> PoissonIncidence:
+        """The model that `to_state` described.
+
+        Parameters
+        ----------
+        state : dict
+            The stored fields by name.
+        """
         model = cls.__new__(cls)
-        model._prepare(options, frame, entry, period)
+        model._set_up(state["sample"])
         return model
 
-    def _prepare(
-        self, options: IncidenceOptions, frame: pd.DataFrame, entry: Floats, period: Period
-    ) -> None:
-        self.formula, self._options, self._entry = options.formula, options, entry
-        self.incident_column, stratifiers = parse_incidence_formula(options.formula)
-        self._intensity = Intensity(period, options.trend, options.season)
-        if period.end - period.start < (YEAR - 2 if options.season else 1):
-            need = "a year of entries for a season" if options.season else "entries on two days"
-            raise DataError(f"Incidence needs {need}; {self.incident_column!r} runs {period}.")
-        if self.incident_column in stratifiers:
-            raise FormulaError(
-                f"{self.incident_column!r} is on both sides of the incidence formula. For a rate "
-                "that changes with the date, pass trend=True to fit_incidence."
-            )
-        for name in stratifiers:
-            _check_stratifier(require_column(frame, name, "a stratifier of incidence"))
-        self._grouping = Grouping.of(frame, stratifiers)
-        self._strata = self._grouping.encode(frame)
+    def __getstate__(self) -> State:
+        return self.to_state()
+
+    def __setstate__(self, pickled: State) -> None:
+        if "sample" in pickled:
+            self._set_up(pickled["sample"])
+        else:  # Release 0.1 pickled the attributes.
+            cases = pickled["_entry"], pickled["_intensity"].period
+            strata = pickled["_grouping"], pickled["_strata"]
+            self._set_up(IncidenceSample(pickled["_options"], *cases, *strata))
+
+    def _refit(self, data: Any) -> IncidenceResults:
+        return type(self)(data=data, **vars(self._sample.options)).fit()
 
     @checks_options(advice=advice.INCIDENCE)
     def fit(self) -> IncidenceResults:
         """Estimate the rates."""
-        intensity, glm = self._intensity, None
-        if intensity.names:
-            from statsmodels.genmod.families import Poisson
-            from statsmodels.genmod.generalized_linear_model import GLM
-
-            day = (self._entry - intensity.period.start).astype(int)
-            counts = pd.Series(np.bincount(day, minlength=len(intensity.daily)), name="cases")
-            exog = pd.DataFrame(intensity.daily, columns=intensity.names)
-            exog.insert(0, "Intercept", 1.0)
-            glm = GLM(counts, exog, family=Poisson()).fit()
-            # Not glm.bse, which changes the process's warning filters while it runs.
-            variance = np.diag(glm.cov_params())
-            if not glm.converged or not ((variance >= 0) & (variance < 1e6)).all():
-                raise DataError(
-                    f"The dates in {self.incident_column!r} cannot support this trend or season. "
-                    "Are they rounded to the year?"
-                )
-        return IncidenceResults(self, self._exposure(), glm)
-
-    def _exposure(self) -> Floats:
-        """The days for which each stratum was observed."""
-        period = self._intensity.period
-        by_stratum = pd.Series(self._entry).groupby(self._strata)
-        cases, span = by_stratum.size().to_numpy(), (by_stratum.max() - by_stratum.min()).to_numpy()
-        whole = np.ptp(self._entry)
-        # The chance of n uniform dates spanning so small a share r is about n r^(n - 1).
-        late = cases * np.minimum((span + 31) / max(whole, 1), 1) ** (cases - 1) < _TOO_RARE
-        if late.any():
-            warn(
-                f"Entries in incidence {first_rows(self._grouping.texts[late], 'group')} cover "
-                f"only part of the registry's period, {period}. If cases went unregistered in the "
-                "rest, counts are too low: narrow the period with registry_start_date. If they "
-                "went to other groups, as when a coding changes, the rates add up to too much: "
-                "leave that column out of the incidence formula."
-            )
-        if self._intensity.names:
-            return np.full(len(cases), period.end - period.start + 1)
-        own = ((cases >= _CASES_FOR_OWN_SPAN) | late) & (span > 0)
-        # A given period can outlast the entries by more than chance, as when they are rounded.
-        beyond = float(period.end - period.start - whole)
-        beyond = beyond if beyond > days.longest_wait(self._entry) else 0
-        return np.where(own, span + beyond, period.end - period.start)
+        return IncidenceResults(self, fit_rates(self._sample))
 
 
-def _check_stratifier(values: pd.Series) -> None:
-    if pd.api.types.is_float_dtype(values) and values.nunique() > 200:
+def _read_trend(trend: bool | float) -> bool | float:
+    if trend in (True, False):
+        return bool(trend)
+    if not (pd.api.types.is_number(trend) and abs(trend) < _STEEPEST_TREND):
         raise DataError(
-            f"Column {values.name!r} is continuous, so it cannot stratify incidence. Cut it into "
-            "bands, or leave it out: simulated cases take their covariates from the registry."
+            "trend is True, False, or a known change in the log rate each year, such as 0.02 for "
+            f"2%; not {trend!r}."
         )
-    if values.isna().any():
-        warn(
-            f"Column {values.name!r} is missing in {first_rows(values.index[values.isna()])}; "
-            "they form an incidence stratum of their own."
-        )
+    return float(trend)
 
 
 @checks_options(PoissonIncidence, advice=advice.INCIDENCE)
-def fit_incidence(formula: str, data: Any, **options: Any) -> IncidenceResults:
-    """Fit a `PoissonIncidence`, which describes the options.
+def fit_incidence(
+    formula: str, data: Any, **options: Unpack[_IncidenceKeywords]
+) -> IncidenceResults:
+    """Fit a model of how many cases enter a registry each year.
 
     Parameters
     ----------
     formula : str
         Such as ``"entrydate ~ sex"``.
     data : DataFrame
+    **options
+        Those of `PoissonIncidence`, such as ``trend`` and ``earlier_counts``.
 
     Returns
     -------
     IncidenceResults
         With ``rates``, ``yearly()``, ``test_homogeneity()``, ``plot()`` and ``summary()``. It can
         be given to `prevalence` as ``inc_model``.
+
+    Notes
+    -----
+    Stratum k has the rate ``rate_k exp(trend * years + harmonics)``, scaled so that ``rate_k`` is
+    its mean over the registry's period. With a trend or season, ``rate_k`` is the stratum's cases
+    over that period. Otherwise, as in rprev, a stratum of 200 cases or more is divided by the span
+    of its own entry dates, which makes the rate too high by about 2/n.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> registry = rs.simulate_registry(rate=500, trend=0.03, seed=1)
+    >>> fit = rs.fit_incidence("entrydate ~ sex", registry, trend=True)
+    >>> round(float(fit.params["trend"]), 2)
+    0.03
     """
     return PoissonIncidence(formula, data, **options).fit()

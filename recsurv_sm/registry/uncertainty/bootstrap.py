@@ -1,169 +1,104 @@
-"""Resample a registry, refit its models, and tally the living cases each time.
-
-Each row is taken a Poisson(1) number of times, so that the number of cases varies as it would if
-the registry were run again.
-"""
+"""Variances by resampling a registry, refitting its models, and tallying the living cases again."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
-from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.compute.parallel import run_tasks
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.formula.language.limits import check_memory
-from recsurv_sm.registry.cases.cells import Cells
-from recsurv_sm.registry.cases.counting import RegisteredCases
-from recsurv_sm.registry.cases.days import as_dates
-from recsurv_sm.registry.expected import ExpectedCases
-from recsurv_sm.registry.simulated_cases import DrawnCases, chance_alive
-from recsurv_sm.registry.uncertainty.refitting import BuiltInSurvival
+from recsurv_sm.registry.cases.cells import Margin
+from recsurv_sm.registry.models.case_models import Seeds
+from recsurv_sm.registry.uncertainty.tallies import Tallier, Tallies
 
-Seeds = Sequence[np.random.SeedSequence]
-_WEIGHTS_AT_ONCE = 200_000
 _WORDS_A_SEED = 50
 
 
-class Tallies(NamedTuple):
-    """Living cases. The first axis is the resample, and the others place the cases."""
-
-    counted: Floats
-    projected: Floats
-    projected_as_registered: Floats
-    simulated: Floats
-    simulation_error: Floats
-
-
-class Batch(NamedTuple):
-    """Some resamples, with their fits and their streams of random numbers."""
-
-    weights: Floats
-    incidence: Any
-    survival: Any
-    rngs: Any
-
-    def take(self, rows: Any) -> Batch:
-        return Batch(*(part[rows] for part in self))
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """All that a resample needs. Counting needs deaths, and simulating needs models."""
-
-    cells: Cells
-    n_rows: int
-    registered: RegisteredCases | None
-    cases: ExpectedCases | DrawnCases | None
-
-    @property
-    def models(self) -> ExpectedCases | DrawnCases:
-        """`cases`, for the steps that are taken only when there are models."""
-        return cast("ExpectedCases | DrawnCases", self.cases)
-
-    @property
-    def built_in(self) -> bool:
-        models = self.models
-        return isinstance(models, ExpectedCases) and isinstance(models.survival, BuiltInSurvival)
-
-    def tally(self, batch: Batch) -> Floats:
-        """The parts of `Tallies`, by resample, part and cell."""
-        parts = np.zeros((len(Tallies._fields), len(batch.weights), self.cells.size))
-        if self.registered is not None:
-            parts[:3] = self.registered.tally(batch.weights, batch.survival)
-        if batch.incidence is not None:
-            parts[3:] = self.models.tally(*batch)
-        return parts.swapaxes(0, 1)
-
-    def fitted(self) -> Floats:
-        """`tally` for the registry itself. A user's incidence model adds nothing here."""
-        shape = self.cases.fit if isinstance(self.cases, ExpectedCases) else None
-        fit = None if self.cases is None else self.cases.survival.fit
-        return self.tally(Batch(np.ones((1, self.n_rows)), shape, fit, None))
-
-    def batches(self, seeds: Seeds) -> Iterator[tuple[Batch, list[str]]]:
-        """Resamples, refitted a few at a time, with the reason for each failure or else ''."""
-        n, models = self.n_rows, self.models
-        at_once = max(_WEIGHTS_AT_ONCE // max(n, 30 * self.cells.size), 1) if self.built_in else 1
-        for first in range(0, len(seeds), at_once):
-            rngs = np.array(
-                [np.random.default_rng(seed) for seed in seeds[first : first + at_once]]
-            )
-            # The same in distribution as n Poisson(1) draws, and several times faster.
-            counts = [
-                np.bincount(rng.integers(n, size=rng.poisson(n)), minlength=n) for rng in rngs
-            ]
-            weights = np.array(counts, dtype=float)
-            incidence, survival = models.refit(weights), models.survival.refit(weights)
-            faults = [a or b for a, b in zip(incidence.faults, survival.faults, strict=True)]
-            yield Batch(weights, incidence.fits, survival.fits, rngs), faults
-
-
-def _tally_chunk(analysis: Analysis, seeds: Seeds) -> tuple[Floats, list[str]]:
+def _tally_chunk(tallier: Tallier, seeds: Seeds) -> tuple[Floats, list[str]]:
     tallies, reasons = [], []
-    for batch, faults in analysis.batches(seeds):
-        tally = np.full((len(faults), len(Tallies._fields), analysis.cells.size), np.nan)
+    for batch, faults in tallier.models.resamples(seeds) if tallier.models else ():
+        tally = np.full((len(Tallies._fields), len(faults), tallier.cells.size), np.nan)
         fault = "a refitted model gave no finite prevalence"
         if (fitted := np.equal(faults, "")).any():
             try:
-                tally[fitted] = analysis.tally(batch.take(fitted))
+                tally[:, fitted] = tallier.tally(batch.take(fitted))
             except DataError as error:
                 fault = str(error)
-        finite = np.isfinite(tally).all(axis=(1, 2))
-        tallies.append(tally[finite])
+        finite = np.isfinite(tally).all(axis=(0, 2))
+        tallies.append(tally[:, finite])
         reasons += ["" if ok else own or fault for ok, own in zip(finite, faults, strict=True)]
-    return np.concatenate(tallies), reasons
+    return np.concatenate(tallies, axis=1), reasons
 
 
-def check_size(analysis: Analysis, n_boot: int) -> None:
-    """Refuse more tallies than memory can hold."""
+def check_resamples_fit(n_boot: int, n_cells: int) -> None:
+    """Refuse more seeds and tallies than memory can hold."""
     advice = " Pass a smaller n_boot, or ask for fewer groups, age_bands or spans of years."
-    check_memory(n_boot + 1, len(Tallies._fields) * analysis.cells.size + _WORDS_A_SEED, advice)
+    check_memory(n_boot + 1, len(Tallies._fields) * n_cells + _WORDS_A_SEED, advice)
 
 
 def bootstrap(
-    analysis: Analysis, seeds: Seeds, n_jobs: int | None, progress: bool | None
-) -> tuple[Floats, list[str]]:
+    tallier: Tallier, seeds: Seeds, n_jobs: int | None, progress: bool | None
+) -> tuple[Tallies, list[str]]:
     """The tallies of the resamples that could be fitted, and for every resample its fault or ''."""
-    tallies, faults = [np.empty((0, len(Tallies._fields), analysis.cells.size))], []
-    if seeds:
-        size = 100 if analysis.built_in else 10
+    tallies, faults = [np.empty((len(Tallies._fields), 0, tallier.cells.size))], []
+    if tallier.models is not None and seeds:
+        built_in = tallier.models.are_built_in
+        size = 100 if built_in else 10
         for tally, reasons in run_tasks(
             _tally_chunk,
-            analysis,
+            tallier,
             [seeds[first : first + size] for first in range(0, len(seeds), size)],
             n_jobs=n_jobs,
             progress=progress,
             label=f"Bootstraps, {size} at a time",
-            prefer="threads" if analysis.built_in else "processes",
+            prefer="threads" if built_in else "processes",
+            size=tallier.n_rows if built_in else 0,
         ):
             tallies.append(tally)
             faults += reasons
-    return np.concatenate(tallies), faults
+    return Tallies(*np.concatenate(tallies, axis=1)), faults
 
 
-def simulated_cases(analysis: Analysis, seeds: dict[int, np.random.SeedSequence]) -> pd.DataFrame:
-    """Draw every life, for resamples that are given by number and are known to fit."""
-    models, timeline, numbers = analysis.models, analysis.cells.timeline, iter(seeds)
-    frames, sims, times, fates = [], [], [], []
-    for batch, _ in analysis.batches(list(seeds.values())):
-        for j, rng in enumerate(batch.rngs):
-            time, cases = models.population(batch.weights[j], batch.incidence[j], rng)
-            fit = batch.survival[j : j + 1]
-            chance = chance_alive(analysis.cells, models.survival, fit, time, cases)
-            frames.append(cases)
-            sims.append(np.full(len(time), next(numbers), dtype=np.int32))
-            times.append(time)
-            fates.append(rng.random(len(time)) < chance)
-    time, alive = np.concatenate(times), np.concatenate(fates)
-    columns = {"alive_at_index": alive, "incident_date": as_dates(timeline.index - time)}
-    for years, span in zip(timeline.years, timeline.spans, strict=True):
-        columns[f"prev_{years:g}yr"] = alive & (time <= span)
-    columns["prev_registry"] = alive & timeline.registered[timeline.segment(time)]
-    table = pd.concat([cases for cases in frames if len(cases)] or frames, ignore_index=True)
-    table.insert(0, "sim", np.concatenate(sims), allow_duplicates=True)
-    return table.assign(**columns)
+@dataclass(frozen=True)
+class BootstrapVariance:
+    """The variances of `inference.Variance`, from the tallies of the registry and its resamples."""
+
+    fitted: Tallies
+    resampled: Tallies
+
+    def _totals(self, seen: Bools, unseen: Bools, margin: Margin) -> Tallies:
+        """The registry's own come first."""
+        parts = zip(self.fitted, self.resampled, [seen] * 3 + [unseen] * 2, strict=True)
+        return Tallies(*(margin.total(np.vstack([own, rest]), mask) for own, rest, mask in parts))
+
+    def of_prevalence(self, seen: Bools, unseen: Bools, margin: Margin) -> Floats:
+        """The count's variance is known to be the count, so the resamples give only the rest."""
+        parts = self._totals(seen, unseen, margin)
+        count, modelled = parts.counted, parts.projected + parts.simulated
+        slope = np.zeros(count.shape[1])
+        if len(count) > 3:
+            centred = count[1:] - count[1:].mean(axis=0)
+            slope = (centred * modelled[1:]).sum(axis=0) / np.maximum(
+                (centred**2).sum(axis=0), 1e-9
+            )
+        poisson = margin.squared().total(self.fitted.counted, seen)[0]
+        return (1 + slope) ** 2 * poisson + _variance(modelled - slope * count, parts)
+
+    def of_models(self, seen: Bools, unseen: Bools, margin: Margin) -> Floats:
+        parts = self._totals(seen, unseen, margin)
+        return _variance(parts.projected_as_registered + parts.simulated, parts)
+
+    def of_misfit(self, segments: Bools, margin: Margin) -> Floats:
+        parts = self._totals(segments, segments, margin)
+        return _variance(parts.counted + parts.projected - parts.simulated, parts)
+
+
+def _variance(values: Floats, parts: Tallies) -> Floats:
+    """Over the resamples, less what is due to drawing cases. Nothing varies where all are 0."""
+    if len(values) < 3:
+        return np.where(values.any(axis=0), np.nan, 0)
+    drawing = np.mean(parts.simulation_error[1:] ** 2, axis=0)
+    return np.maximum(values[1:].var(axis=0, ddof=1) - drawing, 0)

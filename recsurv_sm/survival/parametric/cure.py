@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.survival.parametric.families import Family, Predictors
+from recsurv_sm.survival.parametric.family import Family, Predictors
 
 # Each link as (fraction -> predictor, predictor -> log fraction).
 LINKS = {
@@ -28,6 +28,10 @@ class Cure(Family):
     @property
     def ancillary(self) -> tuple[str, ...]:
         return self.uncured.ancillary
+
+    @property
+    def kinks(self) -> Floats:
+        return self.uncured.kinks
 
     def adapted(self, time: Floats, died: Bools) -> Family:
         return replace(self, uncured=self.uncured.adapted(time, died))
@@ -51,6 +55,7 @@ class Cure(Family):
 class MixtureCure(Cure):
     """S(t) = p + (1 - p) S_u(t)."""
 
+    name = "mixture"
     title = "mixture cure"
 
     def log_survival(self, eta: Predictors, log_time: Floats) -> Floats:
@@ -64,6 +69,7 @@ class MixtureCure(Cure):
 class NonMixtureCure(Cure):
     """S(t) = p ^ (1 - S_u(t))."""
 
+    name = "nonmixture"
     title = "non-mixture cure"
 
     def log_survival(self, eta: Predictors, log_time: Floats) -> Floats:

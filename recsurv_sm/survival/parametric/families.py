@@ -1,87 +1,29 @@
-"""Parametric survival distributions.
-
-A family writes a row's log-likelihood in terms of a few linear predictors ``eta``. The first holds
-the covariates, and `Family.bases` says how the ancillary parameters enter each. To add a family,
-subclass `Family`, write its four abstract methods and list it in `FAMILIES`.
-"""
+"""The parametric distributions of survival times, by name."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from itertools import combinations
-from typing import Any, ClassVar, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import special
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import DataError
+from recsurv_sm.survival.parametric.family import Family, Predictors, RowDerivatives
+from recsurv_sm.survival.parametric.piecewise import Piecewise
 
-Predictors: TypeAlias = Sequence[Floats]
-RowDerivatives: TypeAlias = tuple[Floats, list[Floats], dict[tuple[int, int], Floats]]
-"""Rows' log-likelihoods, first derivatives by predictor, and second ones by pair j <= k."""
+Standard: TypeAlias = "tuple[Floats, Floats, Floats | float]"
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-_DIFFERENCE = 1e-4
-
-
-class Family(ABC):
-    """A distribution of survival times, with its likelihood and starting values."""
-
-    title: ClassVar[str]
-    ratio_name: ClassVar[str] = "time ratio"
-
-    @property
-    def ancillary(self) -> tuple[str, ...]:
-        """The names of the parameters that are not coefficients."""
-        return ("Log(scale)",)
-
-    def adapted(self, time: Floats, died: Bools) -> Family:
-        """The family, with whatever it takes from the data and then holds fixed."""
-        return self
-
-    @abstractmethod
-    def bases(self, log_time: Floats) -> list[Floats | None]:
-        """For each predictor, what multiplies the ancillary parameters: one row, or one a time."""
-
-    @abstractmethod
-    def starts(self, log_mean: float) -> list[list[float]]:
-        """Intercepts and ancillary parameters to start from, given the log of the mean time."""
-
-    @abstractmethod
-    def log_survival(self, eta: Predictors, log_time: Floats) -> Floats:
-        """log S(t)."""
-
-    @abstractmethod
-    def log_density(self, eta: Predictors, log_time: Floats) -> Floats:
-        """log f(t)."""
-
-    def derivatives(self, eta: Predictors, log_time: Floats, died: bool) -> RowDerivatives:
-        """Central differences, for rows that all died or were all censored."""
-        loglike = self.log_density if died else self.log_survival
-
-        def shifted(by: float, *which: int) -> Floats:
-            return loglike([x + by if j in which else x for j, x in enumerate(eta)], log_time)
-
-        h, value = _DIFFERENCE, loglike(eta, log_time)
-        first, second = [], {}
-        for j in range(len(eta)):
-            up, down = shifted(h, j), shifted(-h, j)
-            first.append((up - down) / (2 * h))
-            second[j, j] = (up + down - 2 * value) / h**2
-        for j, k in combinations(range(len(eta)), 2):
-            diagonal = (shifted(h, j, k) + shifted(-h, j, k) - 2 * value) / h**2
-            second[j, k] = (diagonal - second[j, j] - second[k, k]) / 2
-        return value, first, second
 
 
 class LocationScale(Family):
     """log T = x'beta + scale * Z, as in R's ``survreg``."""
 
     @abstractmethod
-    def standard(self, z: Floats, died: bool) -> tuple[Floats, Any, Any]:
+    def standard(self, z: Floats, died: bool) -> Standard:
         """The log density or log survival of Z, and its first two derivatives."""
 
     def bases(self, log_time: Floats) -> list[Floats | None]:
@@ -109,9 +51,10 @@ class LocationScale(Family):
 
 
 class Weibull(LocationScale):
+    name = "weibull"
     title = "Weibull"
 
-    def standard(self, z: Floats, died: bool) -> tuple[Floats, Any, Any]:
+    def standard(self, z: Floats, died: bool) -> Standard:
         log_survival = -np.exp(z)
         if died:
             return z + log_survival, 1 + log_survival, log_survival
@@ -119,9 +62,10 @@ class Weibull(LocationScale):
 
 
 class LogNormal(LocationScale):
+    name = "lognormal"
     title = "Log-normal"
 
-    def standard(self, z: Floats, died: bool) -> tuple[Floats, Any, Any]:
+    def standard(self, z: Floats, died: bool) -> Standard:
         log_density = -0.5 * z * z - _LOG_ROOT_TWO_PI
         if died:
             return log_density, -z, -1.0
@@ -131,9 +75,10 @@ class LogNormal(LocationScale):
 
 
 class LogLogistic(LocationScale):
+    name = "loglogistic"
     title = "Log-logistic"
 
-    def standard(self, z: Floats, died: bool) -> tuple[Floats, Any, Any]:
+    def standard(self, z: Floats, died: bool) -> Standard:
         log_survival = -np.maximum(z, 0) - np.log1p(np.exp(-np.abs(z)))
         dead = -np.expm1(log_survival)
         if died:
@@ -144,6 +89,7 @@ class LogLogistic(LocationScale):
 class Exponential(Family):
     """S(t) = exp(-t / exp(x'beta))."""
 
+    name = "exponential"
     title = "Exponential"
 
     @property
@@ -166,6 +112,7 @@ class Exponential(Family):
 class Gompertz(Family):
     """h(t) = exp(x'beta + shape * t). With a negative shape, some never die."""
 
+    name = "gompertz"
     title = "Gompertz"
     ratio_name = "HR"
 
@@ -189,6 +136,7 @@ class Gompertz(Family):
 class GeneralisedGamma(Family):
     """Prentice's (1974) form: Weibull at Q = 1 and log-normal at Q = 0."""
 
+    name = "gengamma"
     title = "Generalised gamma"
 
     @property
@@ -244,12 +192,17 @@ class RoystonParmar(Family):
 
     df: int = 3
     knots: tuple[float, ...] = ()
+    name = "spline"
     title = "Royston-Parmar spline"
     ratio_name = "HR"
 
     @property
     def ancillary(self) -> tuple[str, ...]:
         return tuple(f"gamma{j + 1}" for j in range(self.df))
+
+    @property
+    def knot_times(self) -> Floats:
+        return np.exp(self.knots)
 
     def adapted(self, time: Floats, died: Bools) -> Family:
         if self.knots:
@@ -285,12 +238,23 @@ class RoystonParmar(Family):
 
 
 FAMILIES: dict[str, type[Family]] = {
-    "exponential": Exponential,
-    "weibull": Weibull,
-    "lognormal": LogNormal,
-    "loglogistic": LogLogistic,
-    "gompertz": Gompertz,
-    "gengamma": GeneralisedGamma,
-    "spline": RoystonParmar,
+    family.name: family
+    for family in (
+        *(Exponential, Weibull, LogNormal, LogLogistic, Gompertz, GeneralisedGamma),
+        *(RoystonParmar, Piecewise),
+    )
 }
 FLEXSURV_NAMES = {"exp": "exponential", "lnorm": "lognormal", "llogis": "loglogistic"}
+Dist: TypeAlias = Literal[
+    "exponential",
+    "weibull",
+    "lognormal",
+    "loglogistic",
+    "gompertz",
+    "gengamma",
+    "spline",
+    "piecewise",
+    "exp",
+    "lnorm",
+    "llogis",
+]

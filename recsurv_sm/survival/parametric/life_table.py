@@ -1,11 +1,12 @@
-"""Mortality in the general population, by age and sex."""
+"""Mortality in the general population, by age, sex and perhaps calendar year."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,13 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.schema import added, stored
 from recsurv_sm.formula import as_frame, require_column
+from recsurv_sm.survival.parametric.lexis import LexisGrid, period_cumulative_hazard
 
+UK_NAME = "UK 2009 (fitted curve)"
 _ALL = "overall"
+_MOMENT = 1e-6
 _SAME_SEX = {
     **dict.fromkeys(["f", "female", "females", "woman", "women"], "f"),
     **dict.fromkeys(["m", "male", "males", "man", "men"], "m"),
@@ -37,22 +42,35 @@ def makeham_hazard(params: Sequence[float], age: Ints) -> Floats:
 
 
 @checks_options()
+@stored("life_table", "name curves yearly", migrations=[added(yearly=None)])
 @dataclass(frozen=True, repr=False, eq=False)
 class LifeTable:
     """Population mortality. Make one with `uk`, `from_frame` or `from_file`.
 
     The hazard is constant between the table's ages, and stays at its last value beyond them.
+    In a table by calendar year, a year's rates hold until the next year that is listed, and the
+    first and last years also serve for earlier and later ones.
     Sexes are matched whatever their case, and ``F``, ``female`` and ``women`` are the same label.
 
-    Attributes
+    Parameters
     ----------
     name : str
+        What summaries call the table.
     curves : dict
-        For each sex, ages in years and the cumulative hazard at each.
+        For each sex, ages in years and the cumulative hazard at each; of the last year, if several.
+    yearly : dict, optional
+        For each sex, the calendar years, and the hazard by those years and whole ages.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> rs.LifeTable.uk().survival([65, 85], "F").round(2)
+    array([0.9, 0.5])
     """
 
     name: str
     curves: Mapping[Hashable, tuple[Floats, Floats]]
+    yearly: Mapping[Hashable, tuple[Ints, Floats]] | None = None
 
     @classmethod
     @checks_options()
@@ -65,7 +83,7 @@ class LifeTable:
             sex: (np.arange(101.0), np.r_[0, makeham_hazard(params, np.arange(100)).cumsum()])
             for sex, params in _UK_CURVES.items()
         }
-        return cls("UK 2009 (fitted curve)", curves)
+        return cls(UK_NAME, curves)
 
     @classmethod
     @checks_options()
@@ -74,12 +92,13 @@ class LifeTable:
         data: Any,
         *,
         column: str | None = None,
-        measure: str | None = None,
+        measure: Literal["qx", "mx", "survival"] | None = None,
         age_column: str = "age",
         sex_column: str | None = "sex",
+        year_column: str | None = "year",
         name: str = "the table given",
     ) -> LifeTable:
-        """Read a table with a row for each age, or for each age and sex.
+        """Read a table with a row for each age, and perhaps for each sex and calendar year.
 
         Parameters
         ----------
@@ -94,6 +113,9 @@ class LifeTable:
             Ages in years. Of a label such as ``"85+"`` or ``"1-4"``, the first number is read.
         sex_column : str or None
             If there is no such column, the table serves for everyone.
+        year_column : str or None
+            If there is no such column, the table serves for every year. Of a label such as
+            ``"2010-2014"``, the first number is read.
         name : str
             What summaries call the table.
         """
@@ -105,41 +127,77 @@ class LifeTable:
                 "The life table has no column named qx, mx, survival, surv or lx. "
                 "Name one with column=, and say what it holds with measure=."
             )
-        measure = measure or _MEASURES.get(str(column).casefold())
-        check_choice("measure", measure, ["qx", "mx", "survival"])
+        holds = measure or _MEASURES.get(str(column).casefold())
+        check_choice("measure", holds, ["qx", "mx", "survival"])
         ages = require_column(frame, folded.get(age_column, age_column), "age_column")
         values = require_column(frame, column, "column")
         sexes = np.full(len(frame), _ALL)
         if sex_column is not None and (sex_column != "sex" or "sex" in folded):
             sexes = require_column(frame, folded.get(sex_column, sex_column), "sex_column")
         table = pd.DataFrame({"age": _first_number(ages), "value": _numbers(values), "sex": sexes})
-        _refuse(table, table.isna().any(axis=1), "a missing or unreadable age, sex or " + column)
+        table["year"] = 0.0
+        if year_column is not None and (year_column != "year" or "year" in folded):
+            years = require_column(frame, folded.get(year_column, year_column), "year_column")
+            table["year"] = _first_number(years)
+        gaps = table.isna().any(axis=1)
+        _refuse(table, gaps, f"a missing or unreadable age, sex, year or {column}")
         _refuse(
             table,
-            table.duplicated(["age", "sex"]),
-            "the same age and sex again. Keep one calendar year and region, and name sex_column",
+            table.duplicated(["age", "sex", "year"]),
+            "the same age and sex again. Keep one region, and name sex_column and year_column",
         )
-        groups = table.sort_values("age").groupby("sex", observed=True)
-        return cls(name, {sex: _curve(rows, str(measure), column) for sex, rows in groups})
+        curves, yearly = {}, {}
+        for sex, rows in table.sort_values("age").groupby("sex", observed=True):
+            by_year = {
+                year: _curve(part, str(holds), column) for year, part in rows.groupby("year")
+            }
+            curves[sex] = by_year[max(by_year)]
+            yearly[sex] = LexisGrid.tabulate(by_year)
+        return cls(name, curves, yearly if table["year"].nunique() > 1 else None)
 
     @classmethod
     @checks_options(from_frame.__func__)  # type: ignore[attr-defined]
     def from_file(cls, path: str | os.PathLike[str], **options: Any) -> LifeTable:
-        """Read any file that `read_table` can, with the options of `from_frame`."""
+        """Read a life table from a file.
+
+        Parameters
+        ----------
+        path : str or path
+            Any file that `read_table` can read.
+        **options
+            Those of `from_frame`.
+        """
         from recsurv_sm.io.read import read_table
 
         return cls.from_frame(read_table(path), **{"name": os.path.basename(path), **options})
 
     @checks_options()
     def relabel(self, labels: Mapping[Hashable, Hashable]) -> LifeTable:
-        """The table under a registry's own codes for sex, such as ``{1: "M", 2: "F"}``."""
-        curves = list(self.curves.values())
+        """The table under a registry's own codes for sex.
+
+        Parameters
+        ----------
+        labels : dict
+            From the registry's codes to the table's, such as ``{1: "M", 2: "F"}``.
+        """
+        sexes = list(self.curves)
         codes = self.codes(list(labels.values()))
-        return LifeTable(self.name, {new: curves[j] for new, j in zip(labels, codes, strict=True)})
+        old = {new: sexes[j] for new, j in zip(labels, codes, strict=True)}
+        curves = {new: self.curves[sex] for new, sex in old.items()}
+        yearly = self.yearly and {new: self.yearly[sex] for new, sex in old.items()}
+        return LifeTable(self.name, curves, yearly)
 
     @checks_options()
     def codes(self, sex: Any, column: str = "sex") -> Ints:
-        """Which of `curves` serves each label; -1 where it is missing. None means everyone."""
+        """Which of `curves` serves each label; -1 where it is missing.
+
+        Parameters
+        ----------
+        sex : array or None
+            None means both sexes together.
+        column : str
+            What an error calls the labels.
+        """
         known = {_sex_key(label): j for j, label in enumerate(self.curves)}
         if sex is None and _ALL not in known:
             raise DataError(
@@ -158,31 +216,76 @@ class LifeTable:
             )
         return np.array([known[_sex_key(label)] for label in labels] + [-1])[codes]
 
+    @cached_property
+    def _grids(self) -> list[LexisGrid]:
+        return [LexisGrid(*table) for table in (self.yearly or {}).values()]
+
     @checks_options()
-    def cumulative_hazard(self, age: Floats, codes: Ints) -> Floats:
-        """The cumulative hazard at each age in years, on the curves that `codes` chose."""
+    def cumulative_hazard(self, age: Floats, codes: Ints, born: Floats | None = None) -> Floats:
+        """The cumulative hazard at each age.
+
+        Parameters
+        ----------
+        age : ndarray
+            In years.
+        codes : ndarray
+            Of sex, from `codes`.
+        born : ndarray, optional
+            Decimal years of birth. Each age then has the rate of the year in which it is lived.
+            By default, the table's last year serves for all.
+        """
         answer = np.full(len(age), np.nan)
         for j, (ages, hazard) in enumerate(self.curves.values()):
-            rows = codes == j
+            rows = np.flatnonzero(codes == j)
             if np.any(age[rows] < ages[0]):
                 raise DataError(
                     f"The life table starts at age {ages[0]:g}, and age "
                     f"{np.nanmin(age[rows]):.1f} is needed. Add the younger ages."
                 )
-            last = (hazard[-1] - hazard[-2]) / (ages[-1] - ages[-2])
-            beyond = last * np.maximum(age[rows] - ages[-1], 0)
-            answer[rows] = np.interp(age[rows], ages, hazard) + beyond
+            if born is None or self.yearly is None:
+                answer[rows] = period_cumulative_hazard(ages, hazard, age[rows])
+            else:
+                answer[rows] = self._grids[j].cumulative_hazard(age[rows], born[rows])
         return answer
 
     @checks_options()
+    def hazard(self, age: Floats, codes: Ints, born: Floats | None = None) -> Floats:
+        """Deaths per person-year at each age.
+
+        Parameters
+        ----------
+        age, codes, born : ndarray
+            As for `cumulative_hazard`.
+        """
+        later = self.cumulative_hazard(age + _MOMENT, codes, born)
+        return np.maximum(later - self.cumulative_hazard(age, codes, born), 0) / _MOMENT
+
+    @checks_options()
     def survival(self, age: Any, sex: Any = None) -> Floats:
-        """The probability of living from the table's first age to ``age``, for one sex or each."""
+        """The probability of living from the table's first age, at the rates of its last year.
+
+        Parameters
+        ----------
+        age : number or array
+            In years.
+        sex : label or array, optional
+            One for all, or one for each age. By default, both sexes together.
+        """
         codes = self.codes(None if sex is None else np.atleast_1d(sex))
         ages, codes = np.broadcast_arrays(np.atleast_1d(age).astype(float), codes)
         return np.exp(-self.cumulative_hazard(ages, codes))
 
+    @property
+    def years(self) -> tuple[int, int] | None:
+        """The first and last calendar years, if the table has several."""
+        if self.yearly is None:
+            return None
+        years = np.concatenate([years for years, _ in self.yearly.values()])
+        return int(years.min()), int(years.max())
+
     def __repr__(self) -> str:
-        return f"LifeTable({self.name!r}, sexes={list(self.curves)})"
+        years = "" if self.years is None else f", years={self.years}"
+        return f"LifeTable({self.name!r}, sexes={list(self.curves)}{years})"
 
 
 def as_life_table(source: Any) -> LifeTable:

@@ -1,83 +1,119 @@
-"""The likelihood of right-censored times under a family, for many sets of row weights at once.
+"""The likelihood of survival times under a family, for many sets of row weights at once.
+
+With h* the general population's hazard (0 without a life table), a row adds
+
+    died log(h* + h(time)) + log S(time) - log S(start).
 
 Parameters are in the order: coefficients, ancillary parameters, the cured fraction's coefficients.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.survival.parametric.families import Family
-from recsurv_sm.survival.parametric.newton import Derivatives, Maxima, maximise
+from recsurv_sm.base.schema import added, stored
+from recsurv_sm.numerics.newton import Derivatives, Maxima, maximise_batch
+from recsurv_sm.survival.parametric.family import Family, RowDerivatives
 
 # Arrays of about this many numbers stay in the processor's cache.
 _BLOCK = 16_000
-_ALIASED = 1e-9
-_FIT_TOLERANCE = 1e-9
 # A refit stops within a tenth of a standard error of its maximum, then takes one more step.
 _REFIT_TOLERANCE = 1e-2
-_RIDGE_STEP = 0.05
-_PLATEAU = 1e-3
-# A value is extreme at this many times its column's median distance from the median.
-_EXTREME = 100
 
 
+def _rows_of(values: Floats | None, rows: Ints) -> Floats | None:
+    return None if values is None else values[rows]
+
+
+@stored("survival_regressors", "exog cure offset", migrations=[added(offset=None)])
 @dataclass(frozen=True)
 class Regressors:
-    """Covariates of the survival times, and of the cured fraction (no columns without one)."""
+    """Covariates of the survival times, and of the cured fraction (no columns without one).
+
+    The offset goes with the formula's covariates: to the cured fraction, if there is one.
+    """
 
     exog: Floats
     cure: Floats
+    offset: Floats | None = None
+
+    @property
+    def is_complete(self) -> Bools:
+        total = self.exog.sum(axis=1) + self.cure.sum(axis=1)
+        return np.isfinite(total if self.offset is None else total + self.offset)
 
     def take(self, rows: Ints) -> Regressors:
-        return Regressors(self.exog[rows], self.cure[rows])
+        exog, cure = self.exog.take(rows, axis=0), self.cure.take(rows, axis=0)
+        return Regressors(exog, cure, _rows_of(self.offset, rows))
+
+
+@stored("lifetimes", "regressors time died start weights background")
+@dataclass(frozen=True)
+class Lifetimes:
+    """The data of a likelihood. Rows whose time is 0 or NaN, or whose weight is 0, play no part."""
+
+    regressors: Regressors
+    time: Floats
+    died: Bools
+    start: Floats | None = None
+    weights: Floats | None = None
+    background: Floats | None = None
+    """The general population's hazard at each row's time, if the family is for the excess."""
+
+    @property
+    def is_used(self) -> Bools:
+        followed = self.time > (0 if self.start is None else self.start)
+        return followed if self.weights is None else followed & (self.weights > 0)
+
+    def take(self, rows: Ints) -> Lifetimes:
+        optional = (_rows_of(part, rows) for part in (self.start, self.weights, self.background))
+        return Lifetimes(self.regressors.take(rows), self.time[rows], self.died[rows], *optional)
 
 
 @dataclass(frozen=True)
-class _Block:
-    """One linear predictor: ``matrix`` times the parameters at ``columns``."""
+class _Predictor:
+    """One linear predictor: ``matrix`` times the parameters at ``columns``, plus any offset."""
 
     matrix: Floats
     columns: slice
+    offset: Floats | None = None
 
-    def predictor(self, params: Floats) -> Floats:
-        return params[:, self.columns] @ self.matrix.T
+    def evaluate(self, params: Floats) -> Floats:
+        eta = params[:, self.columns] @ self.matrix.T
+        return eta if self.offset is None else eta + self.offset
+
+    def rescaled(self, scaling: Floats) -> _Predictor:
+        matrix = self.matrix @ scaling[self.columns, self.columns]
+        return _Predictor(matrix, self.columns, self.offset)
 
 
-def _blocks(family: Family, regressors: Regressors, log_time: Floats) -> list[_Block]:
+def _predictors(family: Family, regressors: Regressors, log_time: Floats) -> list[_Predictor]:
     p, q = regressors.exog.shape[1], len(family.ancillary)
     shared, *others = family.bases(log_time)
     first = regressors.exog if shared is None else np.hstack([regressors.exog, shared])
-    return [_Block(first, slice(0, first.shape[1]))] + [
-        _Block(regressors.cure, slice(p + q, None))
-        if basis is None
-        else _Block(basis, slice(p, p + q))
-        for basis in others
-    ]
+    offset = None if regressors.cure.shape[1] else regressors.offset
+    predictors = [_Predictor(first, slice(0, first.shape[1]), offset)]
+    for basis in others:
+        if basis is None:
+            predictors.append(_Predictor(regressors.cure, slice(p + q, None), regressors.offset))
+        else:
+            predictors.append(_Predictor(basis, slice(p, p + q)))
+    return predictors
 
 
 def log_survival(family: Family, params: Floats, regressors: Regressors, time: Floats) -> Floats:
     """log S(t | x), with a row for each row of ``params`` and a column for each time."""
     log_time = np.log(np.where(time == 0, 1, time))
-    eta = [block.predictor(params) for block in _blocks(family, regressors, log_time)]
+    eta = [predictor.evaluate(params) for predictor in _predictors(family, regressors, log_time)]
     with np.errstate(all="ignore"):
         answer = family.log_survival(eta, log_time)
     answer[:, time == 0] = 0
     return answer
-
-
-def independent_columns(matrix: Floats) -> Bools:
-    """Which columns are not combinations of those before them."""
-    root = np.asarray(np.linalg.qr(matrix, mode="r"))
-    keep = np.zeros(matrix.shape[1], dtype=bool)
-    for j, column in enumerate(root.T):
-        residual = column - root[:, keep] @ np.linalg.lstsq(root[:, keep], column, rcond=1e-15)[0]
-        keep[j] = np.linalg.norm(residual) > _ALIASED * np.linalg.norm(column)
-    return keep
 
 
 def _whitener(matrix: Floats) -> Floats:
@@ -85,49 +121,87 @@ def _whitener(matrix: Floats) -> Floats:
     return np.linalg.pinv(np.linalg.qr(matrix, mode="r"), rcond=0) * np.sqrt(len(matrix))
 
 
-def _scaling(family: Family, regressors: Regressors, log_time: Floats) -> Floats:
+def working_scale(family: Family, data: Lifetimes) -> Floats:
     """params = scaling @ working, where the working parameters have no units or collinearity."""
-    bases = [basis for basis in family.bases(log_time) if basis is not None]
+    used = np.flatnonzero(data.is_used)
+    regressors = data.regressors.take(used)
+    bases = [basis for basis in family.bases(np.log(data.time[used])) if basis is not None]
     parts = [regressors.exog, *([np.vstack(bases)] if bases else []), regressors.cure]
     return linalg.block_diag(*[_whitener(part) for part in parts if part.size])
 
 
 @dataclass(frozen=True)
-class _Piece:
-    """Some rows that all died, or were all censored."""
+class _LikeRows:
+    """Some rows that all died, or all survived a time. ``factor`` multiplies their terms."""
 
     rows: Ints
     died: bool
     log_time: Floats
-    blocks: list[_Block]
+    predictors: list[_Predictor]
+    factor: Floats | None
+    background: Floats | None
+
+    def derivatives(self, family: Family, working: Floats) -> RowDerivatives:
+        eta = [predictor.evaluate(working) for predictor in self.predictors]
+        own = family.derivatives(eta, self.log_time, self.died)
+        if self.background is None:
+            return own
+        return _with_background(own, family.derivatives(eta, self.log_time, False), self.background)
 
 
-class Likelihood:
-    """The log-likelihood and its derivatives. Rows whose time is 0 or NaN play no part."""
+def _with_background(
+    density: RowDerivatives, survival: RowDerivatives, background: Floats
+) -> RowDerivatives:
+    """Of log(f + h* S), from those of log f and log S: a death is from one cause or the other."""
+    value = np.logaddexp(density[0], np.log(background) + survival[0])
+    share = np.exp(density[0] - value)
+    # Where the density underflows, its derivatives may be infinite, and count for nothing.
+    gaps = [np.where(share == 0, 0, f - s) for f, s in zip(density[1], survival[1], strict=True)]
+    first = [s + share * gap for s, gap in zip(survival[1], gaps, strict=True)]
+    spread = share * (1 - share)
+    second = {}
+    for j, k in combinations_with_replacement(range(len(gaps)), 2):
+        second[j, k] = spread * gaps[j] * gaps[k]
+        if (j, k) in survival[2]:
+            gap = np.where(share == 0, 0, density[2][j, k] - survival[2][j, k])
+            second[j, k] += survival[2][j, k] + share * gap
+        elif not second[j, k].any():
+            del second[j, k]
+    return value, first, second
 
-    def __init__(
-        self,
-        family: Family,
-        regressors: Regressors,
-        time: Floats,
-        died: Bools,
-        scaling: Floats | None = None,
-    ) -> None:
-        used = np.flatnonzero(time > 0)
-        if scaling is None:
-            scaling = _scaling(family, regressors.take(used), np.log(time[used]))
-        self.family, self.died, self.scaling = family, died & (time > 0), scaling
-        self._pieces = []
-        for status in (True, False):
-            alike = used[died[used] == status]
-            for first in range(0, len(alike), _BLOCK):
-                rows = alike[first : first + _BLOCK]
-                log_time = np.log(time[rows])
-                blocks = [
-                    _Block(block.matrix @ scaling[block.columns, block.columns], block.columns)
-                    for block in _blocks(family, regressors.take(rows), log_time)
-                ]
-                self._pieces.append(_Piece(rows, status, log_time, blocks))
+
+class SurvivalLikelihood:
+    """The log-likelihood and its derivatives, less the life table's own cumulative hazard."""
+
+    def __init__(self, family: Family, data: Lifetimes, scaling: Floats | None = None) -> None:
+        self.family = family
+        self.data = data
+        self.scaling = working_scale(family, data) if scaling is None else scaling
+        used = data.is_used
+        self._died = data.died & used
+        self._parts = [
+            *self._split(self._died, data.time, data.weights, died=True),
+            *self._split(used & ~data.died, data.time, data.weights, died=False),
+        ]
+        if data.start is not None:
+            weights = np.ones(len(used)) if data.weights is None else data.weights
+            self._parts += self._split(used & (data.start > 0), data.start, -weights, died=False)
+
+    def _split(
+        self, chosen: Bools, time: Floats, factor: Floats | None, died: bool
+    ) -> list[_LikeRows]:
+        alike = np.flatnonzero(chosen)
+        parts = []
+        for first in range(0, len(alike), _BLOCK):
+            rows = alike[first : first + _BLOCK]
+            log_time = np.log(time[rows])
+            predictors = _predictors(self.family, self.data.regressors.take(rows), log_time)
+            predictors = [predictor.rescaled(self.scaling) for predictor in predictors]
+            background = _rows_of(self.data.background, rows) if died else None
+            parts.append(
+                _LikeRows(rows, died, log_time, predictors, _rows_of(factor, rows), background)
+            )
+        return parts
 
     def _working(self, params: Floats) -> Floats:
         return np.asarray(np.linalg.solve(self.scaling, params.T).T, float)
@@ -135,49 +209,63 @@ class Likelihood:
     def _evaluate(self, working: Floats, weights: Floats) -> Derivatives:
         n, size = len(weights), working.shape[1]
         value, score, hessian = np.zeros(n), np.zeros((n, size)), np.zeros((n, size, size))
-        for piece in self._pieces:
-            at_once = n if len(working) == 1 else _BLOCK // len(piece.rows)
+        for part in self._parts:
+            at_once = n if len(working) == 1 else _BLOCK // len(part.rows)
             for first in range(0, n, at_once):
                 some = slice(first, first + at_once)
                 sums = value[some], score[some], hessian[some]
-                self._add(piece, working[some], weights[some].take(piece.rows, axis=1), sums)
+                self._add(part, working[some], weights[some].take(part.rows, axis=1), sums)
         return value, score, -hessian
 
-    def _add(self, piece: _Piece, working: Floats, weights: Floats, sums: Derivatives) -> None:
+    def _add(self, part: _LikeRows, working: Floats, weights: Floats, sums: Derivatives) -> None:
         """The chain rule, from derivatives by predictor to derivatives by parameter."""
         value, score, hessian = sums
-        eta = [block.predictor(working) for block in piece.blocks]
-        loglike, first, second = self.family.derivatives(eta, piece.log_time, piece.died)
+        if part.factor is not None:
+            weights = weights * part.factor
+        loglike, first, second = part.derivatives(self.family, working)
         constant = np.ones((1, 1))
         value += _cross(weights, loglike, constant, constant)[:, 0, 0]
-        for block, derivative in zip(piece.blocks, first, strict=True):
-            score[:, block.columns] += _cross(weights, derivative, constant, block.matrix)[:, 0]
+        for eta, derivative in zip(part.predictors, first, strict=True):
+            score[:, eta.columns] += _cross(weights, derivative, constant, eta.matrix)[:, 0]
         for (j, k), derivative in second.items():
-            left, right = piece.blocks[j], piece.blocks[k]
+            left, right = part.predictors[j], part.predictors[k]
             term = _cross(weights, derivative, left.matrix, right.matrix)
             hessian[:, left.columns, right.columns] += term
             if j != k:
                 hessian[:, right.columns, left.columns] += term.transpose(0, 2, 1)
 
-    def at(self, params: Floats) -> tuple[float, Floats, Floats]:
+    def evaluate(self, params: Floats) -> tuple[float, Floats, Floats]:
         """The log-likelihood, score and information, the last two for the working parameters."""
         with np.errstate(all="ignore"):
             value, score, information = self._evaluate(
-                self._working(params[None]), np.ones((1, len(self.died)))
+                self._working(params[None]), np.ones((1, len(self._died)))
             )
         return float(value[0]), score[0], information[0]
+
+    def influence(self, params: Floats, cov: Floats) -> Floats:
+        """How far each row moves the maximum, ``params``: its weighted score times ``cov``."""
+        working = self._working(params[None])
+        scores = np.zeros((len(self._died), len(params)))
+        for part in self._parts:
+            with np.errstate(all="ignore"):
+                first = part.derivatives(self.family, working)[1]
+            own = np.zeros((len(part.rows), len(params)))
+            for eta, derivative in zip(part.predictors, first, strict=True):
+                own[:, eta.columns] += derivative.T * eta.matrix
+            scores[part.rows] += own if part.factor is None else own * part.factor[:, None]
+        return scores @ np.linalg.solve(self.scaling, cov)
 
     def maximise(
         self, start: Floats, weights: Floats, tolerance: float = _REFIT_TOLERANCE
     ) -> Maxima:
         """A fit for each row of ``weights``, all from the parameters ``start``."""
-        found = maximise(
+        found = maximise_batch(
             lambda working, which: self._evaluate(working, weights[which]),
             self._working(start[None]),
             len(weights),
             tolerance,
         )
-        converged = found.converged & (weights @ self.died > 0)
+        converged = found.converged & (weights @ self._died > 0)
         return Maxima(found.params @ self.scaling.T, converged, found.step @ self.scaling.T)
 
 
@@ -190,89 +278,3 @@ def _cross(weights: Floats, values: Floats, left: Floats, right: Floats) -> Floa
     if len(left) == 1:
         return left.T * (weighted @ right)[:, None, :]
     return (weighted[:, None, :] * np.ascontiguousarray(left.T)) @ right
-
-
-@dataclass(frozen=True)
-class SurvivalFit:
-    """A maximum. ``unbounded`` marks parameters along which the likelihood was still rising."""
-
-    params: Floats
-    cov: Floats
-    llf: float
-    converged: bool
-    unbounded: Bools
-    scaling: Floats | None = None
-    """The units that the search needed, where extreme rows made the usual ones useless."""
-
-
-def fit_survival(family: Family, regressors: Regressors, time: Floats, died: Bools) -> SurvivalFit:
-    """Maximise from each of the family's starting values. Columns must be independent."""
-    fit = _best_of_starts(family, regressors, time, died)
-    if fit.converged and not fit.unbounded.any():
-        return fit
-    again = _fit_past_extreme_rows(family, regressors, time, died)
-    return again if again is not None and not again.llf < fit.llf else fit
-
-
-def _fit_past_extreme_rows(
-    family: Family, regressors: Regressors, time: Floats, died: Bools
-) -> SurvivalFit | None:
-    """A fit to all rows, from the maximum of the ordinary ones and in their units.
-
-    In the units of a column that has a value such as -9999999, that maximum is too far to reach.
-    """
-    extreme = np.zeros(len(time), dtype=bool)
-    for column in np.hstack([regressors.exog, regressors.cure]).T:
-        distance = np.abs(column - np.median(column))
-        if distance.any():
-            extreme |= distance > _EXTREME * np.median(distance[distance > 0])
-    rows = np.flatnonzero(~extreme & (time > 0))
-    ordinary = regressors.take(rows)
-    if not extreme.any() or not died[rows].any():
-        return None
-    if not (independent_columns(ordinary.exog).all() and independent_columns(ordinary.cure).all()):
-        return None
-    start = _best_of_starts(family, ordinary, time[rows], died[rows]).params
-    scaling = _scaling(family, ordinary, np.log(time[rows]))
-    fit = _fit_from(Likelihood(family, regressors, time, died, scaling), start)
-    return replace(fit, scaling=scaling) if fit.converged else None
-
-
-def _best_of_starts(
-    family: Family, regressors: Regressors, time: Floats, died: Bools
-) -> SurvivalFit:
-    likelihood = Likelihood(family, regressors, time, died)
-    fits = [
-        _fit_from(likelihood, _start_params(start, len(family.ancillary), regressors))
-        for start in family.starts(float(np.log(time.sum() / died.sum())))
-    ]
-    return max(fits, key=lambda fit: fit.llf if np.isfinite(fit.llf) else -np.inf)
-
-
-def _start_params(start: list[float], n_ancillary: int, regressors: Regressors) -> Floats:
-    def constant(matrix: Floats, level: float) -> Floats:
-        return np.linalg.lstsq(matrix, np.full(len(matrix), level), rcond=1e-15)[0]
-
-    ancillary = start[1 : 1 + n_ancillary]
-    return np.concatenate(
-        [constant(regressors.exog, start[0]), ancillary, constant(regressors.cure, start[-1])]
-    )
-
-
-def _fit_from(likelihood: Likelihood, start: Floats) -> SurvivalFit:
-    found = likelihood.maximise(start, np.ones((1, len(likelihood.died))), _FIT_TOLERANCE)
-    params, scaling = found.params[0], likelihood.scaling
-    llf, _, information = likelihood.at(params)
-    cov, drift = np.full(information.shape, np.nan), np.abs(found.step[0])
-    if np.isfinite(information).all():
-        curvature, axes = np.linalg.eigh(information)
-        root = scaling @ axes / np.sqrt(np.maximum(curvature, 1e-14 * np.abs(curvature).max()))
-        cov = root @ root.T
-        # On a plateau the derivatives are rounding error, so try a stride along the flattest axis.
-        stride = scaling @ axes[:, np.abs(curvature).argmin()]
-        if any(likelihood.at(params + by * stride)[0] > llf - _PLATEAU for by in (-3, 3)):
-            drift = np.maximum(drift, np.abs(stride))
-    units = np.linalg.norm(scaling, axis=1)
-    unbounded = drift > _RIDGE_STEP * units
-    unbounded |= np.sqrt(np.diag(cov)) > 100 * units
-    return SurvivalFit(params, cov, llf, bool(found.converged[0]), unbounded)

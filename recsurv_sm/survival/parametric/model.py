@@ -3,64 +3,113 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base import checks
-from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.arrays import Bools
+from recsurv_sm.base.compute.progress import show_progress
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.formula import as_frame, caller_env
-from recsurv_sm.registry import advice
-from recsurv_sm.results.base import ModelStandIn
+from recsurv_sm.base.schema import stored
+from recsurv_sm.formula import DesignData, as_frame, caller_env
+from recsurv_sm.results.covariance import (
+    Covariance,
+    CovarianceOptions,
+    CovType,
+    read_covariance_options,
+    robust_covariance,
+)
 from recsurv_sm.results.doubts import extreme_value_warning
-from recsurv_sm.survival.parametric.curve import Curve, Subjects
-from recsurv_sm.survival.parametric.inputs import (
-    age_and_sex,
-    build_designs,
-    check_cure_time,
-    choose_family,
-    choose_fixed_cure,
-    read_follow_up,
-)
-from recsurv_sm.survival.parametric.likelihood import (
-    Likelihood,
-    Regressors,
-    fit_survival,
-    independent_columns,
-)
+from recsurv_sm.survival.parametric.families import Dist
+from recsurv_sm.survival.parametric.fitting import SurvivalFit, fit_survival
+from recsurv_sm.survival.parametric.inputs import ADVICE, HALF_A_DAY, SurvivalSettings, read_model
+from recsurv_sm.survival.parametric.life_table import as_life_table
+from recsurv_sm.survival.parametric.likelihood import SurvivalLikelihood
+from recsurv_sm.survival.parametric.problem import SurvivalProblem
 from recsurv_sm.survival.parametric.results import SurvivalResults
 
-HALF_A_DAY = 0.5
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
-class ParametricSurvival:
-    """A parametric model of right-censored survival times.
+class _SharedOptions(TypedDict, total=False):
+    df: int | None
+    knots: Sequence[float] | None
+    cure: Literal["mixture", "nonmixture"] | None
+    link: Literal["logistic", "probit", "loglog"]
+    latency: str
+    incident_column: str
+    dayfirst: bool | None
+    weights: Any
+    zero_time: float | None
+    missing: Literal["drop", "raise"]
+    engine: Literal["patsy", "formulaic"] | None
+    env: Mapping[str, Any] | None
+
+
+class _SurvregOptions(_SharedOptions, total=False):
+    cure_time: float | None
+    life_table: Any
+    age_column: str
+    sex_column: str | None
+
+
+class _SurvivalModelOptions(_SurvregOptions, total=False):
+    dist: Dist
+
+
+class _FixedCureOptions(_SharedOptions, total=False):
+    cov_type: CovType | None
+    cov_kwds: Mapping[str, Any] | None
+    groups: Any
+
+
+@stored("survreg_model", "settings spec sample")
+class ParametricSurvival(SurvivalProblem):
+    """A parametric model of survival times. `survreg` builds and fits one.
 
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(time, status) ~ age + sex"``.
+        Such as ``"Surv(time, status) ~ age + sex"``, or with ``Surv(entry, time, status)`` for
+        delayed entry. It may hold ``offset()``, and ``cluster()`` of one or more columns.
     data : DataFrame
     dist : str
         ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"`` or ``"gengamma"``,
-        whose coefficients act on log time as in R's ``survreg``; or ``"gompertz"`` or ``"spline"``
-        (Royston-Parmar), whose coefficients are log hazard ratios.
+        whose coefficients act on log time as in R's ``survreg``; or ``"gompertz"``, ``"spline"``
+        (Royston-Parmar) or ``"piecewise"`` (a constant hazard between knots), whose coefficients
+        are log hazard ratios.
     df : int, optional
-        The spline's degrees of freedom, 3 by default. Its ``df - 1`` inner knots are at quantiles
-        of the times of death.
+        The spline's degrees of freedom (3 by default), or the number of pieces (up to 8 by
+        default). The ``df - 1`` inner knots are at quantiles of the times of death. A piecewise
+        excess hazard has by default those of 1, 3 and 6 months and 1, 2, 3, 5, 7, 10, 15 and 20
+        years that the deaths support, and none in the last quarter of follow-up.
     knots : list of float, optional
-        Instead, the times of all the spline's knots, with the two at the boundaries.
+        Instead, the times of the knots; for a spline, with the two at the boundaries.
     cure : {"mixture", "nonmixture"}, optional
         Fit a cured fraction. As in R's ``flexsurvcure``, the formula's covariates then act on it.
     link : {"logistic", "probit", "loglog"}
         The cured fraction's link.
     latency : str
         In a cure model, the covariates of the survival times of the uncured, such as ``"age"``.
-    cure_time, life_table, age_column, sex_column
-        See `fixed_cure`.
+    cure_time : float, optional
+        Makes the model a `fixed_cure`.
+    life_table : LifeTable, DataFrame or path, optional
+        Without ``cure_time``, fit relative survival: ``dist`` and ``cure`` describe the excess
+        hazard over this table's. Times must then be in days.
+    age_column : str
+        For the life table: age at time 0, in years.
+    sex_column : str or None
+        For the life table. None uses its rows for both sexes together.
+    incident_column : str
+        For a life table by calendar year: the date or the year at time 0.
+    dayfirst : bool, optional
+        How to read dates such as ``03/04/2010``.
+    weights : str or array, optional
+        Case weights, as in R. For sampling weights, also pass ``cov_type="robust"`` to the fit.
     zero_time : float, optional
         The time to give deaths at time 0, with a warning. By default they are an error.
     missing : {"drop", "raise"}
@@ -70,132 +119,138 @@ class ParametricSurvival:
         Variables and functions for the formula; by default the caller's.
     """
 
-    _doubts: tuple[str, ...] = ()
-
-    @checks_options(advice=advice.SURVIVAL)
+    @checks_options(advice=ADVICE)
     def __init__(
         self,
         formula: str,
         data: Any,
         *,
-        dist: str = "weibull",
+        dist: Dist = "weibull",
         df: int | None = None,
         knots: Sequence[float] | None = None,
-        cure: str | None = None,
-        link: str = "logistic",
+        cure: Literal["mixture", "nonmixture"] | None = None,
+        link: Literal["logistic", "probit", "loglog"] = "logistic",
         latency: str = "1",
         cure_time: float | None = None,
         life_table: Any = None,
         age_column: str = "age",
         sex_column: str | None = "sex",
+        incident_column: str = "entrydate",
+        dayfirst: bool | None = None,
+        weights: Any = None,
         zero_time: float | None = None,
-        missing: str = "drop",
-        engine: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        engine: Literal["patsy", "formulaic"] | None = None,
         env: Mapping[str, Any] | None = None,
     ) -> None:
-        frame, family = as_frame(data), choose_family(dist, df, knots, cure, link, latency)
-        tail = choose_fixed_cure(frame, cure_time, life_table, age_column, sex_column)
-        self.formula, self.dist, self.cure = formula, dist, cure
-        self._options: dict[str, Any] = {"dist": dist, "df": df, "knots": knots, "cure": cure}
-        self._options |= {"link": link, "latency": latency, "zero_time": zero_time}
-        self._options |= {"missing": missing, "engine": engine}
-        self._options |= {"cure_time": cure_time, "life_table": tail.life_table if tail else None}
-        self._options |= {"age_column": age_column, "sex_column": sex_column}
+        settings = SurvivalSettings(
+            dist=dist,
+            df=df,
+            knots=knots,
+            cure=cure,
+            link=link,
+            latency=latency,
+            cure_time=cure_time,
+            life_table=None if life_table is None else as_life_table(life_table),
+            age_column=age_column,
+            sex_column=sex_column,
+            incident_column=incident_column,
+            dayfirst=dayfirst,
+            weights=weights,
+            zero_time=zero_time,
+            missing=missing,
+            engine=engine,
+        )
+        frame = as_frame(data)
         env = caller_env() if env is None else env
-        design, uncured = build_designs(formula, latency, frame, missing, engine, env)
-        self._spec, self._latency_spec = design.spec, uncured.spec if uncured else None
-        self._doubts = design.doubts + (uncured.doubts if uncured else ())
-        self._rows, self._dropped = design.rows, len(frame) - len(design.rows)
-        self._time, self._died = read_follow_up(design, zero_time)
-        self._curve = Curve(family.adapted(self._time, self._died), tail)
-        exog, cure_exog = self._arrange(design.exog, uncured.exog if uncured else None)
-        self._keep = tuple(independent_columns(x[self._time > 0]) for x in (exog, cure_exog))
-        self._regressors = Regressors(exog[:, self._keep[0]], cure_exog[:, self._keep[1]])
-        self.endog_names = self._spec.response_names[0]
-        self.exog_names = self._names()
-        self.data = ModelStandIn(self.endog_names, self.exog_names)
-        if tail:
-            check_cure_time(tail.time, self._time)
-        age, sex = age_and_sex(frame, tail)
-        self._age_and_sex = age[design.rows], sex[design.rows]
+        spec, sample, design = read_model(formula, frame, settings, env)
+        if not isinstance(weights, str):
+            settings = replace(settings, weights=sample.lifetimes.weights)
+        if knots is not None:
+            settings = replace(settings, knots=np.atleast_1d(knots).tolist())
+        self._set_up(settings, spec, sample)
+        self.data = DesignData.of(design, frame, param_names=self.exog_names)
 
     @classmethod
-    @checks_options(__init__, advice=advice.SURVIVAL)
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> ParametricSurvival:
-        """The same as the constructor."""
+    @checks_options(__init__, advice=ADVICE)
+    def from_formula(
+        cls, formula: str, data: Any, **options: Unpack[_SurvivalModelOptions]
+    ) -> ParametricSurvival:
+        """The same as the constructor.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame
+        **options
+            Those of the constructor.
+        """
         return cls(formula, data, **options)
 
-    def _arrange(self, main: Floats, latency: Floats | None) -> tuple[Floats, Floats]:
-        """The covariates of the survival times, and those of the cured fraction."""
-        if self.cure is None:
-            return main, main[:, :0]
-        return np.ones((len(main), 1)) if latency is None else latency, main
+    def _refit(
+        self, data: Any, env: Mapping[str, Any] | None, errors: Mapping[str, Any]
+    ) -> SurvivalResults:
+        if isinstance(self._settings.weights, np.ndarray):
+            raise DataError("To fit a model again to other rows, give weights as a column's name.")
+        return type(self)(self.formula, data, env=env, **vars(self._settings)).fit(**errors)
 
-    def _names(self) -> list[str]:
-        main, ancillary = list(self._spec.column_names), self._curve.family.ancillary
-        if self.cure is None:
-            return [*main, *ancillary]
-        latency = self._latency_spec.column_names if self._latency_spec else ["Intercept"]
-        return [*latency, *ancillary, *(f"cure:{name}" for name in main)]
+    @checks_options(advice=ADVICE)
+    def fit(
+        self,
+        *,
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        groups: Any = None,
+    ) -> SurvivalResults:
+        """Maximise the likelihood. Trouble gives a warning, and a note in the summary.
 
-    def _terms(self) -> dict[str, slice]:
-        if self.cure is None:
-            return dict(self._spec.terms)
-        first = len(self.exog_names) - len(self._spec.column_names)
-        return dict(self._latency_spec.terms if self._latency_spec else {}) | {
-            f"cure:{name}": slice(first + columns.start, first + columns.stop)
-            for name, columns in self._spec.terms.items()
-        }
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "robust", "HC0", "HC1", "cluster"}, optional
+            By default ``"cluster"`` if there are clusters, and otherwise ``"nonrobust"``.
+        cov_kwds : dict, optional
+            For clusters: ``groups``, ``use_correction`` (False by default, as in R), ``use_t``
+            and ``fix``.
+        groups : str, array or list of them, optional
+            The clusters, if the formula has no ``cluster()``.
+        """
+        sample, frame = self._sample, getattr(self.data, "frame", None)
+        options = read_covariance_options(
+            cov_type,
+            cov_kwds,
+            groups,
+            frame=frame,
+            index=pd.RangeIndex(sample.n_rows) if frame is None else frame.index,
+            rows=sample.rows,
+            in_formula=sample.clusters,
+        )
+        with show_progress("Survival model"):
+            fit = fit_survival(self._spec.curve.family, sample.lifetimes)
+            covariance = self._covariance(fit, options)
+        troubles = [*self._troubles(fit), *covariance.warnings]
+        for trouble in troubles:
+            warn(trouble)
+        errors = {"cov_type": cov_type, "cov_kwds": dict(cov_kwds or {})}
+        if not sample.clusters and options.clusters:
+            errors["cov_kwds"].pop("groups", None)
+            errors["groups"] = [way.name for way in options.clusters]
+        return SurvivalResults(self, fit, covariance, [*troubles, *sample.doubts], errors)
 
-    @property
-    def _estimable(self) -> Bools:
-        ancillary = np.ones(len(self._curve.family.ancillary), dtype=bool)
-        return np.concatenate([self._keep[0], ancillary, self._keep[1]])
+    def _covariance(self, fit: SurvivalFit, options: CovarianceOptions) -> Covariance:
+        keep = self._spec.is_fitted
+        if not options.is_sandwich:
+            matrix = np.full((len(keep), len(keep)), np.nan)
+            matrix[np.ix_(keep, keep)] = fit.cov
+            return Covariance(matrix, options.cov_type)
+        data = self._sample.lifetimes
+        likelihood = SurvivalLikelihood(self._spec.curve.family, data, fit.scaling)
+        influence = np.full((len(data.time), len(keep)), np.nan)
+        influence[:, keep] = likelihood.influence(fit.params, fit.cov)
+        return robust_covariance(options, influence, self.exog_names)
 
-    def _covariates(self) -> list[str]:
-        latency = (self._latency_spec or self._spec).covariates
-        names: list[str | None] = [*self._spec.covariates, *latency]
-        if tail := self._curve.fixed_cure:
-            names += [tail.age_column, tail.sex_column]
-        return [name for name in dict.fromkeys(names) if name is not None]
-
-    def _subjects(self, frame: pd.DataFrame, env: Mapping[str, Any] | None = None) -> Subjects:
-        latency = self._latency_spec.encode(frame, env=env).exog if self._latency_spec else None
-        exog, cure = self._arrange(self._spec.encode(frame, env=env).exog, latency)
-        regressors = Regressors(exog[:, self._keep[0]], cure[:, self._keep[1]])
-        return Subjects(regressors, *age_and_sex(frame, self._curve.fixed_cure))
-
-    def _derivatives(self, params: Any) -> tuple[float, Floats, Floats]:
-        """With NaN for aliased parameters, whose values are ignored."""
-        keep, values = self._estimable, checks.parameters(params, self.exog_names)
-        likelihood = Likelihood(self._curve.family, self._regressors, self._time, self._died)
-        llf, working_score, information = likelihood.at(values[keep])
-        inverse = np.linalg.inv(likelihood.scaling)
-        score, hessian = np.full(len(keep), np.nan), np.full((len(keep), len(keep)), np.nan)
-        score[keep] = working_score @ inverse
-        hessian[np.ix_(keep, keep)] = -inverse.T @ information @ inverse
-        return llf, score, hessian
-
-    @checks_options()
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood."""
-        return self._derivatives(params)[0]
-
-    @checks_options()
-    def score(self, params: Any) -> Floats:
-        """The gradient of the log-likelihood."""
-        return self._derivatives(params)[1]
-
-    @checks_options()
-    def hessian(self, params: Any) -> Floats:
-        """The second derivatives of the log-likelihood."""
-        return self._derivatives(params)[2]
-
-    @checks_options(advice=advice.SURVIVAL)
-    def fit(self) -> SurvivalResults:
-        """Maximise the likelihood. Trouble gives a warning, and a note in the summary."""
-        fit = fit_survival(self._curve.family, self._regressors, self._time, self._died)
-        names, keep, troubles = pd.Index(self.exog_names), self._estimable, []
+    def _troubles(self, fit: SurvivalFit) -> list[str]:
+        names, keep = pd.Index(self.exog_names), self._spec.is_fitted
+        troubles = []
         if not keep.all():
             troubles.append(
                 f"Left out {first_rows(names[~keep], 'term')}, which the terms before determine."
@@ -203,22 +258,24 @@ class ParametricSurvival:
         extreme = self._extreme_values(names[keep], fit.unbounded | (not fit.converged))
         troubles += extreme.values()
         unbounded = fit.unbounded & ~names[keep].isin(extreme)
+        cause = "a group has no deaths or none are cured"
+        if self._spec.curve.is_relative:
+            cause = "a group or a piece of time has no more deaths than the life table expects"
         if not fit.converged:
             troubles.append("The survival fit did not converge. Try a simpler dist or fewer terms.")
         elif unbounded.any():
             troubles.append(
                 f"The likelihood has no finite maximum in "
-                f"{first_rows(names[keep][unbounded], 'parameter')}, as when a group has no "
-                "deaths or none are cured. Such estimates and standard errors are unreliable."
+                f"{first_rows(names[keep][unbounded], 'parameter')}, as when {cause}. Such "
+                "estimates and standard errors are unreliable."
             )
-        for trouble in troubles:
-            warn(trouble)
-        return SurvivalResults(self, fit, [*troubles, *self._doubts])
+        return troubles
 
     def _extreme_values(self, names: pd.Index, suspect: Bools) -> dict[str, str]:
         """By name, the suspect coefficients whose trouble is one value far from the others."""
-        exog, cure = self._regressors.exog, self._regressors.cure
-        columns = [*exog.T, *[None] * len(self._curve.family.ancillary), *cure.T]
+        regressors = self._sample.lifetimes.regressors
+        ancillary = [None] * len(self._spec.curve.family.ancillary)
+        columns = [*regressors.exog.T, *ancillary, *regressors.cure.T]
         return {
             name: warning
             for name, column, chosen in zip(names, columns, suspect, strict=True)
@@ -226,44 +283,80 @@ class ParametricSurvival:
         }
 
 
-@checks_options(ParametricSurvival, advice=advice.SURVIVAL)
-def survreg(formula: str, data: Any, dist: str = "weibull", **options: Any) -> SurvivalResults:
-    """Fit a `ParametricSurvival` model, which describes the options.
+@checks_options(ParametricSurvival, advice=ADVICE)
+def survreg(
+    formula: str,
+    data: Any,
+    dist: Dist = "weibull",
+    *,
+    cov_type: CovType | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    groups: Any = None,
+    **options: Unpack[_SurvregOptions],
+) -> SurvivalResults:
+    """Fit a parametric survival model, or with a life table a model of relative survival.
 
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(time, status) ~ age + sex"``.
+        Such as ``"Surv(time, status) ~ age + sex"``, or with ``Surv(entry, time, status)`` for
+        delayed entry. It may hold ``offset()``, and ``cluster()`` of one or more columns.
     data : DataFrame
     dist : str
         ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gompertz"``,
-        ``"gengamma"`` or ``"spline"``.
+        ``"gengamma"``, ``"spline"`` or ``"piecewise"``.
+    cov_type, cov_kwds, groups : optional
+        Robust and clustered standard errors: see `ParametricSurvival.fit`.
+    **options
+        Those of `ParametricSurvival`, such as ``life_table``, ``cure`` and ``weights``.
 
     Returns
     -------
     SurvivalResults
         It can be given to `prevalence` as ``surv_model``.
+
+    Notes
+    -----
+    A row that enters at time s and leaves at t, with d = 1 for a death, adds its weight times::
+
+        d log h(t) + log S(t) - log S(s)
+
+    to the log-likelihood. With a life table, ``h(t) = h*(age + t, year + t) + excess(t)``, where
+    ``h*`` is the table's hazard. ``llf`` and the predictions are for deaths from all causes.
+
+    References
+    ----------
+    Estève J, Benhamou E, Croasdale M, Raymond L (1990). Relative survival and the estimation of
+    net survival: elements for further discussion. Statistics in Medicine 9, 529-538.
+
+    Royston P, Parmar MKB (2002). Flexible parametric proportional-hazards and proportional-odds
+    models for censored survival data. Statistics in Medicine 21, 2175-2197.
+
+    Examples
+    --------
+    >>> import recsurv_sm as rs
+    >>> registry = rs.simulate_registry(seed=1)
+    >>> fit = rs.survreg("Surv(time, status) ~ age + sex", registry)
+    >>> round(float(fit.params["age"]), 3)
+    -0.03
     """
-    return ParametricSurvival(formula, data, dist=dist, **options).fit()
+    model = ParametricSurvival(formula, data, dist=dist, **options)
+    return model.fit(cov_type=cov_type, cov_kwds=cov_kwds, groups=groups)
 
 
-@checks_options(ParametricSurvival, advice=advice.SURVIVAL)
+@checks_options(ParametricSurvival, survreg, advice=ADVICE)
 def fixed_cure(
     formula: str,
     data: Any,
     cure_time: float,
-    dist: str = "weibull",
+    dist: Dist = "weibull",
     life_table: Any = None,
     *,
     age_column: str = "age",
     sex_column: str | None = "sex",
-    **options: Any,
+    **options: Unpack[_FixedCureOptions],
 ) -> SurvivalResults:
     """Fit a model whose survivors return to the population's mortality after ``cure_time``.
-
-    After the cure time c, S(t) = S(c) S*(age + t) / S*(age + c), where S* is the life table's
-    survival. As in rprev, ``dist`` is fitted to the whole of follow-up, and the log-likelihood and
-    AIC are that fit's.
 
     Parameters
     ----------
@@ -273,23 +366,36 @@ def fixed_cure(
     cure_time : float
         In days.
     dist : str
-        As for `survreg`, whose other options apply too.
+        As for `survreg`.
     life_table : LifeTable, DataFrame or path, optional
         By default `LifeTable.uk`.
     age_column : str
         Age at entry, in years.
     sex_column : str or None
         None uses the life table's rows for both sexes together.
+    **options
+        Those of `survreg`.
 
     Returns
     -------
     SurvivalResults
+
+    Notes
+    -----
+    After the cure time c, ``S(t) = S(c) S*(age + t) / S*(age + c)``, where ``S*`` is the life
+    table's survival. As in rprev, ``dist`` is fitted to deaths from all causes over the whole of
+    follow-up, and the log-likelihood and AIC are that fit's.
     """
     if cure_time is None:
         raise DataError("cure_time must be a number of days over 0, not None.")
-    options = {
-        "zero_time": HALF_A_DAY,
-        "age_column": age_column,
-        "sex_column": sex_column,
-    } | options
-    return survreg(formula, data, dist, cure_time=cure_time, life_table=life_table, **options)
+    options.setdefault("zero_time", HALF_A_DAY)
+    return survreg(
+        formula,
+        data,
+        dist,
+        cure_time=cure_time,
+        life_table=life_table,
+        age_column=age_column,
+        sex_column=sex_column,
+        **options,
+    )

@@ -8,10 +8,13 @@ from pandas.testing import assert_frame_equal
 from statsmodels.duration.survfunc import survdiff
 
 import recsurv_sm as rs
-from recsurv_sm.registry.cases.mismatch import _log_rank
+from recsurv_sm.registry.models.mismatch import _log_rank
 
 FORMULA = "Surv(time, status) ~ age + sex"
 AT_ENTRY = "rows 1001, .* 45 more died on the day of entry"
+
+# The checks of the models have tests of their own, in report/test_notes.py.
+pytestmark = pytest.mark.filterwarnings("ignore:Beyond follow-up", "ignore:The models predict")
 
 
 def with_deaths(registry, days, **changes):

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import recsurv_sm as rs
+from recsurv_sm.registry.incidence.results import fit_of
 
 
 def test_a_rate_is_cases_over_the_span_of_their_dates(registry):
@@ -64,7 +65,8 @@ def test_trend_and_season_are_recovered_and_refitted():
     weights = np.random.default_rng(0).poisson(1, len(data))
     weights[[0, -1]] = 1
     again = fit.refit(data.loc[data.index.repeat(weights)])
-    found = fit.model._intensity.refit(fit._shape, fit.model._entry, weights[None] * 1.0)
+    arrays = fit_of(fit)
+    found = arrays.intensity.refit(arrays.shape, arrays.sample.entry, weights[None] * 1.0)
     assert_allclose(found.params[0], again.params[shape], atol=1e-5)
 
 

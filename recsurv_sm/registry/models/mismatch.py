@@ -11,8 +11,8 @@ from scipy import stats
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.errors import first_rows, warn
-from recsurv_sm.registry.cases.vital_status import MONTH, Deaths, FollowUp, VitalStatus
-from recsurv_sm.registry.uncertainty.refitting import BuiltInSurvival, Survival
+from recsurv_sm.registry.cases.vital_status import MONTH, DeathDates, SurvivalTimes, VitalStatus
+from recsurv_sm.registry.models.survival import BuiltInSurvival, Survival
 
 _EARLY_DAYS = (1, 2, 3, 7)
 _TOO_RARE = 1e-4
@@ -22,7 +22,11 @@ _ROWS_AVERAGED = 2000
 
 
 def died_at_entry(
-    entry: Floats, deaths: Deaths | None, died: Bools, follow_up: FollowUp | None, index: float
+    entry: Floats,
+    deaths: DeathDates | None,
+    died: Bools,
+    follow_up: SurvivalTimes | None,
+    index: float,
 ) -> Bools:
     """The cases that are alive on no date, such as those found by a death certificate.
 
@@ -121,7 +125,7 @@ def _early_deaths(
 ) -> list[str]:
     """A note if deaths are heaped in the first days, and the model cannot follow that."""
     if isinstance(survival, BuiltInSurvival) and len(survival.model.knots):
-        return []  # A spline bends near the heap, and leaves the later years alone.
+        return []  # A curve with knots bends near the heap, and leaves the later years alone.
     n_cases, died = int(modelled.sum()), modelled & (status == 1)
     in_first_month = np.sum(died & (time <= MONTH))
     for days in _EARLY_DAYS:
@@ -131,7 +135,7 @@ def _early_deaths(
             continue
         rows = np.flatnonzero(modelled)[:: -(-n_cases // _ROWS_AVERAGED)]
         subjects, times = survival.subjects(frame.iloc[rows]), np.full(len(rows), float(days))
-        alive = survival.probability(survival.fit, subjects, np.arange(len(rows)), times)
+        alive = survival.probability(survival.fit, subjects, times)
         expected = n_cases * (1 - np.nanmean(alive))
         matters = early.sum() - expected > max(_SHARE_THAT_MATTERS * n_cases, expected / 2)
         if matters and stats.poisson.sf(early.sum() - 1, expected) < _TOO_RARE:

@@ -19,8 +19,8 @@ from recsurv_sm.base.compute.parallel import Seed, seed_sequence
 from recsurv_sm.base.errors import DataError, did_you_mean, first_rows, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.formula import as_frame
-from recsurv_sm.registry.cases.days import YEAR
-from recsurv_sm.registry.lifelines_model import adapt_lifelines
+from recsurv_sm.registry.models.lifelines_model import adapt_lifelines
+from recsurv_sm.survival.parametric.dates import YEAR
 
 INCIDENCE_METHODS = {
     "refit": "data",

@@ -10,7 +10,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import recsurv_sm as rs
 from recsurv_sm.survival.parametric.families import GeneralisedGamma
-from recsurv_sm.survival.parametric.likelihood import Likelihood
+from recsurv_sm.survival.parametric.likelihood import SurvivalLikelihood
+from recsurv_sm.survival.parametric.results import FittedSurvival
 
 FROZEN = json.loads((Path(__file__).parent / "frozen" / "survreg.json").read_text())
 FORMULA = "Surv(time, status) ~ age + sex"
@@ -122,8 +123,8 @@ def test_a_weighted_refit_is_the_fit_to_repeated_rows(registry, dist):
     knots = {"knots": fit.knots} if dist == "spline" else {}
     weights = np.random.default_rng(0).poisson(1, len(registry))
     again = rs.survreg(FORMULA, registry.loc[registry.index.repeat(weights)], dist, **knots)
-    model = fit.model
-    likelihood = Likelihood(model._curve.family, model._regressors, model._time, model._died)
+    fitted = FittedSurvival.of(fit)
+    likelihood = SurvivalLikelihood(fitted.spec.curve.family, fitted.sample.lifetimes)
     found = likelihood.maximise(fit.params.to_numpy(), weights[None] * 1.0)
     assert_allclose((found.params[0] - again.params) / again.bse, 0, atol=0.02)
     assert "AIC" in str(pickle.loads(pickle.dumps(fit)).summary())

@@ -7,6 +7,9 @@ from pandas.testing import assert_frame_equal
 
 import recsurv_sm as rs
 
+# The checks of the models have tests of their own, in report/test_notes.py.
+pytestmark = pytest.mark.filterwarnings("ignore:Beyond follow-up", "ignore:The models predict")
+
 
 class Constant:
     def refit(self, data):

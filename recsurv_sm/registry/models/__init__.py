@@ -1,0 +1,1 @@
+"""The cases that the registry did not see: the models that stand for them, and their number."""

@@ -1,0 +1,1 @@
+"""The result of `prevalence`: its tables, notes and figures."""
