@@ -78,11 +78,13 @@ def test_a_row_is_skipped_only_in_the_file_that_the_message_names(run, spreadshe
         ("--population-size 1e5 --proportion 1000", {"population_size": 1e5, "proportion": 1000}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The models predict", "ignore:Beyond follow-up")
 def test_prevalence_equals_pythons(run, registry, flags, options):
     table = run(f"{MODELLED} {flags} --format csv").table.set_index("years")
     np.testing.assert_allclose(table, estimate(registry, **options).estimates, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The models predict")
 def test_prevalence_with_a_trend_and_a_life_table(run, registry):
     life = pd.DataFrame({"age": range(101), "qx": np.geomspace(1e-4, 0.4, 101)})
     life.to_csv("life.csv", index=False)

@@ -14,7 +14,7 @@ from recsurv_sm.base.advice import ANY_MODEL
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows, warn
 from recsurv_sm.base.schema import stored
-from recsurv_sm.formula import build_design
+from recsurv_sm.formula import build_design, structural_names
 from recsurv_sm.formula.design import Design, Surv
 from recsurv_sm.formula.two_formulas import on_common_rows
 from recsurv_sm.numerics.aliasing import estimable_columns
