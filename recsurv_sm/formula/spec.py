@@ -278,12 +278,6 @@ class DesignSpec:
         model.check_valid(np.ones(len(model.evaluator.frame), dtype=bool))
         return response
 
-    def encode_frailty(
-        self, new_data: Any, *, env: Mapping[str, Any] | None = None
-    ) -> pd.Series | None:
-        """Each new row's frailty group, as its own value; None if the formula has no frailty."""
-        return next(iter(self.encode_random(new_data, env=env).values()), None)
-
     def encode_random(
         self, new_data: Any, *, env: Mapping[str, Any] | None = None
     ) -> dict[str, pd.Series]:
