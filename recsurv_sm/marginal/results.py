@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,7 @@ class GhoshLinResults(Storable, LabelledResults):
         What the summary says under its table, and the part of it that was a warning.
     """
 
+    model: Any
     _title = "Ghosh-Lin regression for the mean number of episodes"
     _ratio_name = "ratio"
 

@@ -306,8 +306,9 @@ def _convert(change: Callable[[Any], Any], laws: Any) -> Any:
 def _to_named(law: Any) -> Any:
     if not isinstance(law, stats.distributions.rv_frozen):
         return law
-    if type(law.dist) is type(getattr(stats, law.dist.name, None)):
-        return _NamedLaw(law.dist.name, tuple(law.args), dict(law.kwds))
+    name = law.dist.name
+    if type(law.dist) is type(getattr(stats, name, None)):
+        return _NamedLaw(name, tuple(law.args), dict(law.kwds))
     return law
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Ints
 from recsurv_sm.base.errors import DataError, warn
-from recsurv_sm.episodes.building.intervals import Calendar, Intervals
+from recsurv_sm.episodes.building.intervals import AtRiskRows, Calendar
 from recsurv_sm.episodes.building.sources import Source
 from recsurv_sm.io.columns.cells import Cells, as_text, fold, is_blank, listed
 
@@ -17,7 +17,7 @@ def current_values(
     name: str,
     moments: Ints,
     calendar: Calendar,
-    rows: Intervals,
+    rows: AtRiskRows,
     baseline: pd.Series | None,
 ) -> pd.Series:
     """Each row's value: that of the last change at or before its start, or else the baseline.
@@ -52,7 +52,7 @@ def current_values(
     return choices.reset_index(drop=True).reindex(positions).reset_index(drop=True)
 
 
-def _last_left(rows: Intervals) -> Ints:
+def _last_left(rows: AtRiskRows) -> Ints:
     """For each row, the last moment at risk in an earlier period, whoever's that was."""
     ends_period = np.diff(rows.period, append=-1) != 0
     return np.maximum.accumulate(np.append(-1, np.where(ends_period, rows.stop, -1)[:-1]))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
+from recsurv_sm.episodes.rows import latest_marked
 
 # Times closer than this, relative to their size, differ only by rounding: 0.1 + 0.2 and 0.3.
 _ROUNDING = 1e-13
@@ -58,7 +59,7 @@ def join_episodes(onset: Ints, end: Ints) -> Spells:
 
 
 @dataclass(frozen=True)
-class Intervals:
+class AtRiskRows:
     """The intervals at risk, in order. ``gap_origin`` is the last return to risk."""
 
     subject: Ints
@@ -78,7 +79,7 @@ def period_after(entry: Ints, exit: Ints, moments: Ints) -> Ints:
     return np.where(moments < exit[period], period, -1)
 
 
-def cut_rows(calendar: Calendar, entry: Ints, exit: Ints, spells: Spells, cuts: Ints) -> Intervals:
+def cut_rows(calendar: Calendar, entry: Ints, exit: Ints, spells: Spells, cuts: Ints) -> AtRiskRows:
     """Each period's (entry, exit], less the spells, split at the cuts."""
     edges = np.unique(np.concatenate([entry, exit, spells.onset, spells.end, cuts]))
     period = period_after(entry, exit, edges[:-1])
@@ -92,11 +93,6 @@ def cut_rows(calendar: Calendar, entry: Ints, exit: Ints, spells: Spells, cuts: 
     status = np.append(spells.onset, -1)[begun[at_risk]] == stop
     is_first = np.diff(subject, prepend=-1) != 0
     events_before = np.cumsum(status) - status
-    earlier_events = events_before - events_before[_latest(is_first)]
-    gap_origin = start[_latest(is_first | np.roll(status, 1))]
-    return Intervals(subject, period[at_risk], start, stop, gap_origin, status, earlier_events)
-
-
-def _latest(marks: Bools) -> Ints:
-    """For each position, the last marked one at or before it."""
-    return np.maximum.accumulate(np.where(marks, np.arange(len(marks)), 0))
+    earlier_events = events_before - events_before[latest_marked(is_first)]
+    gap_origin = start[latest_marked(is_first | np.roll(status, 1))]
+    return AtRiskRows(subject, period[at_risk], start, stop, gap_origin, status, earlier_events)
