@@ -49,7 +49,7 @@ def time_range(fit: Any) -> tuple[float, float]:
     if "time_range" in dir(fit):
         return fit.time_range
     if "cox_fits" not in dir(fit):
-        raise DataError("Say where to evaluate this fit's curves, with times=.")
+        return 0.0, float(np.max(fit.model.data.endog))
     spans = follow_up(fit)
     return spans["start"].min(), spans["stop"].max()
 
