@@ -60,6 +60,7 @@ def test_in_figures_of_cohorts_and_fits(drawn):
         assert NAME in drawn(plot()), plot
 
 
+@pytest.mark.filterwarnings("ignore:Beyond follow-up")
 def test_in_figures_of_registries(drawn):
     data = rs.simulate_registry(20, seed=1)
     data[NAME] = np.where(data["sex"] == "F", NAME, "more")
