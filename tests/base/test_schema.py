@@ -28,7 +28,7 @@ def test_every_kind_can_be_found_from_its_name():
     assert found == {kind: f"recsurv_sm.{home}" for kind, home in HOMES.items()}
 
 
-def later_every_public_result_has_a_schema():
+def test_every_public_result_has_a_schema():
     results = [getattr(rs, name) for name in rs.__all__ if name.endswith("Results")]
     assert len(results) > 8
     assert [cls for cls in results if not issubclass(cls, storage.Storable)] == []
