@@ -212,6 +212,12 @@ def notes(design: Design, fit: CoxFit) -> list[str]:
                 f"{term.name} has only {len(term.groups.labels)} groups, too few to estimate a "
                 "variance well. Consider strata(), or an ordinary term."
             )
+    is_lognormal = all(term.distribution != "gamma" for term in design.random_terms)
+    if is_lognormal and n_estimated_variances(design) and "frailty" in design.spec.formula:
+        found.append(
+            "The log-normal variance is the maximum likelihood estimate, as in R's coxme. R's "
+            "coxph uses restricted maximum likelihood, and usually gives a larger one."
+        )
     if fit.penalties is not None and fit.penalties.is_approximate:
         found.append(
             f"With over {MOST_EXACT_GROUPS:,} groups, the variances and the log-likelihood use the "

@@ -39,10 +39,8 @@ class EngineFit:
 class Engine(Protocol):
     """A model's likelihood, and how to maximise it."""
 
-    def maximise(
-        self, start: NewtonFit, strengths: Floats, near: Estimate | None = None
-    ) -> EngineFit:
-        """Fit, from ``near`` or else from the fit without random terms at these strengths."""
+    def maximise(self, start: NewtonFit, strengths: Floats) -> EngineFit:
+        """Fit, from the fit without random terms at these strengths."""
 
     def frailties(self, estimate: Estimate, evaluation: Evaluation) -> Frailties:
         """The random terms at an estimate, where the partial likelihood is ``evaluation``."""

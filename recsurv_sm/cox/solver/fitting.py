@@ -17,9 +17,9 @@ from recsurv_sm.cox.solver.estimates import CoxFit as CoxFit
 from recsurv_sm.cox.solver.estimates import FittedPenalties
 from recsurv_sm.cox.solver.exact_ties import ExactLikelihood
 from recsurv_sm.cox.solver.frailties import ROUGH, Frailties
-from recsurv_sm.cox.solver.gamma_em import MAXITER as MAXITER
-from recsurv_sm.cox.solver.gamma_em import FrailtyModel
-from recsurv_sm.cox.solver.gamma_engine import GammaEngine
+from recsurv_sm.cox.solver.gamma.em import MAXITER as MAXITER
+from recsurv_sm.cox.solver.gamma.em import FrailtyModel
+from recsurv_sm.cox.solver.gamma.engine import GammaEngine
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood, linear_predictor
 from recsurv_sm.cox.solver.mixed.engine import MixedEngine
 from recsurv_sm.cox.solver.mixed.model import MixedModel
@@ -106,12 +106,11 @@ class CoxProblem:
         allow_for_theta: bool = False,
         start_params: Floats | None = None,
         maxiter: int = MAXITER,
-        near: CoxFit | None = None,
+        near: None = None,
     ) -> CoxFit:
         """Fit, with a robust covariance if each row's cluster is given.
 
         With ``allow_for_theta``, the covariance includes what the error in the variances adds.
-        ``near`` is a fit of the same terms to nearly the same data, for the search to start from.
         """
         start = np.zeros_like(self.scale) if start_params is None else start_params * self.scale
         strengths = self.terms.first_strengths(self.likelihood.total_events)
@@ -124,7 +123,7 @@ class CoxProblem:
             found = self._without_terms(first)
             information = first.information
         else:
-            found = engine.maximise(first, strengths, self._nearby(near, first))
+            found = engine.maximise(first, strengths)
             if clusters is None and found.random_df is None:
                 found = replace(found, frailties=replace(found.frailties, tolerance=ROUGH))
             profiled = found.frailties.profiled
@@ -160,15 +159,6 @@ class CoxProblem:
             influence=influence,
         )
         return self._with_penalties(fit, found)
-
-    def _nearby(self, near: CoxFit | None, first: newton.NewtonFit) -> Estimate | None:
-        """The estimate to start from, if ``near`` is sound and has the same coefficients."""
-        if near is None or not near.converged or near.infinite.any() or first.infinite.any():
-            return None
-        if not np.array_equal(~np.isnan(near.params), first.is_estimable):
-            return None
-        estimate = self._estimate(near)
-        return estimate if len(estimate.effects) == self.groups.n_groups else None
 
     def _without_terms(self, fit: newton.NewtonFit) -> EngineFit:
         nothing = np.zeros(0)
@@ -263,7 +253,7 @@ class CoxProblem:
             else engine.maximise(first, fitted.strengths)
         )
         evaluation = found.frailties.evaluation
-        frailties = replace(found.frailties, columns=self._columns(is_estimable))
+        frailties = replace(found.frailties, columns=self._columns(is_estimable), curvature=None)
         return NullModel(
             llf=found.llf,
             score=evaluation.score(frailties.columns),
@@ -281,7 +271,7 @@ class CoxProblem:
             return None
         rows = (self.likelihood, self._columns(is_estimable), self.offset, self.groups)
         if terms.is_lone_gamma:
-            return GammaEngine(FrailtyModel(*rows), terms.random[0].theta, directions, maxiter)
+            return GammaEngine(FrailtyModel(*rows, directions, maxiter), terms.random[0].theta)
         families = [FAMILIES[term.distribution] for term in terms.random]
         model = MixedModel(*rows, families, terms.matrices(is_estimable), directions, maxiter)
         return MixedEngine(Tuner(model, terms.random, terms.penalised, terms.blocks(is_estimable)))

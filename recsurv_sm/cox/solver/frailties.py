@@ -66,11 +66,13 @@ class Frailties:
     precondition: Callable[[Floats], Floats] | None
     """A cheap stand-in for multiplying by inv(I_ww). None if every variance is 0."""
     tolerance: float = 1e-6
+    curvature: Curvature | None = None
+    """That of ``evaluation``, if it is to hand."""
 
     @cached_property
     def profiled(self) -> Profiled:
         """Solve with I_ww for each covariate."""
-        curvature = Curvature.evaluate(self.evaluation, self.columns, self.groups)
+        curvature = self.curvature or Curvature.evaluate(self.evaluation, self.columns, self.groups)
         response = np.empty_like(curvature.beta_group)
         left_over = np.empty_like(response)
 

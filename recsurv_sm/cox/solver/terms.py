@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 
@@ -19,8 +18,6 @@ class SolverTerms:
         self.random = [term for term in terms if isinstance(term, RandomTerm)]
         self.penalised = [term for term in terms if isinstance(term, PenalisedColumns)]
         self._scale = scale
-        for first, second in combinations(self.random, 2):
-            _check_distinct(first, second)
 
     @property
     def is_lone_gamma(self) -> bool:
@@ -89,14 +86,3 @@ def _outer_codes(groups: Groups, outer: Ints) -> tuple[Ints, Bools]:
     is_split = np.zeros(len(of_groups), dtype=bool)
     is_split[groups.codes[of_groups[groups.codes] != outer]] = True
     return of_groups, is_split
-
-
-def _check_distinct(first: RandomTerm, second: RandomTerm) -> None:
-    is_fixed = first.theta is not None or second.theta is not None
-    if is_fixed or len(first.groups.labels) != len(second.groups.labels):
-        return
-    if not _outer_codes(first.groups, second.groups.codes)[1].any():
-        raise DataError(
-            f"The random terms {first.name} and {second.name} put the rows into the same groups, "
-            "so their variances cannot be told apart. Keep one of them."
-        )

@@ -122,11 +122,16 @@ class RiskSets:
         return _counting_sort(self.entry, np.zeros(len(self.times) + 1, np.uint32))
 
     @cached_property
+    def first_row(self) -> Ints:
+        """Stratum s has the sorted rows from ``first_row[s]`` up to ``first_row[s + 1]``."""
+        return np.searchsorted(self.exit, self.first_slot.astype(self.exit.dtype))
+
+    @cached_property
     def parts(self) -> list[tuple[slice, Ints]]:
         """Runs of whole strata, the longest first: each one's rows and its ``first_slot``."""
         if len(self.rows) < LONG:
             return [(slice(None), self.first_slot)]
-        first_row = np.searchsorted(self.exit, self.first_slot.astype(self.exit.dtype))
+        first_row = self.first_row
         marks = np.searchsorted(first_row, np.linspace(0, len(self.rows), _MOST_PARTS + 1)[1:-1])
         cuts = np.unique([0, *marks[first_row[marks] < len(self.rows)], len(first_row) - 1])
         runs = sorted(pairwise(cuts), key=lambda run: first_row[run[0]] - first_row[run[1]])

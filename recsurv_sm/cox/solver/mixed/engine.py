@@ -23,12 +23,10 @@ class MixedEngine:
         self.tuner = tuner
         self.model = tuner.model
 
-    def maximise(
-        self, start: NewtonFit, strengths: Floats, near: Estimate | None = None
-    ) -> EngineFit:
-        """Fit, from ``near`` or else from the fit without random terms at these strengths."""
+    def maximise(self, start: NewtonFit, strengths: Floats) -> EngineFit:
+        """Fit, from the fit without random terms at these strengths."""
         model = self.model
-        mode, n_iter = self.tuner.fit(start.beta, strengths, near)
+        mode, n_iter = self.tuner.fit(start.beta, strengths)
         penalty = model.column_penalty(mode.strengths).value(mode.beta)
         if not mode.variances.any():
             without = mode.llf

@@ -166,8 +166,8 @@ class SparseInformation:
     """
 
     def __init__(self, sets: RiskSets, codes: Sequence[Ints], sizes: Sequence[int]) -> None:
-        stratum = np.searchsorted(sets.first_slot, sets.exit, side="right")
-        stratum = np.cumsum(np.diff(stratum, prepend=stratum[0]) > 0)
+        lengths = np.diff(sets.first_row)
+        stratum = np.repeat(np.arange(np.count_nonzero(lengths)), lengths[lengths > 0])
         all_codes = [*codes, stratum]
         all_sizes = np.array([*sizes, stratum[-1] + 1])
         # The largest factors come first, since each is cheap to eliminate while it is diagonal.

@@ -43,7 +43,7 @@ _STALE = 1.5
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class _JointPoint:
     coefficients: Floats
     """beta, and then w."""
     evaluation: Evaluation
@@ -164,10 +164,10 @@ class MixedModel:
         penalties: list[tuple[Penalty, slice]] = [(column_penalty, slice(size))]
         penalties += [(term, slice(size + own.start, size + own.stop)) for term, own in terms]
 
-        def evaluate(coefficients: Floats) -> _Iterate:
+        def evaluate(coefficients: Floats) -> _JointPoint:
             evaluation = self._evaluate(coefficients)
             lost = sum(penalty.value(coefficients[own]) for penalty, own in penalties)
-            return _Iterate(coefficients, evaluation, evaluation.llf - lost)
+            return _JointPoint(coefficients, evaluation, evaluation.llf - lost)
 
         first = evaluate(np.concatenate([near.beta, self._predict_effects(near, variances)]))
         if first.llf == -np.inf:
@@ -178,7 +178,7 @@ class MixedModel:
         precondition = self._inverse(preconditioner, column_penalty)
         events = self.likelihood.total_events
 
-        def propose(point: _Iterate) -> tuple[Floats, float]:
+        def propose(point: _JointPoint) -> tuple[Floats, float]:
             score = self._totals(self.likelihood.observed - point.evaluation.expected)
             for penalty, own in penalties:
                 score[own] -= penalty.gradient(point.coefficients[own])
@@ -223,7 +223,7 @@ class MixedModel:
         weight = (self.events + self.groups.sums(near.evaluation.expected)) / 2
         return near.effects * np.minimum(new * (1 + old * weight) / (old * (1 + new * weight)), 3)
 
-    def _make_preconditioner(self, point: _Iterate, variances: Floats) -> _Preconditioner:
+    def _make_preconditioner(self, point: _JointPoint, variances: Floats) -> _Preconditioner:
         curvature = Curvature.evaluate(point.evaluation, self.columns, self.groups)
         response = np.zeros_like(curvature.beta_group)
         factor = None

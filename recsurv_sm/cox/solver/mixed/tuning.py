@@ -14,7 +14,6 @@ from scipy.optimize import brentq, minimize_scalar
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError
-from recsurv_sm.cox.solver.engine import Estimate
 from recsurv_sm.cox.solver.frailties import Frailties
 from recsurv_sm.cox.solver.mixed.model import MixedModel, Mode
 from recsurv_sm.cox.solver.mixed.variances import VarianceSearch
@@ -24,7 +23,9 @@ from recsurv_sm.numerics.newton import invert
 _MAX_ROUNDS = 100
 _DF_TOLERANCE = 1e-6
 # How far, in logs, a strength may lie from the one at which penalty and information are alike.
-_REACH = 20.0
+_WEAKEST = -13.0
+_STRONGEST = 20.0
+_LONGEST_STEP = 5.0
 
 
 def estimated_variances(terms: Sequence[RandomTerm]) -> Ints:
@@ -72,30 +73,36 @@ class Tuner:
         self.penalised = penalised
         self.blocks = blocks
         self.search = VarianceSearch(model, estimated_variances(random))
+        self._last_steps: dict[int, tuple[float, float]] = {}
 
-    def fit(self, beta: Floats, strengths: Floats, near: Estimate | None) -> tuple[Mode, int]:
-        """The tuned mode, and the number of steps, from ``near`` or a fit without random terms."""
+    def fit(self, beta: Floats, strengths: Floats) -> tuple[Mode, int]:
+        """The tuned mode, and the number of steps, from a fit without random terms."""
         model = self.model
         variances = np.array([0.1 if t.theta is None else t.theta for t in self.random], float)
         start = model.start(beta, np.zeros(model.groups.n_groups), variances, strengths)
-        variances = self.search.first_guess(start)
-        # A large variance may lie on the upper of two peaks, from which the lower is not seen.
-        if near is not None and (near.variances < 0.5).all():
-            variances = np.where(near.variances > 0, near.variances, variances)
-            start = model.start(near.beta, near.effects, near.variances, near.strengths)
-        mode = model.mode(start, variances)
-        mode, _ = self._tune_by_df(mode)
+        mode, _ = self._tune_by_df(model.mode(start, self.search.first_guess(start)))
+        self._last_steps.clear()
         n_iter = 0
         for round_ in range(min(model.maxiter, _MAX_ROUNDS)):
             mode, steps = self.search.maximise(mode)
             if round_ == 0:
                 mode = self.search.look_for_another_peak(mode)
             n_iter += max(steps, 1)
-            tuned, is_settled = self._tune_by_df(mode)
+            mode, is_settled = self._tune_by_df(mode)
             if is_settled:
+                self._check_df(mode)
                 return mode, n_iter
-            mode = tuned
         return replace(mode, converged=False), n_iter
+
+    def _check_df(self, mode: Mode) -> None:
+        """Refuse a df that lies outside the range that the data allow."""
+        if all(term.df is None for term in (*self.random, *self.penalised)):
+            return
+        frailties = self.model.frailties(mode)
+        for k, term in enumerate(self.penalised):
+            _check_reached(term.name, term.df, self._df(frailties, mode.strengths, k))
+        for random, df in zip(self.random, self.model.random_df(mode, frailties), strict=True):
+            _check_reached(f"The frailty of {random.name}", random.df, df)
 
     def _tune_by_df(self, mode: Mode) -> tuple[Mode, bool]:
         """One round, and whether every term was already tuned."""
@@ -128,9 +135,8 @@ class Tuner:
         if abs(excess(start)) < 1e-4 + _DF_TOLERANCE * df:
             return mode
         found = _root(excess, start, -25.0, 5.0)
-        if abs(missed := excess(found)) > 0.01:
-            raise _out_of_reach(f"The frailty of {self.random[k].name}", df, df + missed)
-        return latest
+        excess(found)
+        return mode if abs(found - start) < 1e-9 else latest
 
     def _strength_for_df(self, mode: Mode, k: int, df: float) -> Mode:
         """Reach the df with the information held as it is, and fit again."""
@@ -140,15 +146,20 @@ class Tuner:
             return df - self._df(frailties, _with(mode.strengths, k, np.exp(log_strength)), k)
 
         start = float(np.log(mode.strengths[k]))
-        if abs(shortfall(start)) < _DF_TOLERANCE:
+        before = shortfall(start)
+        if abs(before) < _DF_TOLERANCE:
             return mode
         middle = self._middle(frailties, k)
-        found = _root(shortfall, start, middle - _REACH, middle + _REACH)
-        if abs(missed := shortfall(found)) > 0.01:
-            raise _out_of_reach(self.penalised[k].name, df, df - missed)
-        if abs(missed - shortfall(start)) < _DF_TOLERANCE:
+        found = _root(shortfall, start, middle + _WEAKEST, middle + _STRONGEST)
+        if abs(shortfall(found) - before) < _DF_TOLERANCE:
             return mode  # The df is at an end of its range.
-        return self.model.mode(mode, strengths=_with(mode.strengths, k, np.exp(found)))
+        step = float(np.clip(found - start, -_LONGEST_STEP, _LONGEST_STEP))
+        last_start, last_step = self._last_steps.get(k, (start, 0.0))
+        self._last_steps[k] = (start, step)
+        # A strength and a variance can push each other to and fro. The secant settles them.
+        if step * last_step < 0:
+            step *= min(abs((start - last_start) / (step - last_step)), 1.0)
+        return self.model.mode(mode, strengths=_with(mode.strengths, k, np.exp(start + step)))
 
     def _strength_by_aic(self, mode: Mode, k: int) -> Mode:
         model = self.model
@@ -197,9 +208,10 @@ def _root(rising: Callable[[float], float], start: float, lowest: float, highest
         step *= 2
 
 
-def _out_of_reach(term: str, asked: float, reached: float) -> DataError:
-    bound = "at most" if reached < asked else "at least"
-    return DataError(
-        f"{term} cannot have df={asked:g}: these data give it {bound} {reached:.2f} degrees of "
-        "freedom. Change df, or give theta."
-    )
+def _check_reached(term: str, asked: float | None, reached: float) -> None:
+    if asked is not None and abs(reached - asked) > 0.01:
+        bound = "at most" if reached < asked else "at least"
+        raise DataError(
+            f"{term} cannot have df={asked:g}: these data give it {bound} {reached:.2f} degrees "
+            "of freedom. Change df, or give theta."
+        )

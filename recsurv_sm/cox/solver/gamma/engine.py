@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.cox.solver.engine import EngineFit, Estimate
 from recsurv_sm.cox.solver.frailties import Frailties
-from recsurv_sm.cox.solver.gamma_em import MAXITER, FrailtyModel, Point
+from recsurv_sm.cox.solver.gamma.em import FrailtyModel, FrailtyPoint
 from recsurv_sm.cox.solver.likelihood import Evaluation
 from recsurv_sm.cox.solver.newton import NewtonFit
 from recsurv_sm.cox.solver.profile import VarianceProfile
@@ -17,23 +19,18 @@ from recsurv_sm.survival.frailty.gamma import GammaFrailty
 class GammaEngine:
     """The EM algorithm, with ``theta`` fixed unless it is None."""
 
-    def __init__(
-        self, model: FrailtyModel, theta: float | None, directions: Floats, maxiter: int
-    ) -> None:
+    def __init__(self, model: FrailtyModel, theta: float | None) -> None:
         self.model = model
         self.theta = theta
-        self.directions = directions
-        self.maxiter = maxiter
 
-    def maximise(
-        self, start: NewtonFit, strengths: Floats, near: Estimate | None = None
-    ) -> EngineFit:
-        """Fit, from ``near`` or else from the fit without frailty."""
-        found = self.model.maximise(start, self.theta, self.maxiter, near)
+    def maximise(self, start: NewtonFit, strengths: Floats) -> EngineFit:
+        """Fit, from the fit without frailty."""
+        found = self.model.maximise(start, self.theta)
         estimate = _estimate(found.point)
+        frailties = self.frailties(estimate, found.point.evaluation)
         return EngineFit(
             estimate=estimate,
-            frailties=self.frailties(estimate, found.point.evaluation),
+            frailties=replace(frailties, curvature=found.point.curvature),
             llf=found.point.llf,
             llf_without_frailty=start.evaluation.llf,
             converged=found.converged,
@@ -52,7 +49,7 @@ class GammaEngine:
 
     def profile(self, estimate: Estimate, llf: float, term: int) -> GammaProfile:
         """The profile likelihood of theta."""
-        return GammaProfile(self.model, estimate, llf, self.directions)
+        return GammaProfile(self.model, estimate, llf)
 
     def neighbours(self, estimate: Estimate) -> list[tuple[Estimate, Estimate, float]]:
         """At theta = 0 there are none: a small change in the data leaves it on its boundary."""
@@ -70,24 +67,21 @@ class GammaEngine:
 class GammaProfile(VarianceProfile):
     """The marginal log likelihood as a function of theta alone."""
 
-    def __init__(
-        self, model: FrailtyModel, fitted: Estimate, llf: float, directions: Floats
-    ) -> None:
+    def __init__(self, model: FrailtyModel, fitted: Estimate, llf: float) -> None:
         super().__init__(float(fitted.variances[0]), llf, model.n_groups)
         self.model = model
-        self._directions = directions
         self._starts = {self.estimate: (fitted.beta, fitted.effects)}
 
-    def _solve(self, theta: float, rival: float | None) -> tuple[Point, bool]:
+    def _solve(self, theta: float, rival: float | None) -> tuple[FrailtyPoint, bool]:
         starts = self._starts.copy()  # Another thread may add to it during the search.
         beta, log_frailty = starts[min(starts, key=lambda t: abs(t - theta))]
-        start = self.model.at(beta, log_frailty, theta, True)
-        found = self.model.climb(start, True, self._directions, MAXITER, rival)
+        start = self.model.evaluate(beta, log_frailty, theta, True)
+        found = self.model.ascend(start, True, rival)
         if found.converged:
             self._starts[theta] = (found.point.beta, found.point.log_frailty)
         return found.point, found.converged
 
-    def at(self, theta: float) -> Point:
+    def at(self, theta: float) -> FrailtyPoint:
         """The fit with theta fixed, started from the nearest one so far."""
         point, converged = self._solve(theta, None)
         if not converged:
@@ -99,5 +93,5 @@ class GammaProfile(VarianceProfile):
         return point.llf, converged
 
 
-def _estimate(point: Point) -> Estimate:
+def _estimate(point: FrailtyPoint) -> Estimate:
     return Estimate(point.beta, point.log_frailty, np.array([point.theta]), np.zeros(0))

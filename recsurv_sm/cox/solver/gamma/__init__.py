@@ -1,0 +1,1 @@
+"""Fitting a model whose only penalised term is a gamma frailty."""
