@@ -140,7 +140,7 @@ def test_too_few_steps_are_reported(data):
     [
         ("(1 | id) + (1 | same)", "the same groups"),
         ("(1 | id) + (1 | doctor) + cluster(id)", "doctor"),
-        ("frailty(doctor, df=5.5)", "cannot have df=5.5"),
+        ("factor(doctor) + frailty(doctor, df=2)", "cannot have df=2"),
     ],
 )
 def test_what_has_no_meaning_is_refused(data, terms, message):

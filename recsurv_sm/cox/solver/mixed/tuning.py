@@ -100,7 +100,8 @@ class Tuner:
             return
         frailties = self.model.frailties(mode)
         for k, term in enumerate(self.penalised):
-            _check_reached(term.name, term.df, self._df(frailties, mode.strengths, k))
+            if len(self.blocks[k]):
+                _check_reached(term.name, term.df, self._df(frailties, mode.strengths, k))
         for random, df in zip(self.random, self.model.random_df(mode, frailties), strict=True):
             _check_reached(f"The frailty of {random.name}", random.df, df)
 
