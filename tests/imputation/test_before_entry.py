@@ -129,7 +129,8 @@ def test_comparisons_end_with_the_likelihood(cohort):
     assert "Imputer" in str(models)
     options = {"imputers": ["cmp", "rec_ev_ml"], "scales": [], "m": 2, **COLUMNS}
     gaps = cohort.assign(x2=cohort.x2.mask(cohort.id % 9 == 0))
-    pooled = rs.compare_imputers(FORMULA, gaps, impute_covariates=True, **options)["rec_ev_ml"]
-    assert (pooled.n_imputations, pooled.nobs) == (2, len(cohort))
+    fits = rs.compare_imputers(FORMULA, gaps, impute_covariates=True, subset="id > 150", **options)
+    assert fits["rec_ev_ml"].n_imputations == 2
+    assert fits["rec_ev_ml"].nobs == (cohort.id > 150).sum()
     other = rs.compare_imputers(FORMULA + " + x1:I(earlier_episodes > 0)", cohort, **options)
     assert "no column for rec_ev_ml" in other.table_notes
