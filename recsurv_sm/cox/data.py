@@ -30,7 +30,7 @@ from recsurv_sm.survival.risk.risk_sets import RiskSets, Timeline
 Ties: TypeAlias = Literal["efron", "breslow", "exact"]
 
 
-class EpisodeTerms(Protocol):
+class EpisodeFormula(Protocol):
     """A formula with terms and strata added for earlier episodes. Its methods are a formula's."""
 
     @property
@@ -89,7 +89,7 @@ class CoxData:
     ties: str = "efron"
     tolerance: float | None = None
     """How close two times must be to tie; None stands for rounding."""
-    episodes: EpisodeTerms | None = None
+    episodes: EpisodeFormula | None = None
     """If given, it describes the design's columns and strata, in place of the formula."""
     drawn: DrawnFrailty | None = None
     subject: str | None = None
@@ -114,7 +114,7 @@ class CoxData:
         check_weights(self.design)
 
     @property
-    def encoder(self) -> DesignSpec | EpisodeTerms:
+    def encoder(self) -> DesignSpec | EpisodeFormula:
         """What names the columns, and turns new rows into arrays."""
         return self.episodes or self.design.spec
 

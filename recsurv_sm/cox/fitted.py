@@ -123,7 +123,7 @@ class FittedLikelihood:
         """A covariance of the coefficients, as that of the coefficients of ``columns``."""
         return cov[np.ix_(self.kept, self.kept)] * np.outer(self.scale, self.scale)
 
-    def log_risk(self, exog: Floats, offset: Floats) -> Floats:
+    def log_risk(self, exog: Floats, offset: Floats | float) -> Floats:
         """The log of the number by which rows' hazards exceed ``at.hazard``."""
         centred = exog - self.problem.centre
         return centred @ np.nan_to_num(self.fit.params) + offset - self.at.shift

@@ -107,7 +107,7 @@ def with_phreg_arguments(
     for role, values in vectors.items():
         if isinstance(values, str):
             require_column(frame, values, role)
-            names[role] = in_backticks(values)
+            names[role] = parse(f"~ {in_backticks(values)}")[1].written
         elif values is not None:
             names[role] = _unused_name(frame, role)
             frame = frame.copy(deep=False)

@@ -285,12 +285,13 @@ class RecurrentPHReg(CoxLikelihood):
         return cls.from_data(state["data"])
 
     def __getstate__(self) -> State:
-        return {"cox_data": self.cox_data, "_subset": self._subset}
+        made_anew = ("_problem", "surv", "data")
+        return {name: value for name, value in vars(self).items() if name not in made_anew}
 
     def __setstate__(self, state: State) -> None:
         if "cox_data" in state:
             self._set_up(state["cox_data"])
-            self._subset = state["_subset"]
+            vars(self).update(state)
         else:
             data = data_from_release(state["_design"], state["ties"], state["_tolerance"])
             self._set_up(replace(data, table=state["_frame"]))

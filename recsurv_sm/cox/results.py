@@ -342,6 +342,8 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         With a robust covariance the Wald test uses it, and a robust score test is added; the
         other two still take rows to be independent. With a frailty, the null model keeps it.
         Splines and ridges leave only the likelihood-ratio test, and ``tt()`` has no score test.
+        With an offset, the robust score test is the one that R's score residuals give, which is
+        not the one that R prints.
 
         Returns
         -------

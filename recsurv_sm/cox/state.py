@@ -18,7 +18,7 @@ from recsurv_sm.results.doubts import cluster_notes, cluster_warning
 
 
 def data_from_release(design: Any, ties: str, tolerance: float | None) -> CoxData:
-    """The fit of a completed data set had its `EpisodeTerms` in place of a formula."""
+    """The fit of a completed data set had its `EpisodeFormula` in place of a formula."""
     spec = design.spec
     if isinstance(spec, DesignSpec):
         return CoxData(design, ties, tolerance)

@@ -55,7 +55,10 @@ def standardized_table(
         each = [_contrast(kind, *estimate, reference) for estimate in estimates]
         # By quantity, fit, level and time.
         stacked = np.array(each).transpose(1, 0, 3, 2)[:, :, shown]
-        values, variance, df = pool_pointwise(*stacked) if len(each) > 1 else (*stacked[:, 0], None)
+        values, variance = stacked[:, 0]
+        df = None
+        if len(each) > 1:
+            values, variance, df = pool_pointwise(*stacked)
         with np.errstate(invalid="ignore"):
             columns = _with_limits(kind, values, np.sqrt(variance), bands.quantile(alpha, df))
         keys = {

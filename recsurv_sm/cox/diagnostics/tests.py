@@ -100,7 +100,7 @@ def _likelihood_ratio(
     pvalue = stats.chi2.sf(statistic, df)
     if boundary:
         pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
-    return LikelihoodRatio(statistic, float(pvalue), df)
+    return LikelihoodRatio(statistic, float(pvalue), df)  # type: ignore[arg-type]
 
 
 def theta_grid(result: Any, estimate: Any, thetas: Any, **term: str | None) -> Floats:
@@ -126,9 +126,9 @@ def profile_llf(profile: VarianceProfile, thetas: Floats) -> Floats:
 
 def _quadratic_form(vector: Floats, cov: Floats) -> float:
     """v' inv(cov) v; NaN if cov is singular, as with fewer clusters than coefficients."""
-    spread = np.sqrt(np.diag(cov))
-    if not (spread > 0).all():
+    if not (np.diag(cov) > 0).all():
         return np.nan
+    spread = np.sqrt(np.diag(cov))
     values, vectors = np.linalg.eigh(cov / np.outer(spread, spread))
     if (values < 1e-13).any():
         return np.nan

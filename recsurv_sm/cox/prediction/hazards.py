@@ -11,7 +11,8 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.cox.fitted import FittedCox
-from recsurv_sm.cox.prediction import aliasing, curves, episodes, paths
+from recsurv_sm.cox.prediction import aliasing, curves, paths
+from recsurv_sm.cox.prediction.episodes import counts as episode_counts
 from recsurv_sm.cox.prediction.new_rows import Encodings, Frailty, positions_by_value, read_rows
 from recsurv_sm.cox.prediction.pooling import Combined, combine
 
@@ -138,11 +139,11 @@ def of_episodes(
     each = []
     doubtful = np.zeros(len(index), dtype=bool)
     for cox, new in encodings:
-        clock = episodes.Clock(cox, times, restarts)
-        counts, variance, skips = episodes.expected_episodes(
+        clock = episode_counts.AskedTimes(cox, times, restarts)
+        counts, variance, skips = episode_counts.expected_episodes(
             clock, new, frame, episode, with_variance
         )
         each.append((counts.ravel(), variance.ravel()))
         doubtful |= skips
-    episodes.warn_of_skipped_episodes(index[doubtful])
+    episode_counts.warn_of_skipped_episodes(index[doubtful])
     return combine(each)

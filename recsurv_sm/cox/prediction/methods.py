@@ -15,8 +15,9 @@ from recsurv_sm.counts.intervals import MeanPrediction
 from recsurv_sm.cox.diagnostics import residuals
 from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.inputs import for_each_row
-from recsurv_sm.cox.prediction import curves, hazards, paths, ratios, sequences
+from recsurv_sm.cox.prediction import curves, hazards, paths, ratios
 from recsurv_sm.cox.prediction import standardize as averages
+from recsurv_sm.cox.prediction.episodes import sequences
 from recsurv_sm.cox.prediction.new_rows import Frailty, as_table, read_response, read_rows
 from recsurv_sm.cox.prediction.pooling import CoxResult
 from recsurv_sm.results.base import check_alpha
@@ -66,6 +67,11 @@ def predict(
     -------
     Series
         As in PHReg, it also has ``predicted_values`` and, for ``"lhr"``, ``standard_errors``.
+
+    Notes
+    -----
+    An aliased coefficient counts as 0. That is harmless while a new row keeps the relation that
+    made it aliased, and any other row gets a warning.
     """
     check_choice("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv", "expected"))
     if exog is not None and new_data is not None:
@@ -291,7 +297,8 @@ def predict_survival(
     new_data : table or array_like, optional
         By default the rows that were fitted. Covariates are held at each row's values.
     times : float or array_like, optional
-        By default, the event times of each row's stratum.
+        By default, the event times of each row's stratum. A time past its follow-up gets the last
+        value, with a warning.
     frailty : {"marginal", "subject"} or float
         Average over the frailty, take that of the row's subject, or take this value.
     start : float, optional
@@ -323,7 +330,7 @@ def predict_survival(
 
     Bands come from the delta method. They allow for the errors in the coefficients, the baseline
     hazard, the fitted frailties and their estimated variances. The frailties' share takes a linear
-    solve for each time, so past 64 times in a stratum it is interpolated. With
+    solve for each time, so past 64 times in a stratum (16 with ``id``) it is interpolated. With
     ``frailty="subject"`` it also takes one for each subject. Along changing covariates, R's
     curves are the same, but its errors are not those of the delta method, and so differ.
 
@@ -438,7 +445,8 @@ def standardize(
         What is averaged: `predict_survival` or `predict_episodes`, for a new subject.
     data : table, optional
         The cohort, with a row for each subject. By default each fitted subject's first row, with
-        its weight. Rows of ``Surv(time, status)`` all count, unless the fit was given ``id``.
+        its weight. Rows of ``Surv(time, status)`` all count, unless the fit was given ``id``;
+        in gap time, the first is the first in the table.
     episode, time_scale
         As in `predict_episodes`.
     alpha : float

@@ -117,13 +117,13 @@ def as_table(data: CoxData, new_data: Any, **vectors: Any) -> pd.DataFrame | Non
         new_data, matrix = pd.DataFrame(values, columns=names), values
     frame = as_frame(new_data)
     for role, values in given.items():
-        columns = spec.strata_variables if role == "strata" else spec.offset_variables
-        if len(columns) != 1 or columns[0].rstrip("_") != role:
+        read = spec.strata_variables if role == "strata" else spec.offset_variables
+        if len(read) != 1 or read[0].rstrip("_") != role:
             raise DataError(
                 f"{role}= is for a model made from arrays with {role}=. A formula reads its "
                 "columns from the new rows."
             )
-        frame = frame.assign(**{columns[0]: for_each_row(values, frame, role)})
+        frame = frame.assign(**{read[0]: for_each_row(values, frame, role)})
     if matrix is not None and not set(spec.column_names) <= set(spec.variables):
         _check_derived_columns(spec, frame, matrix)
     return frame

@@ -12,12 +12,15 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, refuse_rows, warn
 from recsurv_sm.cox.fitted import FittedCox
-from recsurv_sm.cox.prediction.baseline import MOST_SOLVES, spread_out
+from recsurv_sm.cox.prediction.baseline import spread_out
 from recsurv_sm.cox.prediction.delta import DeltaMethod, Gradient
 from recsurv_sm.cox.prediction.new_rows import NewRows, positions_by_value, read_response
 from recsurv_sm.cox.prediction.steps import hazard_steps, nudged
 from recsurv_sm.episodes.rows import overlapping_rows
 from recsurv_sm.formula import Surv, require_column
+
+# What frailties or clusters add to the variance is interpolated past this many times.
+_MOST_TIMES = 16
 
 
 class Segment(NamedTuple):
@@ -137,7 +140,7 @@ class PathHazard:
         """The whole variance over that one. It is costly, so it is interpolated."""
         self._delta = self._delta or DeltaMethod(self.cox, self.robust)
         knots, first = np.unique(counts, return_index=True)
-        chosen = spread_out(np.flatnonzero(knots > 0), MOST_SOLVES)
+        chosen = spread_out(np.flatnonzero(knots > 0), _MOST_TIMES)
         if not len(chosen):
             return np.ones(len(counts))
         whole = [self._delta.variance(self._gradient(path, along, n))[0] for n in knots[chosen]]

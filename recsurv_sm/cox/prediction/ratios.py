@@ -152,8 +152,8 @@ def term_curve(result: CoxResult, term: str, values: Any, time: Any, alpha: floa
 
 def _terms_of(cox: FittedCox, term: str) -> tuple[str, list[str]]:
     """The variable that a name stands for, and the terms that are to be added up."""
-    variables = dict.fromkeys(cox.data.encoder.terms, ()) | cox.design.spec.term_variables
-    variables = {name: own or (name,) for name, own in variables.items()}
+    of_formula = cox.design.spec.term_variables
+    variables = {name: of_formula.get(name) or (name,) for name in cox.data.encoder.terms}
     names = [name for name, own in variables.items() if term in own]
     names = names or [name for name in variables if name == term]
     if not names:

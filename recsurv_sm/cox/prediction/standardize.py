@@ -13,12 +13,13 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows
 from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.inputs import known_subjects
-from recsurv_sm.cox.prediction import curves, episodes, hazards, sequences
+from recsurv_sm.cox.prediction import curves, hazards
 from recsurv_sm.cox.prediction.delta import DeltaMethod, Gradient
+from recsurv_sm.cox.prediction.episodes import counts as episode_counts
+from recsurv_sm.cox.prediction.episodes import sequences
 from recsurv_sm.cox.prediction.new_rows import NewRows
 from recsurv_sm.cox.prediction.pooling import CoxResult
 from recsurv_sm.cox.prediction.steps import exog_differences, hazard_steps, nudged
-from recsurv_sm.episodes.rows import order_rows
 from recsurv_sm.formula import as_frame, require_column
 
 _BLOCK = 2**22
@@ -47,26 +48,32 @@ def read_cohorts(result: CoxResult, column: str, data: Any) -> list[AveragedRows
         return [AveragedRows(rows, np.full(len(rows), 1 / len(rows)))] * len(result.cox_fits)
     cohorts = []
     for cox, table in zip(result.cox_fits, result.fitted_tables(), strict=True):
-        own = cohort_rows(cox)
+        own = cohort_rows(cox, table)
         weights = np.ones(len(own)) if cox.data.weights is None else cox.data.weights[own]
         cohorts.append(AveragedRows(table.iloc[cox.design.rows[own]], weights / weights.sum()))
     return cohorts
 
 
-def cohort_rows(cox: FittedCox) -> Ints:
+def cohort_rows(cox: FittedCox, table: pd.DataFrame) -> Ints:
     """Among the rows used, each subject's first one; or all of them, if each is a spell."""
-    design = cox.design
-    response = cox.data.response
-    subjects = known_subjects(design) if cox.data.drawn is None else cox.data.drawn.groups
-    if subjects is None:
-        if response.start is None or np.ptp(response.start) == 0:
-            return np.arange(cox.data.n_rows)
+    data = cox.data
+    rows = data.design.rows
+    start = np.zeros(data.n_rows) if data.response.start is None else data.response.start
+    if data.episodes is not None:
+        subjects = pd.factorize(table[data.subject].iloc[rows])[0]
+        counts = table[data.episodes.count_name].iloc[rows].to_numpy(float)
+        order = np.lexsort((start, counts, subjects))
+    elif (groups := known_subjects(data.design)) is not None:
+        subjects = groups.codes.astype(np.intp)
+        order = np.lexsort((start, subjects))
+    elif np.ptp(start) == 0:
+        return np.arange(data.n_rows)
+    else:
         raise DataError(
             "The fit does not know which (start, stop] rows are one subject's. Fit with id=, or "
             "pass data= with one row for each subject."
         )
-    order = order_rows(response, subjects.codes)
-    return order[np.diff(subjects.codes[order], prepend=-1) != 0]
+    return order[np.diff(subjects[order], prepend=-1) != 0]
 
 
 class Average:
@@ -121,12 +128,16 @@ def average_curve(
 
 
 def average_episodes(
-    clock: episodes.Clock, new: NewRows, frame: pd.DataFrame, episode: str | None, weights: Floats
+    clock: episode_counts.AskedTimes,
+    new: NewRows,
+    frame: pd.DataFrame,
+    episode: str | None,
+    weights: Floats,
 ) -> Average:
     """The mean number of episodes, when the hazard depends on those so far."""
     average = Average(clock.cox, len(clock.times))
     doubtful = np.zeros(len(new.index), dtype=bool)
-    for counted in episodes.count_episodes(clock, new, frame, episode):
+    for counted in episode_counts.count_episodes(clock, new, frame, episode):
         own = weights[counted.rows]
         average.values += own @ counted.expected
         doubtful[counted.rows] = counted.is_doubtful
@@ -134,7 +145,7 @@ def average_episodes(
             average.steps[time] += own @ gradient.mix @ gradient.steps
             average.exog[time] += own @ gradient.exog
             average.by_distribution[time] += own @ gradient.by_distribution
-    episodes.warn_of_skipped_episodes(new.index[doubtful])
+    episode_counts.warn_of_skipped_episodes(new.index[doubtful])
     return average
 
 
@@ -164,7 +175,7 @@ def standardized(
             by_level.append(average_curve(cox, new, cohort.weights, times, process is None))
         else:
             hazards.warn_past_longest(cox, times)
-            clock = episodes.Clock(cox, times, process[1] == "gap")
+            clock = episode_counts.AskedTimes(cox, times, process[1] == "gap")
             by_level.append(average_episodes(clock, new, frame, process[0], cohort.weights))
     delta = DeltaMethod(cox, cox.has_robust_bands)
     values = np.column_stack([average.values for average in by_level])

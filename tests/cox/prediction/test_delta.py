@@ -159,3 +159,16 @@ def test_a_hazard_ratio_needs_no_column_that_cancels():
     assert_allclose(found["HR"], 2 ** fit.params["log(age)"])
     with pytest.raises(rs.DataError, match="depends on sex, through treat:sex"):
         fit.predict_hazard_ratio({"treat": "rIFN-g"}, {"treat": "placebo"})
+
+
+@pytest.mark.parametrize("time_scale", ["counting", "gap"])
+def test_an_imputed_cohort_is_standardised_at_entry(time_scale):
+    cohort = CGD.assign(old=CGD["id"] % 2 * 400).sample(frac=1, random_state=1)
+    options = {"id": "id", "old_ind": "old", "max_episode": 1, "m": 2, "seed": 1}
+    formula = "Surv(tstart, tstop, status) ~ treat + age"
+    pooled = rs.rec_ev_fit(formula, cohort, time_scale=time_scale, **options)
+    means = []
+    for number, fit in enumerate(pooled.fits, 1):
+        first = pooled.completed_data(number).query("enum == 1").assign(treat="placebo")
+        means.append(fit.predict_survival(first, 90, alpha=None)["survival"].mean())
+    assert pooled.standardize("treat", 90)["estimate"][0] == pytest.approx(np.mean(means))

@@ -65,7 +65,7 @@ class CountingChain:
     def derivatives(self, time: int) -> Iterator[tuple[HazardSteps, Floats]]:
         """For each level, the derivatives of the count at ``times[time]`` in its log steps."""
         to_come = np.zeros((len(self.expected), 1))
-        places = np.zeros(len(self.levels[len(self._passes) - 1].times), np.intp)
+        places: Ints = np.zeros(len(self.levels[len(self._passes) - 1].times), np.intp)
         for k in reversed(range(len(self._passes))):
             level = self.levels[k]
             steps, chances, waiting, own_places = self._passes[k]
@@ -204,7 +204,7 @@ class GapChain:
         return steps, survival, masses
 
     @cached_property
-    def _effects(self) -> list[tuple[Floats, ...]]:
+    def _effects(self) -> list[tuple[Floats, Floats, Floats, Floats]]:
         """For each level, what a gap of length 0 adds to the count by each point."""
         before = [np.ones_like(self._gaps[0])]
         for gaps in self._gaps[:-1]:

@@ -18,12 +18,12 @@ import pandas as pd
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.cox.fitted import FittedCox
-from recsurv_sm.cox.prediction import sequences
 from recsurv_sm.cox.prediction.baseline import spread_out
-from recsurv_sm.cox.prediction.chains import GRID, CountingChain, GapChain, GapGrid
 from recsurv_sm.cox.prediction.delta import DeltaMethod, Gradient
+from recsurv_sm.cox.prediction.episodes import sequences
+from recsurv_sm.cox.prediction.episodes.chains import GRID, CountingChain, GapChain, GapGrid
+from recsurv_sm.cox.prediction.episodes.sequences import EpisodeSequence
 from recsurv_sm.cox.prediction.new_rows import NewRows
-from recsurv_sm.cox.prediction.sequences import EpisodeSequence
 from recsurv_sm.cox.prediction.steps import HazardSteps, exog_differences, nudged
 from recsurv_sm.numerics import chebyshev
 from recsurv_sm.survival.frailty.distribution import FrailtyDistribution
@@ -43,7 +43,7 @@ _BLOCK = 2048
 Chain = CountingChain | GapChain
 
 
-class Quadrature(NamedTuple):
+class FrailtyNodes(NamedTuple):
     """Values of the log frailty, and their weights."""
 
     log_nodes: Floats
@@ -51,7 +51,7 @@ class Quadrature(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clock:
+class AskedTimes:
     """The times that are asked for, and whether the model's clock restarts at each episode."""
 
     cox: FittedCox
@@ -120,7 +120,7 @@ class ProportionalRows:
         is_lower = self._kinds < len(self._log_risks) // 2
         return [self.rows[is_lower], self.rows[~is_lower]]
 
-    def tabulate(self, clock: Clock) -> bool:
+    def tabulate(self, clock: AskedTimes) -> bool:
         """Work out the counts; False if the rows' risks are too far apart."""
         n_values = len(self._log_risks) * len(self._quadrature.weights)
         counts = self._interpolated(clock, n_values)
@@ -138,7 +138,7 @@ class ProportionalRows:
         self.is_finished = bool(is_long_enough and (total < _MOST_EPISODES).all())
         return True
 
-    def _interpolated(self, clock: Clock, n_values: int) -> Floats | None:
+    def _interpolated(self, clock: AskedTimes, n_values: int) -> Floats | None:
         """The distinct rows' counts, from twice as many points until they are accurate."""
         n_times = len(clock.times)
         values = np.zeros((0, n_times + len(self.levels)))
@@ -162,7 +162,7 @@ class ProportionalRows:
                 return counts
         return None
 
-    def _counts(self, clock: Clock, log_risks: Floats) -> Floats:
+    def _counts(self, clock: AskedTimes, log_risks: Floats) -> Floats:
         chain = clock.chain(self.levels, log_risks)
         return np.hstack([chain.expected, chain.by_level])
 
@@ -175,18 +175,18 @@ class ProportionalRows:
         high = self._position(self._log_risks[-1] + log_frailties.max())
         # Below this the count is proportional to r.
         low = max(self._position(self._log_risks[0] + log_frailties.min()), 1e-5 * high)
-        return chebyshev.nodes(low, high, size) if 1e-100 < low < high < 50 else None
+        return chebyshev.nodes(float(low), float(high), size) if 1e-100 < low < high < 50 else None
 
-    def _nodes(self, points: Floats | None, quadrature: Quadrature) -> Floats:
+    def _nodes(self, points: Floats | None, quadrature: FrailtyNodes) -> Floats:
         """The values of log r at some points or, given None, of every row and frailty."""
         if points is None:
             return np.add.outer(self._log_risks, quadrature.log_nodes).ravel()
         return np.log(np.expm1(points)) - self._log_size
 
-    def _mix(self, points: Floats | None, quadrature: Quadrature) -> Floats:
+    def _mix(self, points: Floats | None, quadrature: FrailtyNodes) -> Floats:
         """For each distinct row, the weights on the counts at `_nodes` that give its own."""
         if points is None:
-            return np.kron(np.eye(len(self._log_risks)), quadrature.weights)
+            return np.kron(np.eye(len(self._log_risks)), quadrature.weights).astype(float)
         mix = np.empty((len(self._log_risks), len(points)))
         for first in range(0, len(mix), _BLOCK):
             log_risks = np.add.outer(self._log_risks[first : first + _BLOCK], quadrature.log_nodes)
@@ -195,7 +195,7 @@ class ProportionalRows:
             mix[first : first + _BLOCK] = np.einsum("iq,iqn->in", hazards, matrix)
         return mix / np.expm1(points)
 
-    def gradients(self, clock: Clock) -> Iterator[Gradient]:
+    def gradients(self, clock: AskedTimes) -> Iterator[Gradient]:
         """For each of the clock's times, the gradient of each row's count."""
         cox = clock.cox
         log_risks = self._nodes(self._points, self._quadrature)
@@ -219,22 +219,22 @@ class ProportionalRows:
             else:
                 yield Gradient(steps, mix, exog, changes[time], subjects)
 
-    def _rough_counts(self, clock: Clock, chain: Chain, quadrature: Quadrature) -> Floats:
+    def _rough_counts(self, clock: AskedTimes, chain: Chain, quadrature: FrailtyNodes) -> Floats:
         """The distinct rows' counts under another distribution of the frailty."""
         if self._points is None:
             chain = clock.rough_chain(self.levels, self._nodes(None, quadrature))
         return self._mix(self._points, quadrature) @ chain.expected
 
 
-def _quadrature(frailty: FrailtyDistribution | None) -> Quadrature:
+def _quadrature(frailty: FrailtyDistribution | None) -> FrailtyNodes:
     if frailty is None:
-        return Quadrature(np.zeros(1), np.ones(1))
+        return FrailtyNodes(np.zeros(1), np.ones(1))
     nodes, weights = frailty.quadrature()
-    return Quadrature(np.log(np.maximum(nodes, 1e-100)), weights)
+    return FrailtyNodes(np.log(np.maximum(nodes, 1e-100)), weights)
 
 
 def count_episodes(
-    clock: Clock, new: NewRows, frame: pd.DataFrame | None, episode: str | None
+    clock: AskedTimes, new: NewRows, frame: pd.DataFrame | None, episode: str | None
 ) -> Iterator[ProportionalRows]:
     """The complete rows, set by set, with their counts."""
     cox = clock.cox
@@ -262,7 +262,7 @@ def count_episodes(
 
 
 def _parts(
-    clock: Clock, new: NewRows, sequence: EpisodeSequence, rows: Ints
+    clock: AskedTimes, new: NewRows, sequence: EpisodeSequence, rows: Ints
 ) -> list[ProportionalRows]:
     """The rows' counts. Those whose risks are too far apart to interpolate are split in two."""
     levels = sequence.levels(clock.cox, clock.times.max())
@@ -278,7 +278,11 @@ def _parts(
 
 
 def expected_episodes(
-    clock: Clock, new: NewRows, frame: pd.DataFrame | None, episode: str | None, with_variance: bool
+    clock: AskedTimes,
+    new: NewRows,
+    frame: pd.DataFrame | None,
+    episode: str | None,
+    with_variance: bool,
 ) -> tuple[Floats, Floats, Bools]:
     """The count for each row (down) by each time (across), and its variance.
 
@@ -296,7 +300,7 @@ def expected_episodes(
         knots = spread_out(np.flatnonzero(part.expected[:, first].any(axis=0)), MOST_TIMES)
         variance[part.rows] = 0
         if len(knots):
-            at_knots = Clock(clock.cox, times[knots], clock.restarts)
+            at_knots = AskedTimes(clock.cox, times[knots], clock.restarts)
             found = np.column_stack([*map(delta.variance, part.gradients(at_knots))])
             dispersion = found / np.maximum(part.expected[:, first[knots]], 1e-300)
             units = np.eye(len(knots))
