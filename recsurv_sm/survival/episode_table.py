@@ -29,7 +29,8 @@ def episode_table(
     """Subjects, events and time at risk for each episode, which show where to set a limit.
 
     Episodes are counted from each subject's events, in order of time. If a subject's rows overlap,
-    as they do in gap time, their order in the data is that order.
+    as they do in gap time, their order in the data is that order. Only observed episodes count, a
+    second one on the same day included.
 
     Parameters
     ----------

@@ -64,6 +64,11 @@ def kaplan_meier(
     With Y at risk and d events, S(t) is the product over u <= t of 1 - d(u) / Y(u). Greenwood's
     variance of log S is the sum of d / (Y (Y - d)).
 
+    A robust band needs many subjects or clusters, and a curve with only one has none. With fewer
+    than 10 there is a warning if their rows overlap in time, as those of a clinic do, because
+    ``n_at_risk`` then does not show how few they are. Where rows overlap, every row without an
+    event counts in ``n_censored``. An event in a row of no length is lost, with a warning.
+
     References
     ----------
     Kaplan EL, Meier P (1958). Nonparametric estimation from incomplete observations. Journal of

@@ -50,7 +50,8 @@ def mean_cumulative_function(
     Returns
     -------
     DataFrame
-        As for `kaplan_meier`, with ``mcf`` for ``survival``. Limits are symmetric in its log.
+        As for `kaplan_meier`, with ``mcf`` for ``survival``. Limits are symmetric in its log. With
+        ``terminal()``, there is a column ``n_deaths`` too.
 
     Notes
     -----
