@@ -53,14 +53,14 @@ class FittedEpisodes:
         return covariates
 
     def terms(self, block: str) -> tuple[Floats, Floats]:
-        """The formula's coefficients for episodes (``beta``) or death (``delta``), with their cov."""
+        """The coefficients for episodes (``beta``) or death (``delta``), and their covariance."""
         to_terms, at = self._covariates(block).coding.to_terms, self.fit.parameters.at[block]
         return to_terms @ self.fit.vector[at], to_terms @ self.cov[at, at] @ to_terms.T
 
     def is_infinite(self, block: str) -> np.ndarray:
         """The terms that only their very wide prior keeps finite."""
         covariates, at = self._covariates(block), self.fit.parameters.at[block]
-        values, vectors = np.linalg.eigh(self.fit.cov[at, at])
+        values, vectors = np.linalg.eigh(self.fit.peak_cov[at, at])
         to_terms = np.nan_to_num(covariates.coding.to_terms)
         variance = (to_terms @ vectors) ** 2 * values
         return variance[:, values > _INFINITE**2].sum(axis=1) > 0.5 * variance.sum(axis=1)

@@ -97,19 +97,19 @@ def _on_the_same_rows(
 
 def _check_terms(cohort: Cohort, frame: pd.DataFrame, frailty: bool) -> None:
     design = cohort.design
-    if added := set(design.spec.variables) - set(frame.columns.astype(str)):
-        if any(name.startswith("earlier_episodes") for name in added):
-            raise FormulaError(
-                "The model has the effect of earlier episodes already, in episode_effects. Leave "
-                "earlier_episodes out of the formula."
-            )
+    added = set(design.spec.variables) - set(frame.columns.astype(str))
+    if any(name.startswith("earlier_episodes") for name in added):
+        raise FormulaError(
+            "The model has the effect of earlier episodes already, in episode_effects. Leave "
+            "earlier_episodes out of the formula."
+        )
     for term in design.random_terms:
         pairs = np.unique(np.column_stack([term.groups.codes, cohort.subject]), axis=0)
         is_by_subject = len(pairs) == len(cohort.used) == len(term.groups.labels)
         if not is_by_subject or term.theta is not None or term.df is not None:
             raise FormulaError(
                 "This model has one gamma frailty, for each subject, and estimates its variance. "
-                f"Leave frailty({term.name}) out; for groups of subjects, write cluster({term.name})."
+                f"Leave frailty({term.name}) out. For groups, write cluster({term.name})."
             )
         if not frailty:
             raise DataError(f"The formula has frailty({term.name}), but frailty=False. Drop one.")

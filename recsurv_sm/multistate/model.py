@@ -14,10 +14,10 @@ from recsurv_sm.base import advice, checks
 from recsurv_sm.base.compute.progress import show_progress
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
-from recsurv_sm.episodes.cohort import read_cohort
+from recsurv_sm.episodes.cohort import read_cohort, split_subset
 from recsurv_sm.episodes.histories import TimeScale
 from recsurv_sm.episodes.notes import prior_time_notes, unit_warnings
-from recsurv_sm.formula import DesignData, as_frame, caller_env, dropped_note
+from recsurv_sm.formula import DesignData, as_frame, caller_env, dropped_note, in_subset
 from recsurv_sm.multistate.fitted import FittedEpisodes
 from recsurv_sm.multistate.fitting.fit import Fitting, fit_sample
 from recsurv_sm.multistate.fitting.sample import are_frequencies, prepare_sample
@@ -54,7 +54,9 @@ class EpisodeMLE(Model):
     ----------
     formula, data, id, old_ind, risk_bef, prev_ep, known_prior, min_prior, since_entry
         As for `rec_ev_ml`.
-    frailty, max_episode, time_scale, baseline, death_formula, weights, missing, engine, env
+    frailty, max_episode, time_scale, baseline, death_formula, weights, subset
+        As for `rec_ev_ml`.
+    missing, engine, env
         As for `rec_ev_ml`.
     """
 
@@ -77,6 +79,7 @@ class EpisodeMLE(Model):
         baseline: Baseline = "spline",
         death_formula: str | None = None,
         weights: Any = None,
+        subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         engine: Literal["patsy", "formulaic"] | None = None,
         env: Mapping[str, Any] | None = None,
@@ -86,11 +89,17 @@ class EpisodeMLE(Model):
         check_choice("baseline", baseline, ("spline", "weibull"))
         if max_episode is not None:
             max_episode = checks.count("max_episode", max_episode, low=0)
-        self.formula, self._frame = formula, as_frame(data)
+        self.formula, frame = formula, as_frame(data)
+        env = caller_env() if env is None else env
+        kept = (
+            np.ones(len(frame), bool) if subset is None else split_subset(frame, subset, id, env)[0]
+        )
+        self._frame = frame if subset is None else frame.iloc[kept]
+        self._in_subset = partial(in_subset, frame=frame, chosen=kept)
         self._options = ModelOptions(bool(frailty), max_episode, time_scale, baseline)
         read = partial(
             read_cohort,
-            data=self._frame,
+            data=frame,
             id=id,
             old_ind=old_ind,
             risk_bef=risk_bef,
@@ -98,9 +107,10 @@ class EpisodeMLE(Model):
             known_prior=known_prior,
             min_prior=min_prior,
             weights=weights,
+            subset=subset,
             missing=missing,
             engine=engine,
-            env=caller_env() if env is None else env,
+            env=env,
             specials=SPECIALS,
         )
         self._id = str(id)
@@ -146,10 +156,12 @@ class EpisodeMLE(Model):
         """
         inputs, sample, design = self._inputs, self._sample, self._inputs.data.design
         maxiter = checks.count("maxiter", maxiter)
+        if cov_kwds and "groups" in cov_kwds:
+            cov_kwds = {**cov_kwds, "groups": self._in_subset(cov_kwds["groups"])}
         cov_options = read_covariance_options(
             "robust" if str(cov_type).upper() == "HC0" else cov_type,
             cov_kwds,
-            groups,
+            self._in_subset(groups),
             frame=self._frame,
             index=design.index,
             rows=design.rows,
@@ -189,7 +201,7 @@ class EpisodeMLE(Model):
         if not options.is_sandwich:
             return fit.cov, Covariance(fit.cov, options.cov_type)
         scores = fitting.scores - np.average(fitting.scores, axis=0, weights=sample.weights)
-        influence = (scores * sample.weights[:, None]) @ fit.cov
+        influence = (scores * sample.weights[:, None]) @ fit.peak_cov
         covariance = robust_covariance(
             options,
             influence,
@@ -198,8 +210,9 @@ class EpisodeMLE(Model):
             n_parameters=sample.episode_covariates.exog.shape[1] - 1,
         )
         # The priors are part of the model, and so of its uncertainty.
-        from_priors = (fit.cov * fit.parameters.precision(fit.vector)) @ fit.cov
-        return covariance.matrix + from_priors, covariance
+        from_priors = (fit.peak_cov * fit.parameters.precision(fit.vector)) @ fit.peak_cov
+        from_ridge = fit.cov - fit.peak_cov
+        return covariance.matrix + from_priors + from_ridge, covariance
 
 
 @checks_options(advice=_ADVICE)
@@ -220,6 +233,7 @@ def rec_ev_ml(
     baseline: Baseline = "spline",
     death_formula: str | None = None,
     weights: Any = None,
+    subset: Any = None,
     groups: Any = None,
     cov_type: CovType | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
@@ -274,6 +288,8 @@ def rec_ev_ml(
     weights : str or array_like, optional
         The same on all of a subject's rows. Whole numbers count copies of a subject; others are
         sampling weights, and make the errors robust.
+    subset : str or array_like, optional
+        The rows to use. Episodes in the other rows still count as earlier episodes.
     groups, cov_type, cov_kwds : optional
         Clusters of subjects and small-sample corrections, as for `coxph`. ``"robust"`` is by
         subject.
@@ -343,6 +359,7 @@ def rec_ev_ml(
         baseline=baseline,
         death_formula=death_formula,
         weights=weights,
+        subset=subset,
         missing=missing,
         engine=engine,
         env=env,

@@ -18,6 +18,7 @@ _MOST_UNSEEN = 10  # times the follow-up
 _WIDEST_THETA = 1.6
 _CLOCK_LEVEL = 0.001
 _FEW_SUBJECTS = 300
+_FEWEST_GAPS = 20
 _MISFITS = {
     check.PRIOR_TIME: "episodes do not follow prior time as the model expects",
     check.SEEN: "one episode does not follow another as the model expects",
@@ -42,6 +43,12 @@ def fit_cautions(fitted: FittedEpisodes) -> list[str]:
             "The likelihood is nearly flat in some direction, so the standard errors come from the "
             "subjects' scores and are only approximate."
         )
+    if not fitted.fit.is_accurate:
+        found.append(
+            "The frailty is so extreme that it could not be integrated out accurately, so the "
+            "estimates cannot be trusted. Add the covariates that it stands in for."
+        )
+    found += _coarse_times(fitted)
     if fitted.check.fails:
         worst = str(fitted.check.tests["pvalue"].idxmin())
         found.append(
@@ -51,10 +58,23 @@ def fit_cautions(fitted: FittedEpisodes) -> list[str]:
     if (scale := fitted.options.time_scale) and fitted.check.clock_pvalue < _CLOCK_LEVEL:
         found.append(
             f'With time_scale="{scale}" the hazard cannot depend on the time since '
-            f"{_OTHER_CLOCK[scale]}, but in these data it does (p = {fitted.check.clock_pvalue:.1g})"
-            ". That is taken for frailty, and can bias every effect. Leave time_scale out."
+            f"{_OTHER_CLOCK[scale]}, but in these data it does "
+            f"(p = {fitted.check.clock_pvalue:.1g}). That is taken for frailty, and can bias every "
+            "effect. Leave time_scale out."
         )
     return [*found, *_unseen_time(fitted), *_confounding(fitted)]
+
+
+def _coarse_times(fitted: FittedEpisodes) -> list[str]:
+    sample = fitted.sample
+    gaps = np.round((sample.gap + sample.length)[sample.event], 9)
+    _, counts = np.unique(gaps, return_counts=True)
+    if len(gaps) < _FEWEST_GAPS or counts.max() < len(gaps) / 3:
+        return []
+    return [
+        f"{counts.max() / len(gaps):.0%} of the gaps between episodes are of one length, as when "
+        "times are recorded coarsely. The model takes times to be exact, and fits that badly."
+    ]
 
 
 def _unseen_time(fitted: FittedEpisodes) -> list[str]:
@@ -83,7 +103,7 @@ def _confounding(fitted: FittedEpisodes) -> list[str]:
         return []
     return [
         "These data cannot tell frailty from event dependence: the frailty variance could be "
-        f"anywhere from {low:.2f} to {high:.2f}. The hazard ratios grow with it, and their "
+        f"from {low:.2f} to {high:.2f}. The hazard ratios grow with it, and their "
         "intervals may be too short. Compare the fits with frailty=False and with max_episode=0."
     ]
 
@@ -100,8 +120,9 @@ def term_cautions(fitted: FittedEpisodes, block: str, histories: Histories) -> l
     is_infinite = fitted.is_infinite(block)
     if is_infinite.any():
         found.append(
-            f"The coefficient{of_death} may be infinite for {first_rows(names[is_infinite], 'term')}"
-            ", as when a group has no events. Do not report its estimate or its interval."
+            f"The coefficient{of_death} may be infinite for "
+            f"{first_rows(names[is_infinite], 'term')}, as when a group has no events. Do not "
+            "report its estimate or its interval."
         )
     for j in np.flatnonzero(is_infinite):
         found += filter(None, [extreme_value_warning(names[j], histories.exog[:, j])])

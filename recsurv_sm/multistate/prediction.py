@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError, refuse_rows, warn
+from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows, warn
 from recsurv_sm.formula import DesignSpec, as_frame
 from recsurv_sm.multistate.fitted import EpisodeData, FittedEpisodes
 from recsurv_sm.multistate.fitting.sample import Coding
 from recsurv_sm.multistate.inference.curves import CodedProfiles, CurveMaker, jacobian
 from recsurv_sm.survival import bands
+from recsurv_sm.survival.standardize import read_levels, standardized_table
 
 Quantity = Literal["episodes", "survival"]
 _MOST_PROFILES, _BINS = 400, 20
@@ -53,7 +54,7 @@ def _checked_times(fitted: FittedEpisodes, times: Any, quantity: Quantity) -> Fl
         raise DataError("The model has no deaths to predict. Add terminal(death) to its formula.")
     if (times < 0).any():
         raise DataError("times are counted from the start of risk, so none can be negative.")
-    longest = np.max(sample.age + sample.length) * sample.unit
+    longest = sample.longest_time
     if times.max() > longest * (1 + 1e-9):
         warn(
             f"Nobody was observed more than {longest:,.4g} after their risk began, so predictions "
@@ -107,17 +108,27 @@ def predict(
     return pd.DataFrame({"time": time, **columns}, index=frame.index.repeat(len(times)))
 
 
-def cohort_means(
+def standardize(
     fitted: FittedEpisodes,
     data: EpisodeData,
-    frames: list[pd.DataFrame],
-    weights: Floats,
+    column: str,
     times: Any,
+    levels: Any,
+    reference: Any,
     quantity: Quantity,
-) -> tuple[Floats, Floats, Floats]:
-    """The times, the mean prediction in each frame as (time, frame), and their covariances."""
+    cohort: Any,
+    alpha: float,
+) -> pd.DataFrame:
+    """The table of `EpisodeMLEResults.standardize`."""
+    known = [*data.design.spec.variables, *data.death_spec.variables]
+    if column not in known:
+        raise DataError(f"The model does not use {column!r}.{did_you_mean(column, known)}")
+    levels, position = read_levels(data.first_rows[column], levels, reference)
+    subjects = data.first_rows if cohort is None else as_frame(cohort)
+    weights = fitted.sample.weights if cohort is None else np.ones(len(subjects))
     times, means, slopes = _checked_times(fitted, times, quantity), [], []
-    for frame in frames:
+    for level in levels:
+        frame = subjects.assign(**{column: level})
         profiles, shares = _condensed(fitted, read_profiles(fitted, data, frame), weights)
         curves = _curves(fitted, profiles, times, quantity)
 
@@ -128,13 +139,14 @@ def cohort_means(
         means.append(value)
         slopes.append(slope)
     by_time = np.stack(slopes, axis=1)
-    return times, np.column_stack(means), by_time @ fitted.cov @ by_time.transpose(0, 2, 1)
+    estimates = np.column_stack(means), by_time @ fitted.cov @ by_time.transpose(0, 2, 1)
+    return standardized_table(quantity, levels, times, [estimates], position, alpha)
 
 
 def _condensed(
     fitted: FittedEpisodes, profiles: CodedProfiles, weights: Floats
 ) -> tuple[CodedProfiles, Floats]:
-    """Profiles and their shares of the cohort. In a large one, those of nearly equal risks merge."""
+    """Profiles and their shares of the cohort. In a large one, nearly equal risks merge."""
     rates = fitted.fit.parameters.rates(fitted.fit.vector)
     risks = np.column_stack(
         [

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from recsurv_sm.base import advice
-from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import stored
 from recsurv_sm.base.storage import Storable
@@ -115,6 +115,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
         self.df_model = int(params.notna().sum())
         self.df_resid = sample.n_subjects - self.df_model
 
+    @checks_options()
     def to_state(self) -> dict[str, Any]:
         """All that `from_state` needs."""
         return {
@@ -126,6 +127,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
         }
 
     @classmethod
+    @checks_options()
     def from_state(cls, state: dict[str, Any]) -> EpisodeMLEResults:
         """The result that `to_state` described.
 
@@ -177,9 +179,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
             posteriors = self._fitted.posteriors
             counts = posteriors.mean_counts()
             if capped := int(np.sum(posteriors.at_top > 0.5)):
-                warn(
-                    f"Counts are cut short, at up to {HIGHEST_LEVEL}, for {capped:,} of the subjects."
-                )
+                warn(f"The counts of {capped:,} subjects are cut short at {HIGHEST_LEVEL}.")
         return pd.Series(counts, self._data.ids, name="prior_count", copy=True)
 
     @cached_property
@@ -343,6 +343,53 @@ class EpisodeMLEResults(Storable, LabelledResults):
             ``time``, ``survival``, ``se``, ``lower`` and ``upper``, for each row and time.
         """
         return prediction.predict(self._fitted, self._data, new_data, times, "survival", alpha)
+
+    @property
+    def time_range(self) -> tuple[float, float]:
+        """From 0 to the longest observed time since risk began. Predictions cover that."""
+        return 0.0, self._fitted.sample.longest_time
+
+    @checks_options(advice=_PREDICTION_ADVICE)
+    def standardize(
+        self,
+        column: str,
+        times: Any,
+        *,
+        levels: Sequence[Any] | None = None,
+        reference: Any = None,
+        quantity: prediction.Quantity = "episodes",
+        data: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Predictions averaged over the cohort, with everyone set to each level of a column.
+
+        Parameters
+        ----------
+        column : str
+        times : float or array_like
+            Since risk began.
+        levels : list, optional
+            By default, those in the cohort.
+        reference : optional
+            The level that the others are compared with; by default the first.
+        quantity : {"episodes", "survival"}
+            That of `predict_episodes` or of `predict_survival`.
+        data : table, optional
+            The subjects to average over. By default, the cohort with its covariates at entry.
+        alpha : float
+            Intervals have level ``1 - alpha``. They take the subjects' covariates as fixed.
+
+        Returns
+        -------
+        DataFrame
+            For each ``quantity`` (the prediction, ``difference`` and ``ratio``), ``level`` and
+            ``time``: the ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        check_alpha(alpha)
+        check_choice("quantity", quantity, ("episodes", "survival"))
+        return prediction.standardize(
+            self._fitted, self._data, column, times, levels, reference, quantity, data, alpha
+        )
 
     @property
     def _infinite(self) -> pd.Index:

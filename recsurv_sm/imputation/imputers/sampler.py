@@ -18,8 +18,8 @@ from recsurv_sm.imputation.imputers.protocol import Draw, FittedImputer, Imputer
 # They are imported on first use: the likelihood behind two of them takes time to load.
 _HOMES = {
     "cmp": "imputers.cmp:CMPImputer",
-    "history": "history:HistoryImputer",
-    "joint": "history:JointImputer",
+    "history": "imputers.history:HistoryImputer",
+    "joint": "imputers.history:JointImputer",
     "mirecsurv": "imputers.cmp:MiRecSurvImputer",
 }
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,26 +13,36 @@ from recsurv_sm.multistate.fitting.censoring import find_censoring
 from recsurv_sm.multistate.fitting.layout import Resolution
 from recsurv_sm.multistate.fitting.objective import Evaluation, Objective
 from recsurv_sm.multistate.fitting.parameters import Parameters
+from recsurv_sm.multistate.fitting.profile import follow_ridge
 from recsurv_sm.multistate.fitting.sample import EpisodeSample
-from recsurv_sm.multistate.fitting.search import climb, is_on_boundary, outer_information
+from recsurv_sm.multistate.fitting.search import Climb, climb, is_on_boundary, outer_information
+from recsurv_sm.multistate.fitting.starting import starting_values
 from recsurv_sm.multistate.fitting.structure import ModelOptions, choose_parameters
 
 # Squared distances from the maximum, in standard errors.
 _NEAR, _CONVERGED, _SAME_INFORMATION = 0.01, 1e-5, 0.3
+# The same, of the move that twice the nodes would make.
+_ACCURATE, _TOLERABLE, _ASTRAY = 0.05, 0.5, 25.0
+_DOUBLINGS = 2
+_FINAL_STEPS = 50
+_HIGHER = 0.2
 
 
 @stored(
     "episode_fit",
-    "parameters vector cov information llf log_prior on_boundary is_observed_information n_iter "
-    "converged",
+    "parameters n_nodes vector cov peak_cov information llf log_prior on_boundary "
+    "is_observed_information is_accurate n_iter converged",
 )
 @dataclass(frozen=True)
 class EpisodeFit:
     """The maximum of the penalised likelihood."""
 
     parameters: Parameters
+    n_nodes: int
     vector: Floats
     cov: Floats
+    """`peak_cov`, widened where the profile of theta is wider than its curvature shows."""
+    peak_cov: Floats
     """The inverse of `information` in the free parameters, and 0 in the others."""
     information: Floats
     """With the priors' precision."""
@@ -41,6 +51,8 @@ class EpisodeFit:
     on_boundary: bool
     is_observed_information: bool
     """If not, that was indefinite, and the covariance of the scores stands in for it."""
+    is_accurate: bool
+    """Whether more nodes for the frailty would leave the estimates much as they are."""
     n_iter: int
     converged: bool
 
@@ -59,22 +71,58 @@ def fit_sample(
     sample: EpisodeSample,
     options: ModelOptions,
     maxiter: int = 200,
-    resolution: Resolution | None = None,
 ) -> Fitting:
     """Choose the model's structure, and maximise its penalised likelihood."""
     # Drop-out matters only because it selects who reaches entry.
     censoring = find_censoring(sample) if sample.has_past.any() else None
     parameters = choose_parameters(sample, options, censoring)
-    objective = Objective(sample, parameters, resolution or usual_resolution(sample))
-    is_free, point = parameters.is_free, objective.begin(parameters.centre)
-    if not np.isfinite(point.value):
-        raise DataError(
-            "The likelihood cannot be evaluated at the starting values. Check that the offset is "
-            "on the log scale, and that prior time has the unit of the times in Surv()."
-        )
-    search = climb(objective, point, is_free, tolerance=_NEAR, maxiter=maxiter)
-    point, n_iter = objective.follow(search.point, 0.1), search.n_iter
+    objective = Objective(sample, parameters, Resolution(n_nodes=6 if sample.has_past.any() else 8))
+    objective, search, is_accurate = _approach(
+        objective, starting_values(sample, parameters, censoring), maxiter
+    )
+    peak = _finish(objective, search, maxiter)
+    ridge = (
+        follow_ridge(objective, peak.point, peak.information, peak.cov) if peak.converged else None
+    )
+    if ridge is not None and ridge.penalised_heights.max() > peak.point.value + _HIGHER:
+        start = objective.begin(ridge.vectors[ridge.penalised_heights.argmax()])
+        search = climb(objective, start, parameters.is_free, tolerance=_NEAR, maxiter=maxiter)
+        peak = _finish(objective, replace(search, n_iter=peak.n_iter + search.n_iter), maxiter)
+    point = peak.point
+    fit = EpisodeFit(
+        parameters=parameters,
+        n_nodes=objective.resolution.n_nodes,
+        vector=point.vector,
+        cov=peak.cov if ridge is None else ridge.widened(point.vector, peak.cov),
+        peak_cov=peak.cov,
+        information=peak.information,
+        llf=log_likelihood(objective, point),
+        log_prior=parameters.log_prior(point.vector)[0],
+        on_boundary=is_on_boundary(objective, point.vector),
+        is_observed_information=peak.is_observed,
+        is_accurate=is_accurate,
+        n_iter=peak.n_iter,
+        converged=peak.converged,
+    )
+    return Fitting(fit, objective, point, peak.scores)
+
+
+@dataclass(frozen=True)
+class _Peak:
+    point: Evaluation
+    scores: Floats
+    information: Floats
+    cov: Floats
+    is_observed: bool
+    n_iter: int
+    converged: bool
+
+
+def _finish(objective: Objective, search: Climb, maxiter: int) -> _Peak:
+    """From near the maximum, reach it with the observed information."""
+    is_free, n_iter, point = objective.parameters.is_free, search.n_iter, search.point
     for _ in range(3):
+        point = objective.follow(point, 0.1)
         scores, observed = objective.derivatives(point)
         information, is_observed = _information(objective, point, scores, observed)
         search = climb(
@@ -83,36 +131,42 @@ def fit_sample(
             is_free,
             information=information,
             tolerance=_CONVERGED,
-            maxiter=max(maxiter - n_iter, 0),
+            maxiter=min(maxiter, _FINAL_STEPS) if search.converged else 0,
             move_nodes=False,
         )
-        moved, point, n_iter = (
-            search.point.vector - point.vector,
-            search.point,
-            n_iter + search.n_iter,
-        )
+        moved = search.point.vector - point.vector
+        point, n_iter = search.point, n_iter + search.n_iter
         if moved @ information @ moved < _SAME_INFORMATION:
             break
-        point = objective.follow(point, 0.1)
     cov = np.zeros_like(information)
     cov[np.ix_(is_free, is_free)] = np.linalg.inv(information[np.ix_(is_free, is_free)])
-    fit = EpisodeFit(
-        parameters=parameters,
-        vector=point.vector,
-        cov=cov,
-        information=information,
-        llf=log_likelihood(objective, point),
-        log_prior=parameters.log_prior(point.vector)[0],
-        on_boundary=is_on_boundary(objective, point.vector),
-        is_observed_information=is_observed,
-        n_iter=n_iter,
-        converged=search.converged,
-    )
-    return Fitting(fit, objective, point, scores)
+    return _Peak(point, scores, information, cov, is_observed, n_iter, search.converged)
 
 
-def usual_resolution(sample: EpisodeSample) -> Resolution:
-    return Resolution(n_nodes=6 if sample.has_past.any() else 10)
+def _approach(objective: Objective, start: Floats, maxiter: int) -> tuple[Objective, Climb, bool]:
+    """Come near the maximum, with as many nodes as it needs. The flag says if they were enough."""
+    parameters, n_iter = objective.parameters, 0
+    point, information = objective.begin(start), None
+    if not np.isfinite(point.value):
+        raise DataError(
+            "The likelihood cannot be evaluated at the starting values. Check that the offset is "
+            "on the log scale, and that prior time has the unit of the times in Surv()."
+        )
+    free = parameters.is_free
+    for attempts_left in range(_DOUBLINGS, -1, -1):
+        search = climb(
+            objective, point, free, information=information, tolerance=_NEAR, maxiter=maxiter
+        )
+        n_iter += search.n_iter
+        finer, point = objective.with_more_nodes(search.point)
+        change = (point.gradient - search.point.gradient)[free]
+        error = change @ np.linalg.solve(search.information[np.ix_(free, free)], change)
+        if error < _ACCURATE or not attempts_left:
+            break
+        objective, information = finer, search.information
+        if not error < _ASTRAY:  # The search has climbed the quadrature's error.
+            point, information = finer.begin(start), None
+    return objective, replace(search, n_iter=n_iter), bool(error < _TOLERABLE)
 
 
 def log_likelihood(objective: Objective, point: Evaluation) -> float:

@@ -12,7 +12,8 @@ from recsurv_sm.multistate.fitting.parameters import Parameters
 from recsurv_sm.multistate.fitting.sample import CodedCovariates, EpisodeSample
 from recsurv_sm.multistate.likelihood.batch import Batch, Deaths, Events, Exits, Past, Spans
 from recsurv_sm.multistate.likelihood.clocks import Clocks, Integrals
-from recsurv_sm.multistate.likelihood.past import States, TimeGrid, ages_at_nodes
+from recsurv_sm.multistate.likelihood.grids import TimeGrid
+from recsurv_sm.multistate.likelihood.past import States, ages_at_nodes
 
 _BATCH = 3000
 _LEVELS = np.array([0, 1, 2, 3, 4, 6, 9, 13, 18, 25, 35, 48])
@@ -27,7 +28,7 @@ class Resolution:
     """How finely the likelihood is worked out."""
 
     n_cells: int = 14
-    n_ages: int = 4  # a multiple of 4
+    n_ages: int = 4
     n_nodes: int = 6
     every_level_to: int | None = None
     """Keep every level up to this one apart, and hold each subject to its own least count."""
@@ -39,7 +40,7 @@ def lay_out(
     censoring: Censoring | None,
     resolution: Resolution,
 ) -> list[Batch]:
-    """Batches of subjects who share a stratum, and have no past, an unknown one or a known count."""
+    """Batches that share a stratum and a kind of past: none, unknown, or with a known count."""
     kinds = {
         "new": ~sample.has_past,
         "unknown": sample.unknown,
@@ -60,7 +61,7 @@ def lay_out(
 
 def _table(
     sample: EpisodeSample, parameters: Parameters, resolution: Resolution, chosen: Bools
-) -> tuple[TimeGrid, States]:
+) -> States:
     # A least count that everyone shares is a condition of entry to the study. One that differs
     # is not part of the likelihood, since how the records were kept is not known.
     floor = min(int(sample.min_prior[sample.has_past].min()), HIGHEST_LEVEL)
@@ -73,10 +74,8 @@ def _table(
         levels = np.arange(floor, top + 1)
     else:
         levels = np.unique([floor, *_LEVELS[(floor < _LEVELS) & (top > 1.1 * _LEVELS)], top])
-    grid = TimeGrid.spanning(
-        sample.prior_time[chosen], parameters.clocks, n_cells, resolution.n_ages
-    )
-    return grid, States.at(levels, resolution.n_ages)
+    grid = TimeGrid.spanning(sample.prior_time[chosen], parameters.clocks, n_cells)
+    return States.on(grid, parameters.clocks, levels, resolution.n_ages)
 
 
 class _BatchBuilder:
@@ -98,7 +97,7 @@ class _BatchBuilder:
         self,
         stratum: int,
         censoring: Censoring | None,
-        table: tuple[TimeGrid, States] | None,
+        table: States | None,
         resolution: Resolution,
     ) -> Batch:
         sample, rows, owner = self._sample, self._rows, self._owner
@@ -141,7 +140,7 @@ class _BatchBuilder:
             events_at_step=by_step(self._event),
             deaths=self._deaths(),
             exits=exits,
-            past=None if table is None else self._past(*table, ~timed, resolution),
+            past=None if table is None else self._past(table, ~timed, resolution),
         )
 
     def _spans(self, chosen: Bools, integrals: Integrals, total: Ints) -> Spans:
@@ -184,7 +183,7 @@ class _BatchBuilder:
         columns[:, died] = clock.columns(ends[died])
         return Deaths(spans, self._events(covariates, died, columns))
 
-    def _past(self, grid: TimeGrid, states: States, first: Bools, resolution: Resolution) -> Past:
+    def _past(self, states: States, first: Bools, resolution: Resolution) -> Past:
         sample, subjects, owner = self._sample, self._subjects, self._owner[first]
         prior_time = sample.prior_time[subjects]
         at_entry = np.vstack([ages_at_nodes(prior_time, states.n_ages), prior_time])
@@ -206,15 +205,14 @@ class _BatchBuilder:
         elif resolution.every_level_to:
             least = np.minimum(sample.min_prior[subjects], states.levels[-1])
             ruled_out = np.where(states.levels >= least[:, None], 0.0, RULED_OUT)
-        time_first, time_weights = grid.stencil(prior_time)
+        time_first, time_weights = states.grid.stencil(prior_time)
         return Past(
-            grid=grid,
             states=states,
             exog=sample.episode_covariates.exog_before[subjects],
             offset=sample.episode_covariates.offset_before[subjects],
             time_first=time_first,
             time_weights=time_weights,
-            time_matrix=grid.matrix(prior_time),
+            time_matrix=states.grid.matrix(prior_time),
             ruled_out=ruled_out,
             first_gap=self._spans(first, integrals, owner),
             first_event=first_event.reshape(self._clocks.size, -1),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from recsurv_sm.multistate.fitting.parameters import Parameters
 from recsurv_sm.multistate.fitting.sample import EpisodeSample
 from recsurv_sm.multistate.likelihood.batch import Batch
 from recsurv_sm.multistate.likelihood.follow_up import DeathTerms, EpisodeTerms
+from recsurv_sm.multistate.likelihood.grids import Lattice
 from recsurv_sm.multistate.likelihood.marginal import (
     Posterior,
     Quadrature,
     evaluate,
     log_risk_before,
 )
-from recsurv_sm.multistate.likelihood.past import Lattice
 from recsurv_sm.survival.frailty.gamma_nodes import GammaNodes, moments_given_events
 
 _STEP = 1e-4
@@ -51,7 +52,6 @@ class Objective:
         censoring = find_censoring(sample) if parameters.drop_out.size else None
         self.batches = lay_out(sample, parameters, censoring, resolution)
         self.quadratures: list[Quadrature] = []
-        self._placed_for: list[Moments] = []
 
     def _each_batch(self, vector: Floats, backward: bool) -> list[tuple[Floats, Posterior | None]]:
         def one(i: int) -> tuple[Floats, Posterior | None]:
@@ -111,40 +111,63 @@ class Objective:
                 before = DeathTerms(batch.deaths, rates).before * max(rates.alpha, 0)
             observed.append(moments_given_events(sigma, batch.events.count, expected + before))
             at_entry.append(moments_given_events(sigma, 0 * before, before))
-        self._place(vector, observed, at_entry)
+        self._place(vector, observed, at_entry, self._lattice(vector, observed))
         point = self.evaluate(vector)
         for _ in range(3):
             point = self.follow(point)
         return point
 
     def follow(self, point: Evaluation, tolerance: float = 0.2) -> Evaluation:
-        """Move the nodes, if posteriors have left them by this many standard deviations."""
+        """Move the nodes, if posteriors have left them by about twice this many deviations."""
         if not np.isfinite(point.value):
             return point
-        observed, at_entry, squares = [], [], 0.0
-        for quadrature, posterior, (old_mean, old_sd) in zip(
-            self.quadratures, point.posteriors, self._placed_for, strict=True
-        ):
-            mean, sd = _moments(quadrature.observed, posterior.node_chance, old_sd)
-            observed.append((mean, sd))
-            chance = posterior.entry_node_chance
-            at_entry.append((mean, sd) if chance is None else _moments(quadrature.at_entry, chance))
-            squares += np.sum(((mean - old_mean) / old_sd) ** 2 + 2 * np.log(sd / old_sd) ** 2)
+        observed, at_entry = self._posterior_moments(point)
+        shifts = []
+        for (mean, sd), quadrature in zip(observed, self.quadratures, strict=True):
+            nodes = quadrature.observed
+            shifts.append(((mean - nodes.mean) / nodes.sd) ** 2 + 2 * np.log(sd / nodes.sd) ** 2)
+        # The error grows steeply with the shift, so the few who have moved most must count most.
+        shift = np.mean(np.concatenate(shifts) ** 3) ** (1 / 6)
         lattice, old = self._lattice(point.vector, observed), self.quadratures[0].lattice
         ends = np.log([lattice.risks[[1, -2]], old.risks[[1, -2]]])
         has_moved = np.abs(ends[0] - ends[1]).max() > 5 * tolerance
-        if not has_moved and squares < tolerance**2 * self.sample.n_subjects:
+        if not has_moved and shift < 2 * tolerance:
             return point
-        self._place(point.vector, observed, at_entry)
-        return self.evaluate(point.vector)
+        before = self.quadratures
+        self._place(point.vector, observed, at_entry, lattice)
+        moved = self.evaluate(point.vector)
+        if np.isfinite(moved.value):
+            return moved
+        self.quadratures = before
+        return point
 
-    def _place(self, vector: Floats, observed: list[Moments], at_entry: list[Moments]) -> None:
-        sigma, lattice = np.sqrt(self.parameters.theta(vector)), self._lattice(vector, observed)
-        self._placed_for, self.quadratures = observed, []
+    def with_more_nodes(self, point: Evaluation) -> tuple[Objective, Evaluation]:
+        """The same objective with twice the nodes for the frailty, and its value at the point."""
+        finer = copy(self)
+        finer.resolution = replace(self.resolution, n_nodes=2 * self.resolution.n_nodes)
+        finer._place(point.vector, *self._posterior_moments(point), self.quadratures[0].lattice)
+        return finer, finer.evaluate(point.vector)
+
+    def _posterior_moments(self, point: Evaluation) -> tuple[list[Moments], list[Moments]]:
+        observed, at_entry = [], []
+        for quadrature, posterior in zip(self.quadratures, point.posteriors, strict=True):
+            moments = quadrature.observed.moments(posterior.node_chance)
+            observed.append(moments)
+            chance = posterior.entry_node_chance
+            at_entry.append(moments if chance is None else quadrature.at_entry.moments(chance))
+        return observed, at_entry
+
+    def _place(
+        self, vector: Floats, observed: list[Moments], at_entry: list[Moments], lattice: Lattice
+    ) -> None:
+        sigma = np.sqrt(self.parameters.theta(vector))
+        self.quadratures = []
         for batch, seen, unseen in zip(self.batches, observed, at_entry, strict=True):
             n_nodes = self.resolution.n_nodes
             # Nodes are cheap where there is one state.
             size, wide = (2 * n_nodes, 1) if batch.past is None else (n_nodes, n_nodes + 4)
+            if batch.deaths is not None and batch.past is not None:
+                wide *= 2  # Survival to entry can fall steeply with z.
             if not sigma:
                 size = wide = 1
             nodes = GammaNodes.placed(*seen, sigma, size), GammaNodes.placed(*unseen, sigma, wide)
@@ -206,13 +229,3 @@ def _nudged(vector: Floats, j: int) -> Floats:
     vector = vector.copy()
     vector[j] += _STEP
     return vector
-
-
-def _moments(nodes: GammaNodes, chance: Floats, old_sd: Floats | None = None) -> Moments:
-    """The posterior's mean and standard deviation, which cannot collapse onto one node."""
-    if chance.shape[1] == 1:
-        return np.zeros(len(chance)), np.ones(len(chance))
-    mean = np.einsum("iq,iq->i", chance, nodes.points)
-    sd = np.sqrt(np.einsum("iq,iq->i", chance, (nodes.points - mean[:, None]) ** 2))
-    least = (nodes.points[:, -1] - nodes.points[:, 0]) / 20 if old_sd is None else old_sd / 2
-    return mean, np.maximum(sd, least)

@@ -129,6 +129,11 @@ class EpisodeSample:
         return np.append(self.first_row[1:], len(self.subject)) - 1
 
     @property
+    def longest_time(self) -> float:
+        """Since risk began, in the data's own unit."""
+        return float(np.max(self.age + self.length) * self.unit)
+
+    @property
     def has_past(self) -> Bools:
         return self.prior_time > 0
 

@@ -14,7 +14,7 @@ from recsurv_sm.multistate.fitting.parameters import LOWEST_U
 _LONGEST_STEP, _LONGEST_IN_U = 1.5, 0.25
 _STEPS_BETWEEN_RESTARTS = 60
 _HALVINGS = 12
-_MOST_MOVES_OF_NODES = 25
+_MOST_MOVES_OF_NODES = 60
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def climb(
             information = outer_information(objective, point, scores)
         step = _direction(objective, point, information, is_free)
         gain = step @ point.gradient
-        if gain < tolerance or n_iter == maxiter:
+        if not gain >= tolerance or n_iter == maxiter:
             break
         report_step(f"iteration {n_iter + 1}")
         better = _line_search(objective, point, step)

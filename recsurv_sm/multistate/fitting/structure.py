@@ -26,11 +26,14 @@ _LADDER_BEND = 0.5
 _DROP_OUT_RISE = 1.0
 _PAST = 0.7
 _FIRST_GAP = 0.3
-_TREND = 3.0  # over the longest time at risk
+_TREND = 6.0  # over the longest time at risk
 # With counts unknown, a(s) near s = 0 can mimic the ladder and the frailty together.
 _CONFOUNDED_AGE_SLOPE = 0.1
 _CONFOUNDED_AGE_BEND = 0.05
-_THETA_PENALTY = 0.4
+# So can a ladder that rises for ever, which scales all the effects down. It has to earn its slope.
+_TAIL = 12
+_CONFOUNDED_TAIL_SLOPE = 0.07
+_THETA_PENALTY = 0.5
 
 
 @stored("episode_options", "frailty max_episode time_scale baseline")
@@ -86,13 +89,12 @@ def choose_parameters(
     top = choose_top(sample, options)
     clocks = _choose_clocks(sample, options, top)
     is_confounded = bool(top and sample.unknown.any())
-    ladder = _hinges(_LADDER_KNOTS, top)
+    ladder = _ladder_columns(top)
     priors = _Priors()
     exposure = sample.weights[sample.subject] * sample.length
     priors.add("beta", _coefficients(sample.episode_covariates, sample, sample.event))
     clock = priors.add("clock", _clock_priors(clocks, options, is_confounded))
-    bends = [_Prior(_LADDER_BEND, heavy_tailed=True)] * (ladder.shape[1] - 1)
-    slope = priors.add("ladder", [_Prior(1.5), *bends] if top else [])
+    slope = priors.add("ladder", _ladder_priors(top, is_confounded))
     has_past = sample.has_past.any() and (top or options.time_scale != "counting")
     priors.add("past", [_Prior(_PAST)] if has_past else [])
     priors.add("frailty", [_Prior(_FLAT, u_of_theta(0.4))] if options.frailty else [])
@@ -102,7 +104,7 @@ def choose_parameters(
         crude = float(np.log(sample.weights @ censoring.leaves / exposure.sum()))
         drop_out = np.column_stack([np.ones(len(ladder)), _steps(_DROP_OUT_KNOTS, top)])
         levels = [_Prior(2.0, crude - 1), *[_Prior(_DROP_OUT_RISE)] * (drop_out.shape[1] - 1)]
-        pieces = [_Prior(2.5, crude - 2)] * censoring.exposure.shape[1]
+        pieces = [_Prior(2.0, crude - 1.5)] * censoring.exposure.shape[1]
     priors.add("drop_out", levels)
     priors.add("exits", pieces)
 
@@ -134,6 +136,21 @@ def choose_parameters(
         shaped=np.array(shaped, np.intp),
         theta_penalty=_THETA_PENALTY if is_confounded and options.frailty else 0.0,
     )
+
+
+def _ladder_columns(top: int) -> Floats:
+    """Columns for the first slope in log(1 + k), its changes, and the slopes in the tail."""
+    hinges, starts = _hinges(_LADDER_KNOTS, top), _LADDER_KNOTS[top > _LADDER_KNOTS]
+    ends = np.where(starts < _TAIL, _TAIL, _LADDER_KNOTS[1 : len(starts) + 1])
+    return np.minimum(hinges, np.log1p(ends) - np.log1p(starts))
+
+
+def _ladder_priors(top: int, is_confounded: bool) -> list[_Prior]:
+    tail = _CONFOUNDED_TAIL_SLOPE if is_confounded else _LADDER_BEND
+    return [
+        _Prior(_LADDER_BEND if knot < _TAIL else tail, heavy_tailed=True) if knot else _Prior(1.5)
+        for knot in _LADDER_KNOTS[top > _LADDER_KNOTS]
+    ]
 
 
 def _hinges(knots: Ints, top: int) -> Floats:

@@ -9,8 +9,9 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.multistate.fitting.fit import EpisodeFit
+from recsurv_sm.multistate.likelihood.grids import Lattice, TimeGrid
+from recsurv_sm.multistate.likelihood.levels import Renewal
 from recsurv_sm.multistate.likelihood.mixture import interpolate_rows
-from recsurv_sm.multistate.likelihood.past import Lattice, Renewal, TimeGrid
 from recsurv_sm.multistate.likelihood.rates import Rates
 from recsurv_sm.survival.frailty.gamma_nodes import GammaNodes, moments_given_events
 
@@ -42,7 +43,7 @@ class CurveMaker:
         rates = fit.parameters.rates(fit.vector)
         moments = moments_given_events(rates.sigma, np.zeros(1), np.zeros(1))
         self._nodes = GammaNodes.placed(*moments, rates.sigma, _N_NODES if rates.sigma else 1)
-        self._grid = TimeGrid.spanning(times, clocks, _N_CELLS, n_ages=2)
+        self._grid = TimeGrid.spanning(times, clocks, _N_CELLS)
         self._to_times = self._grid.matrix(times)
         log_risk = profiles.exog @ rates.beta + profiles.offset
         reach = 3 * rates.sigma

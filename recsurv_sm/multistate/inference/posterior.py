@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.multistate.fitting.fit import EpisodeFit, usual_resolution
+from recsurv_sm.multistate.fitting.fit import EpisodeFit
 from recsurv_sm.multistate.fitting.layout import HIGHEST_LEVEL, RULED_OUT, Resolution
 from recsurv_sm.multistate.fitting.objective import Evaluation, Objective
 from recsurv_sm.multistate.fitting.parameters import LOWEST_U
@@ -30,7 +30,7 @@ class SubjectPosteriors:
         top = int(np.quantile(sample.rough_prior_counts(), 0.999) + sample.min_prior.max()) + 8
         while True:
             top = min(top, HIGHEST_LEVEL)
-            resolution = Resolution(n_cells=20, n_nodes=8, every_level_to=top)
+            resolution = Resolution(n_cells=20, n_nodes=max(fit.n_nodes, 8), every_level_to=top)
             self._objective = Objective(sample, fit.parameters, resolution)
             self._point = self._objective.begin(fit.vector)
             self.at_top = self._by_level(self._point, lambda levels: levels == levels[-1])
@@ -113,7 +113,9 @@ class SubjectPosteriors:
 
     @cached_property
     def _coarse(self) -> Objective:
-        objective = Objective(self._sample, self._fit.parameters, usual_resolution(self._sample))
+        objective = Objective(
+            self._sample, self._fit.parameters, Resolution(n_nodes=self._fit.n_nodes)
+        )
         objective.begin(self._fit.vector)
         return objective
 

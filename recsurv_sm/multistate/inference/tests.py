@@ -10,7 +10,8 @@ from scipy import stats
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import warn
-from recsurv_sm.multistate.fitting.fit import EpisodeFit, log_likelihood, usual_resolution
+from recsurv_sm.multistate.fitting.fit import EpisodeFit, log_likelihood
+from recsurv_sm.multistate.fitting.layout import Resolution
 from recsurv_sm.multistate.fitting.objective import Objective
 from recsurv_sm.multistate.fitting.parameters import LOWEST_U
 from recsurv_sm.multistate.fitting.sample import EpisodeSample
@@ -27,7 +28,7 @@ class SmoothTest(NamedTuple):
 
 def effective_parameters(fit: EpisodeFit) -> float:
     """The number of free parameters, less what their priors hold in place."""
-    shrunk = np.diag(fit.cov) * fit.parameters.precision(fit.vector)
+    shrunk = np.diag(fit.peak_cov) * fit.parameters.precision(fit.vector)
     return float(np.sum((1 - shrunk)[fit.parameters.is_free]))
 
 
@@ -40,7 +41,9 @@ def ladder_test(fit: EpisodeFit, cov: Floats) -> SmoothTest:
     ladder = fit.parameters.at["ladder"]
     estimate, block = fit.vector[ladder], cov[ladder, ladder]
     precision = fit.parameters.precision(fit.vector)[ladder]
-    shares = np.linalg.eigvals(np.eye(len(estimate)) - fit.cov[ladder, ladder] * precision).real
+    shares = np.linalg.eigvals(
+        np.eye(len(estimate)) - fit.peak_cov[ladder, ladder] * precision
+    ).real
     shares = shares.clip(1e-9, 1)
     scale = np.sum(shares**2) / shares.sum()
     statistic = float(estimate @ np.linalg.pinv(block, hermitian=True) @ estimate / scale)
@@ -58,7 +61,7 @@ def greatest_height(sample: EpisodeSample, fit: EpisodeFit, no_frailty: bool = F
         vector[parameters.at["frailty"]] = LOWEST_U
         vector[parameters.at["alpha"]] = parameters.centre[parameters.at["alpha"]]
         is_free[parameters.at["frailty"]] = is_free[parameters.at["alpha"]] = False
-    objective = Objective(sample, parameters, usual_resolution(sample))
+    objective = Objective(sample, parameters, Resolution(n_nodes=fit.n_nodes))
     information = None if no_frailty else fit.information
     search = climb(
         objective,

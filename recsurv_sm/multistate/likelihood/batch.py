@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.multistate.likelihood.clocks import Integrals
-from recsurv_sm.multistate.likelihood.past import States, TimeGrid
+from recsurv_sm.multistate.likelihood.past import States
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,6 @@ class Exits:
 class Past:
     """The time before entry, of subjects who all have some."""
 
-    grid: TimeGrid
     states: States
     exog: Floats
     offset: Floats

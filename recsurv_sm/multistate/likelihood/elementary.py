@@ -31,7 +31,8 @@ def cubic_stencil(position: float, size: int, weights: Floats, slopes: Floats, r
 
     Beyond the second point from either end of the lattice, the curve goes on as a straight line.
     """
-    inside = min(max(position, 1.0), size - 2.0)
+    # Written so that NaN, from a step that overflowed, cannot become an index.
+    inside = min(position, size - 2.0) if position > 1.0 else 1.0
     whole = min(int(inside), size - 3)
     f = inside - whole
     beyond = position - inside

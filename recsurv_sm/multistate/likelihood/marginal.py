@@ -13,8 +13,9 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.multistate.likelihood.batch import Batch, Past
 from recsurv_sm.multistate.likelihood.follow_up import DeathTerms, EpisodeTerms
+from recsurv_sm.multistate.likelihood.grids import Lattice
 from recsurv_sm.multistate.likelihood.mixture import interpolate_rows, mix_states, spread_rows
-from recsurv_sm.multistate.likelihood.past import EntryTable, Lattice
+from recsurv_sm.multistate.likelihood.past import EntryTable
 from recsurv_sm.multistate.likelihood.rates import Rates
 from recsurv_sm.survival.frailty.gamma_nodes import GammaNodes
 
@@ -147,7 +148,7 @@ def _with_past(
 ) -> tuple[Floats, Posterior | None]:
     past, weights, lattice = batch.past, batch.weights, quadrature.lattice
     assert past is not None
-    table = EntryTable(past.grid, past.states, lattice, rates, backward)
+    table = EntryTable(past.states, lattice, rates, backward)
     log_risk, rows = log_risk_before(past, rates), past.time_matrix @ table.log_present
     below = _Integral(quadrature.at_entry, rates)
     above.include_presence(rows, log_risk, lattice)

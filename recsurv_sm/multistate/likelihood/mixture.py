@@ -123,8 +123,8 @@ def mix_states(
 
 @vector_kernel
 def _largest(values: Floats) -> float:
-    """The maximum of a multiple of four values, in four runs that do not wait for each other."""
-    a = b = c = d = values[0]
+    """The maximum, in four runs that do not wait for each other."""
+    a, b, c, d = values[0], values[-1], values[max(-2, -len(values))], values[max(-3, -len(values))]
     for j in range(len(values) // 4):
         a, b = max(a, values[4 * j]), max(b, values[4 * j + 1])
         c, d = max(c, values[4 * j + 2]), max(d, values[4 * j + 3])

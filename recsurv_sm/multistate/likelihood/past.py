@@ -2,7 +2,9 @@
 
 A subject matters to its unseen past only through rho = z exp(x'beta), so one table serves all. A
 state is a level (the number of earlier episodes) and an age (the time since the last one). High
-levels and all ages are shared between the two nearest nodes, in a way that keeps their means.
+levels are shared between the two nearest that are kept, in a way that preserves their mean. Given
+the level, the density of an age u at time t is that of entering the level at t - u and staying in
+it. The ages are the nodes of a Gauss rule for that density.
 """
 
 from __future__ import annotations
@@ -13,208 +15,48 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.multistate.likelihood.clocks import Clocks, Integrals, unit_gauss_rule
+from recsurv_sm.multistate.likelihood.grids import Lattice, TimeGrid
+from recsurv_sm.multistate.likelihood.levels import Renewal
 from recsurv_sm.multistate.likelihood.rates import Rates
-from recsurv_sm.multistate.likelihood.renewal import LANES, ORIGINS, propagate, propagate_back
 
 _AGE_KNEE = 0.3  # in typical gaps; ages are spaced evenly below it, and by their logs above
-_EDGE = 0.04
 # Floors keep the logs smooth enough to interpolate.
-_LEAST_CHANCE, _LEAST_SHARE_OF_LEVEL, _LEAST_MASS = 1e-12, 1e-3, 1e-280
+_LEAST_CHANCE, _LEAST_MASS = 1e-12, 1e-140
 
 
 def ages_at_nodes(prior_time: Floats, n_ages: int) -> Floats:
     """The time since the last episode at each node, with the axes (node, subject)."""
-    shares = np.linspace(_EDGE, 1 - _EDGE, n_ages)[:, None]
-    return _AGE_KNEE * np.expm1(shares * np.log1p(prior_time / _AGE_KNEE))
-
-
-@dataclass(frozen=True)
-class Lattice:
-    """Evenly spaced values of log rho."""
-
-    lowest: float
-    step: float
-    size: int
-
-    @classmethod
-    def covering(cls, low: float, high: float, longest_step: float = 0.7) -> Lattice:
-        size = LANES * int(np.clip(np.ceil(((high - low) / longest_step + 3) / LANES), 1, 4))
-        step = float(np.clip((high - low) / (size - 3), 0.2, 2 * longest_step))
-        return cls(high - step * (size - 2), step, size)
-
-    @property
-    def risks(self) -> Floats:
-        return np.exp(self.lowest + self.step * np.arange(self.size))
-
-    def position(self, log_risk: Floats) -> Floats:
-        return (log_risk - self.lowest) / self.step
-
-
-@dataclass(frozen=True)
-class TimeGrid:
-    """Cells of time since risk began, with what the renewal equation needs of them."""
-
-    ends: Floats
-    widths: Floats
-    n_ages: int
-    pairs: tuple[Ints, Ints]  # each cell, with each origin that is not after it
-    integrals: Integrals  # of the pairs, and then of the first gap in each cell
-    shares: Floats
-    age_node: Ints
-    age_share: Floats
-
-    @classmethod
-    def spanning(cls, times: Floats, clocks: Clocks, n_cells: int, n_ages: int) -> TimeGrid:
-        """A grid for these times, which is even in log(time) + 7 time / longest."""
-        longest = times.max()
-        first = np.clip(times.min(), np.quantile(times, 0.9) / 40, longest / (2 * n_cells))
-        fine = np.geomspace(first, longest, 500)
-        warp = np.log(fine) + 7 * fine / longest
-        ends = np.interp(np.linspace(warp[0], warp[-1], n_cells), warp, fine)
-        widths = np.diff(ends, prepend=0.0)
-        # Origins crowd towards a cell's end, since those are what a high hazard leaves.
-        nodes, weights = unit_gauss_rule(ORIGINS)
-        shares = weights * nodes**1.5
-        origins = (ends[:, None] - widths[:, None] * nodes**2.5).ravel()
-        ages = np.maximum(ends[:, None] - origins, 0.0)
-        cell, origin = np.nonzero(ages)
-        start = np.maximum((ends - widths)[cell], origins[origin])
-        integrals = clocks.episode_integrals(
-            age=np.append(start, ends - widths),
-            gap=np.append(start - origins[origin], ends - widths),
-            length=np.append(ends[cell] - start, widths),
-            is_first=np.arange(len(cell) + n_cells) >= len(cell),
-        )
-        share = np.log1p(ages / _AGE_KNEE) / np.log1p(ends / _AGE_KNEE)[:, None]
-        place = ((share - _EDGE) / (1 - 2 * _EDGE)).clip(0, 1) * (n_ages - 1)
-        node = np.minimum(place.astype(np.intp), n_ages - 2)
-        pairs = (cell, origin)
-        return cls(
-            ends, widths, n_ages, pairs, integrals, shares / shares.sum(), node, place - node
-        )
-
-    def stencil(self, times: Floats) -> tuple[Ints, Floats]:
-        """For each time, the first of four cells, and the weights of a cubic through their ends."""
-        n_cells = len(self.ends)
-        low, high, warp = (
-            np.log(time) + 7 * time / self.ends[-1] for time in (self.ends[0], self.ends[-1], times)
-        )
-        place = np.maximum((warp - low) / (high - low) * (n_cells - 1), -8.0)
-        first = np.clip(np.floor(place).astype(np.intp) - 1, 0, n_cells - 4)
-        a, b, c, d = (place - first - m for m in range(4))
-        weights = np.column_stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
-        early = place < 0
-        weights[early] = np.column_stack([-b, a, 0 * a, 0 * a])[early]
-        return first, weights
-
-    def matrix(self, times: Floats) -> Floats:
-        """`stencil` as a matrix with the axes (time, cell)."""
-        first, weights = self.stencil(times)
-        matrix = np.zeros((len(times), len(self.ends)))
-        np.put_along_axis(matrix, first[:, None] + np.arange(4), weights, axis=1)
-        return matrix
-
-
-class Renewal:
-    """The renewal equation solved, for levels from 0 to ``top`` and a lattice of risks.
-
-    Attributes
-    ----------
-    present : (level, cell, age, risk)
-        The chance of each state at each cell's end. Level 0 has only its first age.
-    entries : (level, cell, risk)
-        The expected entries to each level from 1 up.
-    """
-
-    def __init__(
-        self, grid: TimeGrid, risks: Floats, rates: Rates, top: int, backward: bool = False
-    ) -> None:
-        self._grid, self._rates, self._levels = grid, rates, np.arange(top + 1)
-        n_cells = len(grid.ends)
-        rung = rates.rung(self._levels)
-        self._terms = grid.integrals.terms(rates.clock)
-        integrals = self._terms.sum(axis=0)
-        self._hazards = np.zeros((n_cells, n_cells * ORIGINS))
-        self._hazards[grid.pairs] = integrals[:-n_cells]
-        self._level_rates = np.exp(rates.log_ladder[rung])[:, None] * risks
-        self._staying = np.exp(-rates.drop_out[rung][:, None] * grid.widths / 2)
-
-        self._first_hazard = integrals[-n_cells:, None] * self._level_rates[0]
-        self._no_episode = np.exp(
-            -self._first_hazard.cumsum(axis=0) - rates.drop_out[0] * grid.ends[:, None]
-        )
-        at_start = np.vstack([np.ones(len(risks)), self._no_episode[:-1]])
-        self._exposed = at_start * self._staying[0][:, None]
-        self._first_entries = -self._exposed * np.expm1(-self._first_hazard)
-
-        self.present = np.zeros((top + 1, n_cells, grid.n_ages, len(risks)))
-        self.present[0, :, 0] = self._no_episode
-        self.entries = np.zeros((top, n_cells, len(risks)))
-        self._turns = []
-        for low in range(0, len(risks), LANES):
-            lanes = slice(low, low + LANES)
-            entries = np.zeros((top, n_cells, LANES))
-            entries[0] = self._first_entries[:, lanes]
-            present = np.zeros((top, n_cells, grid.n_ages, LANES))
-            kept = np.empty((2, top if backward else 1, n_cells, n_cells * ORIGINS * LANES))
-            propagate(*self._inputs(lanes), entries, present, kept[0], kept[1])
-            self.present[1:, ..., lanes], self.entries[..., lanes] = present, entries
-            self._turns.append((lanes, kept))
-
-    def _inputs(self, lanes: slice) -> tuple[Floats, Floats, Floats, Floats, Ints, Floats]:
-        grid, rates = self._grid, np.ascontiguousarray(self._level_rates[1:, lanes])
-        return rates, self._hazards, grid.shares, self._staying[1:], grid.age_node, grid.age_share
-
-    def back(self, on_present: Floats, gradient: Rates) -> None:
-        """Add to the gradient what follows from the derivatives in `present`."""
-        grid, rates = self._grid, self._rates
-        on_log_rates, on_hazards = np.zeros(len(self._levels)), np.zeros_like(self._hazards)
-        on_log_staying = np.zeros_like(self._staying)
-        on_first_entries = np.empty_like(self._first_entries)
-        for lanes, kept in self._turns:
-            on_entries = np.zeros((*self.entries.shape[:2], LANES))
-            propagate_back(
-                *self._inputs(lanes),
-                kept[0],
-                kept[1],
-                np.ascontiguousarray(on_present[1:, ..., lanes]),
-                on_entries,
-                on_log_rates[1:],
-                on_hazards,
-                on_log_staying[1:],
-            )
-            on_first_entries[:, lanes] = on_entries[0]
-
-        on_log_exposed = on_first_entries * self._first_entries
-        on_log_staying[0] = on_log_exposed.sum(axis=1)
-        on_log_none = on_present[0, :, 0] * self._no_episode
-        on_log_none[:-1] += on_log_exposed[1:]
-        on_first = on_first_entries * (self._exposed - self._first_entries)
-        on_first -= on_log_none[::-1].cumsum(axis=0)[::-1]
-        on_log_rates[0] = np.vdot(on_first, self._first_hazard)
-        on_drop_out = -on_log_staying @ grid.widths / 2
-        on_drop_out[0] -= on_log_none.sum(axis=1) @ grid.ends
-        on_integrals = np.append(on_hazards[grid.pairs], on_first @ self._level_rates[0])
-        gradient.clock += grid.integrals.back(self._terms, on_integrals)
-        gradient.log_ladder += rates.by_rung(self._levels, on_log_rates)
-        gradient.drop_out += rates.by_rung(self._levels, on_drop_out)
+    nodes, _ = unit_gauss_rule(n_ages)
+    return _AGE_KNEE * np.expm1(nodes[:, None] * np.log1p(prior_time / _AGE_KNEE))
 
 
 @dataclass(frozen=True)
 class States:
     """The levels and ages that a subject can have at entry. Ages vary fastest."""
 
+    grid: TimeGrid
     levels: Ints
-    n_ages: int
-    merge: Floats  # (state, level * age): from the renewal equation's states to these
+    merge: Floats  # (level, every level)
+    ages: Floats  # (age, cell)
+    to_density: Floats  # (age * cell, cell): from entries to their density, times Gauss's weight
+    integrals: Integrals  # (age * cell): of the gap under way at the cell's end
 
     @classmethod
-    def at(cls, levels: Ints, n_ages: int) -> States:
+    def on(cls, grid: TimeGrid, clocks: Clocks, levels: Ints, n_ages: int) -> States:
         """Levels between the given ones are shared out, and those below the first ruled out."""
         every = np.arange(levels[-1] + 1)
-        hats = np.array([np.interp(every, levels, one, left=0.0) for one in np.eye(len(levels))])
-        merge = np.kron(hats, np.eye(n_ages) + _LEAST_SHARE_OF_LEVEL)
-        return cls(levels, n_ages, merge / (1 + n_ages * _LEAST_SHARE_OF_LEVEL))
+        merge = np.array([np.interp(every, levels, one, left=0.0) for one in np.eye(len(levels))])
+        ages = ages_at_nodes(grid.ends, n_ages)
+        began, middles = (grid.ends - ages).ravel(), grid.ends - grid.widths / 2
+        density = np.array([np.interp(began, middles, one) for one in np.diag(1 / grid.widths)]).T
+        weights = unit_gauss_rule(n_ages)[1][:, None] * (ages + _AGE_KNEE)
+        is_first = np.zeros(len(began), bool)
+        integrals = clocks.episode_integrals(began, 0 * began, ages.ravel(), is_first)
+        return cls(grid, levels, merge, ages, density * weights.reshape(-1, 1), integrals)
+
+    @property
+    def n_ages(self) -> int:
+        return len(self.ages)
 
 
 class EntryTable:
@@ -228,23 +70,53 @@ class EntryTable:
         The chance of not having dropped out, and of being in one of the states.
     """
 
-    def __init__(
-        self, grid: TimeGrid, states: States, lattice: Lattice, rates: Rates, backward: bool
-    ) -> None:
-        self._states = states
-        self._renewal = Renewal(grid, lattice.risks, rates, int(states.levels[-1]), backward)
-        present = self._renewal.present.transpose(1, 3, 0, 2)
-        self._shape = present.shape
-        mass = present.reshape(len(grid.ends) * lattice.size, -1) @ states.merge.T
-        self._total = mass.sum(axis=1, keepdims=True) + _LEAST_MASS
-        self._chance = mass / self._total
-        self.log_chance = np.log(self._chance + _LEAST_CHANCE).reshape(*self._shape[:2], -1)
-        self.log_present = np.log(self._total).reshape(self._shape[:2])
+    def __init__(self, states: States, lattice: Lattice, rates: Rates, backward: bool) -> None:
+        self._states, self._rates, levels = states, rates, states.levels
+        self._renewal = renewal = Renewal(states.grid, lattice.risks, rates, levels[-1], backward)
+        mass = np.tensordot(states.merge, renewal.present, 1)
+        self._total = mass.sum(axis=0) + _LEAST_MASS
+        self._level_chance = mass / self._total
+
+        # From here the axes are (level, age, cell, risk).
+        shape, rung = (len(levels), *states.ages.shape, lattice.size), rates.rung(levels)
+        self._terms = states.integrals.terms(rates.clock)
+        self._integrals = self._terms.sum(axis=0).reshape(*states.ages.shape, 1)
+        self._level_rates = (np.exp(rates.log_ladder[rung])[:, None] * lattice.risks)[:, None, None]
+        leaving = rates.drop_out[rung][:, None, None, None] * states.ages[..., None]
+        self._staying = np.exp(np.maximum(-self._level_rates * self._integrals - leaving, -300.0))
+        entries = np.tensordot(states.merge, renewal.entries, 1)
+        self._density = (states.to_density @ entries).reshape(shape) + _LEAST_MASS
+        weights = self._density * self._staying
+        self._sums = weights.sum(axis=1, keepdims=True)
+        self._shares = weights / self._sums
+        if levels[0] == 0:  # It has no last episode, so all of its ages stand for the prior time.
+            self._shares[0] = 1 / states.n_ages
+        self._chance = self._level_chance[:, None] * self._shares + _LEAST_CHANCE
+        by_state = np.log(self._chance).reshape(-1, *shape[2:])
+        self.log_chance = np.ascontiguousarray(by_state.transpose(1, 2, 0))
+        self.log_present = np.log(self._total)
 
     def back(self, on_log_chance: Floats, on_log_present: Floats, gradient: Rates) -> None:
         """Add to the gradient what follows from the derivatives in the two tables."""
-        on_chance = on_log_chance.reshape(self._chance.shape) / (self._chance + _LEAST_CHANCE)
-        on_total = on_log_present.ravel() - np.einsum("is,is->i", on_chance, self._chance)
-        on_mass = (on_chance + on_total[:, None]) / self._total
-        on_present = (on_mass @ self._states.merge).reshape(self._shape)
-        self._renewal.back(on_present.transpose(2, 0, 3, 1), gradient)
+        states, rates = self._states, self._rates
+        on_chance = on_log_chance.transpose(2, 0, 1).reshape(self._chance.shape) / self._chance
+        on_level = np.sum(on_chance * self._shares, axis=1)
+        on_weights = (on_chance - on_level[:, None]) * (self._level_chance[:, None] / self._sums)
+        on_weights[0] *= states.levels[0] != 0
+        on_density = on_weights * self._staying
+        on_log_staying = on_density * self._density
+        on_hazard = -on_log_staying * self._level_rates
+        by_age = np.einsum("kacr->kac", on_hazard)
+        gradient.clock += states.integrals.back(self._terms, by_age.sum(axis=0).ravel())
+        on_log_ladder = np.einsum("kac,ac->k", by_age, self._integrals[..., 0])
+        gradient.log_ladder += rates.by_rung(states.levels, on_log_ladder)
+        on_drop_out = -np.einsum("kac,ac->k", np.einsum("kacr->kac", on_log_staying), states.ages)
+        gradient.drop_out += rates.by_rung(states.levels, on_drop_out)
+
+        on_entries = states.to_density.T @ on_density.reshape(
+            len(states.levels), -1, on_level.shape[-1]
+        )
+        on_total = on_log_present - np.sum(on_level * self._level_chance, axis=0)
+        on_mass = (on_level + on_total) / self._total
+        on_present, on_entries = (np.tensordot(states.merge.T, x, 1) for x in (on_mass, on_entries))
+        self._renewal.back(on_present, on_entries, gradient)

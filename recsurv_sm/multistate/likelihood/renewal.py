@@ -5,30 +5,32 @@ times in it, and leaves for the next level in that cell or a later one. Every st
 probability, so the chances sum to 1 however coarse the cells. The top level feeds itself. Drop-out
 acts at the ends of the cells, for half of the cell on either side.
 
-All arrays end in an axis of `LANES` relative risks. A lattice of more risks is solved in turns.
+The last axis of each array is the relative risk. Its length is not a constant, since the compiler
+would unroll a short loop of known length and not run it on vectors.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.compute.jit import vector_kernel
+from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.compute.jit import inlined, vector_kernel
 from recsurv_sm.multistate.likelihood.elementary import exponential
 
-LANES = 16
 ORIGINS = 3
 _TINY = 1e-200
 
 
-@vector_kernel
-def _survive(rates: Floats, hazards: Floats, n_origins: int, survival: Floats) -> None:
-    """``survival[origin, lane] = exp(-rates[lane] * hazards[origin])``."""
-    for origin in range(n_origins):
-        for lane in range(LANES):
-            survival[origin * LANES + lane] = -rates[lane] * hazards[origin]
-    for i in range(n_origins * LANES):
-        survival[i] = exponential(survival[i])
+@inlined
+def _sum_origins(values: Floats, begin: int, end: int, total: Floats) -> None:
+    """Sum values with the flattened axes (origin, risk) over a range of origins."""
+    n_risks = len(total)
+    for risk in range(n_risks):
+        total[risk] = 0.0
+    for origin in range(begin, end):
+        first = np.uintp(origin * n_risks)
+        for risk in range(n_risks):
+            total[risk] += values[first + np.uintp(risk)]
 
 
 @vector_kernel
@@ -37,18 +39,15 @@ def propagate(
     hazards: Floats,
     shares: Floats,
     staying: Floats,
-    age_node: Ints,
-    age_share: Floats,
     entries: Floats,
     present: Floats,
-    before: Floats,
     survival: Floats,
 ) -> None:
     """Pass the entries to each level on to the next.
 
     Parameters
     ----------
-    rates : (level, lane)
+    rates : (level, risk)
         The relative risk, times r(k).
     hazards : (cell, origin)
         The integral of a(s) b(g) over the cell, for a gap that began at the origin.
@@ -56,55 +55,53 @@ def propagate(
         How a cell's entries are spread over its origins.
     staying : (level, cell)
         The chance of not dropping out in half of the cell.
-    age_node, age_share : (cell, origin)
-        The age of the gap at the cell's end lies between this node and the next, which gets this
-        share.
-    entries : (level, cell, lane)
+    entries : (level, cell, risk)
         Given for the first level, and filled in for the others. The top level's include repeats.
-    present : (level, cell, age, lane)
-        Filled with the chance of each state at each cell's end.
-    before, survival : (level, cell, origin * lane)
-        Filled for `propagate_back`, with the mass at each cell's start and the share of it that has
-        no episode in the cell. If they have one level, they are only scratch space.
+    present : (level, cell, risk)
+        Filled with the chance of each level at each cell's end.
+    survival : (level, pair * risk)
+        Filled for `propagate_back`: for each cell and each origin so far, the chance of no episode
+        in the cell. If it has one level, it is only scratch space.
     """
-    n_levels, n_cells = staying.shape
-    alive = np.zeros(n_cells * ORIGINS * LANES)
-    leaving = np.zeros(LANES)
+    n_levels, n_cells, n_risks = entries.shape
+    alive, lost = np.zeros(n_cells * ORIGINS * n_risks), np.zeros(n_cells * ORIGINS * n_risks)
+    leaving = np.zeros(n_risks)
     for level in range(n_levels):
-        kept = min(level, len(before) - 1)
-        target = min(level + 1, n_levels - 1)
+        lasting, rate = survival[min(level, len(survival) - 1)], rates[level]
+        at = np.uintp(0)
         for cell in range(n_cells):
-            mass, lasting, states = before[kept, cell], survival[kept, cell], present[level, cell]
-            old = cell * ORIGINS
-            _survive(rates[level], hazards[cell], old + ORIGINS, lasting)
-            half = staying[level, cell]
-            leaving[:] = 0.0
-            for origin in range(old):
-                for lane in range(LANES):
-                    i = origin * LANES + lane
-                    mass[i] = alive[i] * half
-                    leaving[lane] += mass[i] * (1 - lasting[i])
-            for lane in range(LANES):
-                entries[target, cell, lane] += leaving[lane]
+            for origin in range((cell + 1) * ORIGINS):
+                hazard = -hazards[cell, origin]
+                for risk in range(n_risks):
+                    lasting[at + np.uintp(risk)] = rate[risk] * hazard
+                at += np.uintp(n_risks)
+        for i in range(len(lasting)):
+            lasting[i] = exponential(lasting[i])
+
+        target, at = min(level + 1, n_levels - 1), np.uintp(0)
+        for cell in range(n_cells):
+            half, n_old = staying[level, cell], cell * ORIGINS * n_risks
+            for i in range(n_old):
+                mass = alive[i] * half
+                kept = mass * lasting[at + np.uintp(i)]
+                lost[i], alive[i] = mass - kept, kept * half
+            _sum_origins(lost, 0, cell * ORIGINS, leaving)
+            for risk in range(n_risks):
+                entries[target, cell, risk] += leaving[risk]
                 last_of_cell = _TINY
                 for j in range(ORIGINS):
-                    last_of_cell += shares[j] * lasting[(old + j) * LANES + lane]
+                    i = np.uintp(n_old + j * n_risks + risk)
+                    alive[i] = shares[j] * lasting[at + i]
+                    last_of_cell += alive[i]
                 if target == level:
-                    entries[level, cell, lane] /= last_of_cell
+                    entries[level, cell, risk] /= last_of_cell
                 else:
                     again = max(1 - last_of_cell, 0.0)
-                    entries[target, cell, lane] += entries[level, cell, lane] * again
+                    entries[target, cell, risk] += entries[level, cell, risk] * again
                 for j in range(ORIGINS):
-                    mass[(old + j) * LANES + lane] = entries[level, cell, lane] * shares[j]
-            for i in range((old + ORIGINS) * LANES):
-                alive[i] = mass[i] * lasting[i] * half
-            for origin in range(old + ORIGINS):
-                node, share = np.uintp(age_node[cell, origin]), age_share[cell, origin]
-                lower, upper = states[node], states[node + np.uintp(1)]
-                for lane in range(LANES):
-                    lower[lane] += (1 - share) * alive[origin * LANES + lane]
-                for lane in range(LANES):
-                    upper[lane] += share * alive[origin * LANES + lane]
+                    alive[np.uintp(n_old + j * n_risks + risk)] *= entries[level, cell, risk] * half
+            _sum_origins(alive, 0, (cell + 1) * ORIGINS, present[level, cell])
+            at += np.uintp(n_old + ORIGINS * n_risks)
 
 
 @vector_kernel
@@ -113,9 +110,7 @@ def propagate_back(
     hazards: Floats,
     shares: Floats,
     staying: Floats,
-    age_node: Ints,
-    age_share: Floats,
-    before: Floats,
+    entries: Floats,
     survival: Floats,
     on_present: Floats,
     on_entries: Floats,
@@ -123,50 +118,58 @@ def propagate_back(
     on_hazards: Floats,
     on_log_staying: Floats,
 ) -> None:
-    """Run `propagate` backwards: from derivatives in ``present`` to those in its inputs."""
-    n_levels, n_cells = staying.shape
-    on_alive = np.zeros(n_cells * ORIGINS * LANES)
-    on_leaving, on_new = np.zeros(LANES), np.zeros(LANES)
+    """Run `propagate` backwards: from derivatives in its results to those in its inputs.
+
+    ``on_entries`` is given the direct derivatives, and is left with the whole ones.
+    """
+    n_levels, n_cells, n_risks = entries.shape
+    before, on_alive = np.empty(survival.shape[1]), np.empty(n_cells * ORIGINS * n_risks)
+    on_leaving, on_end = np.empty(n_risks), np.empty(n_risks)
     for level in range(n_levels - 1, -1, -1):
-        on_alive[:] = 0.0
-        rate = rates[level]
-        for cell in range(n_cells - 1, -1, -1):
-            mass, lasting = before[level, cell], survival[level, cell]
-            on_states = on_present[level, cell]
-            old, half = cell * ORIGINS, staying[level, cell]
-            for origin in range(old + ORIGINS):
-                node, share = np.uintp(age_node[cell, origin]), age_share[cell, origin]
-                lower, upper = on_states[node], on_states[node + np.uintp(1)]
-                for lane in range(LANES):
-                    i = origin * LANES + lane
-                    on_alive[i] = half * (
-                        on_alive[i] + (1 - share) * lower[lane] + share * upper[lane]
+        lasting, rate = survival[level], rates[level]
+        # The mass at the start of each cell is quicker to work out again than to store.
+        at = previous = np.uintp(0)
+        for cell in range(n_cells):
+            n_old = cell * ORIGINS * n_risks
+            factor = staying[level, cell] * staying[level, max(cell - 1, 0)]
+            earlier, now = before[previous:at], before[at:]
+            for i in range(n_old):
+                now[i] = earlier[i] * lasting[previous + np.uintp(i)] * factor
+            for j in range(ORIGINS):
+                for risk in range(n_risks):
+                    now[np.uintp(n_old + j * n_risks + risk)] = (
+                        entries[level, cell, risk] * shares[j]
                     )
-            for lane in range(LANES):
-                last_of_cell, worth = _TINY, 0.0
+            previous, at = at, at + np.uintp(n_old + ORIGINS * n_risks)
+
+        on_alive[:] = 0.0
+        for cell in range(n_cells - 1, -1, -1):
+            half, n_old = staying[level, cell], cell * ORIGINS * n_risks
+            at -= np.uintp(n_old + ORIGINS * n_risks)
+            for risk in range(n_risks):
+                on_end[risk] = on_present[level, cell, risk]
+                last_of_cell, worth = _TINY, on_entries[level, cell, risk]
                 for j in range(ORIGINS):
-                    i = (old + j) * LANES + lane
-                    last_of_cell += shares[j] * lasting[i]
-                    worth += shares[j] * lasting[i] * on_alive[i]
+                    i = np.uintp(n_old + j * n_risks + risk)
+                    last_of_cell += shares[j] * lasting[at + i]
+                    worth += shares[j] * lasting[at + i] * half * (on_alive[i] + on_end[risk])
                 if level == n_levels - 1:
-                    on_leaving[lane] = worth / last_of_cell
-                    on_new[lane] = on_leaving[lane]
+                    on_leaving[risk] = on_entries[level, cell, risk] = worth / last_of_cell
                 else:
-                    on_leaving[lane] = on_entries[level + 1, cell, lane]
-                    on_new[lane] = worth + (1 - last_of_cell) * on_leaving[lane]
-                on_entries[level, cell, lane] = on_new[lane]
-            on_half, on_rate = 0.0, 0.0
-            for origin in range(old + ORIGINS):
-                on_hazard, at_end, at_start = 0.0, 0.0, 0.0
-                for lane in range(LANES):
-                    i = origin * LANES + lane
-                    gain = lasting[i] * (on_alive[i] - on_leaving[lane])
-                    on_hazard -= rate[lane] * mass[i] * gain
-                    at_end += mass[i] * lasting[i] * on_alive[i]
-                    at_start += mass[i] * (gain + on_leaving[lane])
-                    on_alive[i] = half * (gain + on_leaving[lane])
+                    on_leaving[risk] = on_entries[level + 1, cell, risk]
+                    on_entries[level, cell, risk] = worth + (1 - last_of_cell) * on_leaving[risk]
+            on_half = 0.0
+            for origin in range((cell + 1) * ORIGINS):
+                first, on_hazard, at_end, at_start = np.uintp(origin * n_risks), 0.0, 0.0, 0.0
+                for risk in range(n_risks):
+                    i = first + np.uintp(risk)
+                    on_kept = half * (on_alive[i] + on_end[risk])
+                    gain = lasting[at + i] * (on_kept - on_leaving[risk])
+                    on_hazard -= rate[risk] * before[at + i] * gain
+                    at_end += before[at + i] * lasting[at + i] * on_kept
+                    at_start += before[at + i] * (gain + on_leaving[risk])
+                    on_alive[i] = half * (gain + on_leaving[risk])
                 on_hazards[cell, origin] += on_hazard
-                on_rate += on_hazard * hazards[cell, origin]
-                on_half += at_end + at_start if origin < old else at_end
-            on_log_rates[level] += on_rate
+                on_log_rates[level] += on_hazard * hazards[cell, origin]
+                on_half += at_end + at_start if origin < cell * ORIGINS else at_end
             on_log_staying[level, cell] += on_half

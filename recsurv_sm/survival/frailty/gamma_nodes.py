@@ -25,17 +25,27 @@ class GammaNodes:
 
     points: Floats
     log_weights: Floats
+    mean: Floats
+    sd: Floats
+    """The moments, for each subject, that the nodes were placed for."""
 
     @classmethod
     def placed(cls, mean: Floats, sd: Floats, sigma: float, size: int) -> GammaNodes:
         """Nodes for posteriors of e with these moments, skewed as the log of a gamma is."""
         if size == 1:
-            return cls(np.zeros((len(mean), 1)), np.zeros((len(mean), 1)))
+            return cls(np.zeros((len(mean), 1)), np.zeros((len(mean), 1)), mean, sd)
         shape = np.searchsorted(-_VARIANCES_OF_LOG, -((sigma * sd) ** 2)).clip(0, len(_SHAPES) - 1)
         points, log_weights = _standard_rules(size)
-        return cls(
-            mean[:, None] + sd[:, None] * points[shape], log_weights[shape] + np.log(sd)[:, None]
-        )
+        log_weights = log_weights[shape] + np.log(sd)[:, None]
+        return cls(mean[:, None] + sd[:, None] * points[shape], log_weights, mean, sd)
+
+    def moments(self, chance: Floats) -> tuple[Floats, Floats]:
+        """The mean and standard deviation of a posterior, which cannot collapse onto one node."""
+        if chance.shape[1] == 1:
+            return self.mean, self.sd
+        mean = np.einsum("iq,iq->i", chance, self.points)
+        sd = np.sqrt(np.einsum("iq,iq->i", chance, (self.points - mean[:, None]) ** 2))
+        return mean, sd.clip(self.sd / 2, 2 * self.sd)
 
     def at(self, sigma: float) -> tuple[Floats, Floats, Floats]:
         """log z, z, and the log of each weight times the frailty's density."""
