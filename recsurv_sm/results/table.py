@@ -83,7 +83,7 @@ def regression_table(
         ``n_strata`` and ``n_imputations``; ``llf`` and ``aic`` are also known. A row that no fit
         has is left out, and so by default are the strata when no fit is stratified.
         ``n_subjects`` gives a row for each of subjects, frailty groups and clusters; ``n_groups``
-        and ``n_clusters`` ask for one alone.
+        and ``n_clusters`` ask for one alone. ``theta`` gives a row for each random term.
     extra_rows : dict, optional
         Further rows at the foot: a label, and a value for each fit, in order or under its name.
     title : str
@@ -271,10 +271,27 @@ def _foot(
         numbers = [read(fit, name) for fit in fits]
         if any(number is not None for number in numbers):
             values.append((name, numbers))
+        if name == "theta":
+            for term, variances in _further_variances(fits).items():
+                label = f"Variance of {term}"
+                texts = ["" if v is None else Number(f"{v:.{decimals}f}") for v in variances]
+                rows.append([label, *texts])
+                values.append((label, variances))
     for label, given in extra_rows.items():
         rows.append([str(label), *(_extra_cell(value, decimals) for value in given)])
         values.append((str(label), list(given)))
     return rows, values
+
+
+def _further_variances(fits: list[Any]) -> dict[str, list[float | None]]:
+    """Each random term's variance in each fit, for fits with too many to have one ``theta``."""
+    each = []
+    for fit in fits:
+        variances: Any = getattr(fit, "variances", None)
+        has_several = isinstance(variances, pd.Series) and len(variances) > 1
+        each.append(dict(variances) if has_several else {})
+    terms = dict.fromkeys(term for variances in each for term in variances)
+    return {term: [variances.get(term) for variances in each] for term in terms}
 
 
 def _long_form(frames: dict[str, pd.DataFrame], foot: list[tuple[str, list[Any]]]) -> pd.DataFrame:

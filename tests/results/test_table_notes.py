@@ -46,6 +46,14 @@ def test_what_differs_has_a_row():
     assert found["Imputer"] == ["", "cmp"]
 
 
+def test_each_random_term_has_a_row():
+    nested = fit()
+    nested.variances = pd.Series({"center/id": 0.5, "center": 0.25})
+    found = rows(rs.regression_table([fit(), nested]))
+    assert found["Variance of center/id"] == ["", "0.500"]
+    assert found["Variance of center"] == ["", "0.250"]
+
+
 def test_statsmodels_clusters_are_read():
     data = pd.DataFrame({"y": np.sin(range(60)), "x": range(60), "firm": np.arange(60) % 20})
     ols = smf.ols("y ~ x", data).fit(cov_type="cluster", cov_kwds={"groups": data["firm"]})
