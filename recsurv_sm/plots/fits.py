@@ -48,8 +48,6 @@ def time_range(fit: Any) -> tuple[float, float]:
     """The first and the last time that a fit's predictions cover."""
     if "time_range" in dir(fit):
         return fit.time_range
-    if "cox_fits" not in dir(fit):
-        return 0.0, float(np.max(fit.model.data.endog))
     spans = follow_up(fit)
     return spans["start"].min(), spans["stop"].max()
 
