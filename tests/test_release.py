@@ -20,6 +20,8 @@ BUILT_INTERNALLY = {
     *("COMPoissonResults", "EpisodeMICEResults", "IncidenceResults", "PrevalenceResults"),
     *("RecurrentPHRegResults", "RegressionTable", "StudyResults", "SurvivalResults"),
 }
+# The release's model of histories was biased, so these give other numbers now.
+CORRECTED = ("history", "joint", "working_model")
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -93,12 +95,19 @@ def check(result, kind):
     assert repr(result)
 
 
-@pytest.mark.parametrize("kind", RECORDER["MAKERS"])
+@pytest.mark.parametrize("kind", [kind for kind in RECORDER["MAKERS"] if kind not in CORRECTED])
 def test_seeded_answers_are_the_releases(kind):
     result = RECORDER["MAKERS"][kind]()
     if kind == "comparison":  # It has gained a last model since.
         result = type(result)(dict(list(result.items())[:-1]), {}, "")
     check(result, kind)
+
+
+@pytest.mark.parametrize("kind", CORRECTED)
+def test_a_corrected_result_has_all_that_it_had(kind):
+    result = RECORDER["MAKERS"][kind]()
+    assert RECORDER["answers"](result).keys() >= recorded("answers")[kind].keys()
+    assert set(recorded("attributes")[kind]) - set(RECORDER["attributes"](result)) == set()
 
 
 @pytest.mark.parametrize("pandas_version", [2, 3])
