@@ -237,7 +237,6 @@ class CoxData:
         start_params: Any = None,
         maxiter: int = MAXITER,
         timeline: Timeline | None = None,
-        near: CoxFit | None = None,
     ) -> tuple[CoxFit, Covariance]:
         """Maximise the likelihood. ``options`` are as `standard_errors.choose_covariance` gives."""
         start = None if start_params is None else self.read_params(start_params)
@@ -255,7 +254,6 @@ class CoxData:
                 allow_for_theta=options.cov_type == "estimated_theta",
                 start_params=start,
                 maxiter=maxiter,
-                near=near,
             )
         return standard_errors.with_covariance(fit, options, clusters, self.column_names)
 

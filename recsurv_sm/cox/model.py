@@ -335,7 +335,8 @@ def coxph(
     data : table
         A pandas, Polars or Arrow table. It is not changed.
     ties : {"efron", "breslow", "exact"}, optional
-        The method for tied event times; by default Efron's.
+        The method for tied event times; by default Efron's. With ``"exact"``, residuals and
+        robust errors are the exact likelihood's own, and the baseline hazard is Breslow's.
     weights : str or array_like, optional
         Positive case weights, or the name of their column.
     subset : str or array_like, optional
