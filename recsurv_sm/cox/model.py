@@ -291,7 +291,7 @@ class RecurrentPHReg(CoxLikelihood):
     def __setstate__(self, state: State) -> None:
         if "cox_data" in state:
             self._set_up(state["cox_data"])
-            vars(self).update(state)
+            self.__dict__.update(state)
         else:
             data = data_from_release(state["_design"], state["ties"], state["_tolerance"])
             self._set_up(replace(data, table=state["_frame"]))
