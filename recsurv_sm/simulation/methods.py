@@ -13,12 +13,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-import recsurv_sm
 from recsurv_sm.base import checks
 from recsurv_sm.base.choices import IMPUTER_NAMES
 from recsurv_sm.base.errors import DataError, check_choice, did_you_mean
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.cox import coxph
+from recsurv_sm.imputation import rec_ev_fit
 from recsurv_sm.imputation.imputers.sampler import find_imputer
+from recsurv_sm.multistate import rec_ev_ml
 from recsurv_sm.simulation.listening import any_warnings, our_warnings
 from recsurv_sm.simulation.population import Population
 
@@ -198,7 +200,7 @@ def _fit(method: Method, cohort: pd.DataFrame, population: Population, seed: int
             terms += ["prior_time", "strata(risk_before)"]
         if method.frailty:
             terms.append("frailty(id)")
-        return recsurv_sm.coxph(f"Surv({times}, status) ~ {' + '.join(terms)}", cohort, **options)
+        return coxph(f"Surv({times}, status) ~ {' + '.join(terms)}", cohort, **options)
     if not isinstance(model, str) and not hasattr(model, "fit"):
         seeded = {"seed": seed} if "seed" in inspect.signature(model).parameters else {}
         return model(cohort, **seeded, **options)
@@ -218,9 +220,9 @@ def _fit(method: Method, cohort: pd.DataFrame, population: Population, seed: int
     if model == _ML:
         if method.time_scale == "gap":
             options.setdefault("time_scale", "gap")
-        return recsurv_sm.rec_ev_ml(formula, cohort, **shared, **options)
+        return rec_ev_ml(formula, cohort, **shared, **options)
     options |= _TOLD_THE_COUNTS if model == _TRUE_COUNTS else {"imputer": model}
-    return recsurv_sm.rec_ev_fit(
+    return rec_ev_fit(
         formula,
         cohort,
         m=method.m,

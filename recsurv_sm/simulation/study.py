@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from recsurv_sm import __version__
 from recsurv_sm.base import checks
 from recsurv_sm.base.compute.parallel import Seed, run_tasks, seed_sequence
 from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
+from recsurv_sm.base.version import __version__
 from recsurv_sm.results.base import check_alpha
 from recsurv_sm.simulation.cohort import POPULATION_ADVICE, cohort_settings, simulate_cohort
 from recsurv_sm.simulation.ledger import Cell, Ledger, open_ledger, read_ledger
@@ -45,7 +45,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _StudyPlan:
     """What all tasks share."""
 
     settings: dict[str, Any]
@@ -160,7 +160,7 @@ def run_study(
         ]
         _check_revisions(ledger, fitted, tasks)
         options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "prefer": "processes"}
-        plan = _Plan(ledger.settings, chosen, fitted)
+        plan = _StudyPlan(ledger.settings, chosen, fitted)
         answers = run_tasks(_analyse, plan, tasks, label="Cohorts", **options)
         for task, (size, fits) in zip(tasks, answers, strict=True):
             ledger.record(task.cell, task.replicate, size, fits)
@@ -303,7 +303,7 @@ def _lacking(
     )
 
 
-def _analyse(plan: _Plan, task: _Task) -> tuple[list[int], dict[str, Any]]:
+def _analyse(plan: _StudyPlan, task: _Task) -> tuple[list[int], dict[str, Any]]:
     """Draw one cohort and fit the methods to it. This runs in a worker."""
     settings, population = plan.settings, plan.populations[task.cell.population]
     arguments: dict[str, Any] = task.cell._asdict() | {"population": population.to_dict()}

@@ -120,7 +120,7 @@ def test_a_study_tells_the_methods_what_an_analyst_knows(monkeypatch, rate_ratio
         calls.append((formula, options))
         return rate_ratios(cohort, 1)
 
-    monkeypatch.setattr(rs, "rec_ev_ml", record, raising=False)
+    monkeypatch.setattr("recsurv_sm.simulation.methods.rec_ev_ml", record)
     trial = rs.populations[3].replace(death=("weibull", 8.5, 1), since_entry="x1").with_shape(0.5)
     study = rs.run_study(trial, ["ml"], n=200, share_prior=0.5, replicates=1, seed=1)
     assert study.fits["method"].tolist() == ["ml", "ml:true_counts"]

@@ -64,7 +64,7 @@ def test_our_own_methods_never_touch_the_filters(cohort, monkeypatch):
     def coxph(*arguments, **options):
         warn(f"untouched: {warnings.filters is filters and filters == content}")
 
-    monkeypatch.setattr(rs, "coxph", coxph)
+    monkeypatch.setattr("recsurv_sm.simulation.methods.coxph", coxph)
     record = try_fit(rs.Method("CHFM.strata"), cohort, rs.populations[3], 1, 0.05)
     assert record["warnings"] == ["untouched: True"]
 
