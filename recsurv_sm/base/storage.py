@@ -14,13 +14,13 @@ from typing import Any, BinaryIO, SupportsIndex, TypeVar
 
 import numpy as np
 
-from recsurv_sm import __version__
 from recsurv_sm.base.codec import decode, encode
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.files import whole_file
 from recsurv_sm.base.kinds import HOMES
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import SCHEMAS, Schema, State, schema_of
+from recsurv_sm.base.version import __version__
 
 FORMAT_VERSION = 1
 _FORMAT = "recsurv-sm"

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from recsurv_sm import __version__
 from recsurv_sm.base.errors import DataError, FormulaError, MissingExtraError
 from recsurv_sm.cli import demo, episodes, fit, means, prevalence, study, terminal
-from recsurv_sm.cli.options import Parser, UsageError
+from recsurv_sm.cli.options import CommandParser, UsageError
 
 __all__ = ["main"]
 
@@ -76,8 +76,8 @@ def _run(argv: Sequence[str] | None) -> int:
     return 0
 
 
-def _parser() -> Parser:
-    parser = Parser(
+def _parser() -> CommandParser:
+    parser = CommandParser(
         prog="recsurv-sm",
         description="Recurrent events with unknown earlier episodes, and registry prevalence.",
         epilog=_EXAMPLES,

@@ -55,7 +55,7 @@ class UsageError(Exception):
     """The command cannot be run as it was typed."""
 
 
-class Parser(argparse.ArgumentParser):
+class CommandParser(argparse.ArgumentParser):
     """A parser whose errors are one message, with the nearest option for one that is unknown."""
 
     def __init__(self, **settings: Any) -> None:
