@@ -14,23 +14,7 @@ from recsurv_sm.cox.diagnostics import proportional
 from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.prediction.curves import event_counts
 from recsurv_sm.cox.prediction.new_rows import aligned
-
-
-def expected(cox: FittedCox) -> Floats:
-    """The events expected in the time at risk of each row that was used."""
-    by_row = np.bincount(cox.source, _unweighted(cox, cox.likelihood.at.expected), cox.data.n_rows)
-    return by_row.astype(float, copy=False)
-
-
-def own_expected(cox: FittedCox, offset: Floats) -> Floats:
-    """`expected` among all the caller's rows, with another total of offset and log frailty."""
-    design = cox.design
-    change = offset[design.rows]
-    if (known := cox.data.known_log_risk) is not None:
-        change -= known
-    for term, effects in zip(design.random_terms, cox.fit.effects, strict=True):
-        change -= effects[term.groups.codes]
-    return aligned(design, expected(cox) * np.exp(change))
+from recsurv_sm.cox.prediction.own_rows import expected, unweighted
 
 
 def martingale(cox: FittedCox) -> pd.Series:
@@ -52,7 +36,7 @@ def score(cox: FittedCox) -> pd.DataFrame:
     scores = np.empty_like(fitted.columns)
     for k, column in enumerate(fitted.columns):
         scores[k] = fitted.at.score_contributions(column) * fitted.scale[k]
-    return _frame(cox, _unweighted(cox, scores))
+    return _frame(cox, unweighted(cox, scores))
 
 
 def dfbeta(cox: FittedCox) -> pd.DataFrame:
@@ -81,11 +65,6 @@ def covariate_means(cox: FittedCox) -> pd.DataFrame:
         means[:, k] = mean * problem.scale[k] + problem.centre[k]
     keys = event_counts(cox).drop(columns=["n_at_risk", "n_events"])
     return pd.DataFrame(means, keys.set_index(list(keys)).index, cox.names)
-
-
-def _unweighted(cox: FittedCox, values: Floats) -> Floats:
-    weights = cox.likelihood.at.likelihood.weights
-    return values if weights is None else values / weights
 
 
 def _series(cox: FittedCox, values: Floats, name: str) -> pd.Series:

@@ -12,13 +12,13 @@ from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.counts.intervals import MeanPrediction
-from recsurv_sm.cox.diagnostics import residuals
 from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.inputs import for_each_row
 from recsurv_sm.cox.prediction import curves, hazards, paths, ratios
 from recsurv_sm.cox.prediction import standardize as averages
 from recsurv_sm.cox.prediction.episodes import sequences
 from recsurv_sm.cox.prediction.new_rows import Frailty, as_table, read_response, read_rows
+from recsurv_sm.cox.prediction.own_rows import own_expected
 from recsurv_sm.cox.prediction.pooling import CoxResult
 from recsurv_sm.results.base import check_alpha
 from recsurv_sm.survival import bands
@@ -86,7 +86,7 @@ def predict(
         time = _row_times(first, frame, index, endog)[1] if first.design.time_terms else None
         values, errors = ratios.linear_predictor(encodings, time)
     elif pred_type == "expected" and frame is None and endog is None:
-        values = np.mean([residuals.own_expected(cox, new.offset) for cox, new in encodings], 0)
+        values = np.mean([own_expected(cox, new.offset) for cox, new in encodings], 0)
     else:
         start, stop = _row_times(first, frame, index, endog)
         rows = np.arange(len(index))
