@@ -207,6 +207,13 @@ def invert(information: Floats) -> Floats:
     return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
 
 
+def invert_scaled(information: Floats) -> Floats:
+    """`invert`, for a matrix whose diagonal spans many orders of magnitude."""
+    root = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-100))
+    scale = np.outer(root, root)
+    return invert(information / scale) / scale
+
+
 def _is_finite(value: Floats, score: Floats, information: Floats) -> Bools:
     return np.isfinite(value + score.sum(axis=1) + information.sum(axis=(1, 2)))
 

@@ -26,8 +26,8 @@ from recsurv_sm.cox.solver.mixed.model import MixedModel
 from recsurv_sm.cox.solver.mixed.tuning import Tuner, block_df, covariances
 from recsurv_sm.cox.solver.profile import VarianceProfile
 from recsurv_sm.cox.solver.terms import SolverTerms
-from recsurv_sm.formula.parts import PenalisedTerm, RandomTerm
-from recsurv_sm.numerics.newton import invert
+from recsurv_sm.formula.parts import PenalisedColumns, PenalisedTerm, RandomTerm
+from recsurv_sm.numerics.newton import invert, invert_scaled
 from recsurv_sm.numerics.pieces import map_if_long, map_pieces, take
 from recsurv_sm.survival.frailty.families import FAMILIES
 from recsurv_sm.survival.frailty.grouping import Groupings
@@ -78,6 +78,9 @@ class CoxProblem:
             self.likelihood = PartialLikelihood(self.sets, sorted_weights, ties)
         self.offset = None if offset is None else take(offset, rows)
         self.columns, self.centre, self.scale = _standardise(exog, rows)
+        for term in terms:
+            if isinstance(term, PenalisedColumns) and term.spline is not None:
+                _share_scale(self.columns[term.columns], self.scale[term.columns])
         self.terms = SolverTerms(terms, self.scale)
 
     @cached_property
@@ -131,7 +134,7 @@ class CoxProblem:
             strengths = found.estimate.strengths
             information = profiled.information + self.terms.penalty(is_estimable, strengths)
 
-        naive_cov = cov = invert(information)
+        naive_cov = cov = (invert_scaled if self.terms.penalised else invert)(information)
         influence = None
         if clusters is not None:
             by_cluster = naive_cov @ self._cluster_scores(found.frailties, clusters)
@@ -350,6 +353,13 @@ def _standardise(exog: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
     map_pieces(gather, len(rows), len(columns))
     map_if_long(fill, range(len(columns)), len(rows))
     return columns, centre, scale
+
+
+def _share_scale(columns: Floats, scale: Floats) -> None:
+    """Give a spline's columns one scale, or one that the data hardly reach gets a vast penalty."""
+    largest = scale[columns.any(axis=1)].max(initial=0.0) or 1.0
+    columns *= (scale / largest)[:, None]
+    scale[:] = largest
 
 
 def _check_exact(weights: Floats | None, terms: Sequence[PenalisedTerm]) -> None:

@@ -51,7 +51,7 @@ class SolverTerms:
         """Those that are given, and for the others a penalty about as strong as the data."""
         strengths = np.ones(len(self.penalised))
         for k, term in enumerate(self.penalised):
-            size = (term.matrix.diagonal() / self._scale[term.columns] ** 2).mean()
+            size = np.median(term.matrix.diagonal() / self._scale[term.columns] ** 2)
             if term.theta is not None:
                 strengths[k] = term.strength(term.theta)
             elif size > 0:

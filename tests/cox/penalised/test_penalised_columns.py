@@ -50,6 +50,20 @@ def test_df_of_zero_asks_for_the_least_aic(make_cohort):
     assert 0 <= min(fit.aic for fit in others) - chosen.aic < 1
 
 
+@pytest.mark.parametrize("df", [0.5, 2.5])
+def test_a_ridge_reaches_its_df_whatever_the_units(make_cohort, df):
+    data = make_cohort(1).eval("large = 1e6 * x").eval("small = 1e-3 * shift")
+    fit = rs.coxph(SURV + f"ridge(large, z, small, df={df}, scale=FALSE)", data)
+    assert fit.df_model == pytest.approx(df, abs=1e-5)
+
+
+def test_a_spline_reaches_its_df_when_the_data_hardly_reach_a_column(make_cohort):
+    data = make_cohort(1)
+    data["u"] = data["x"].rank(pct=True) * 3
+    data.loc[[0, 1], "u"] = [10, 6.001]
+    assert rs.coxph(SURV + "pspline(u, df=4)", data).df_model == pytest.approx(4, abs=1e-5)
+
+
 def test_a_df_that_the_data_cannot_give_is_refused(make_cohort):
     with pytest.raises(rs.DataError, match=r"cannot have df=6: .* at most 4\.00"):
         rs.coxph(SURV + "pspline(episode, df=6)", make_cohort(1))

@@ -242,7 +242,7 @@ class MixedModel:
         size = len(self.columns)
         basis = self.directions
         information = basis.T @ (parts.information + penalty.matrix) @ basis
-        covariance = basis @ newton.invert(information) @ basis.T
+        covariance = basis @ newton.invert_scaled(information) @ basis.T
 
         def precondition(values: Floats) -> Floats:
             beta = covariance @ (values[:size] - parts.response @ values[size:])
@@ -287,7 +287,7 @@ class MixedModel:
         if self._sparse is None:
             return df
         penalty = self.column_penalty(mode.strengths)
-        covariance = newton.invert(frailties.profiled.information + penalty.matrix)
+        covariance = newton.invert_scaled(frailties.profiled.information + penalty.matrix)
         from_beta = (covariance @ frailties.response * frailties.response).sum(axis=0)
         exact = exact_information(mode.evaluation, self.groups) if self.is_exact else None
         weights = self._sparse.matched_weights(mode.evaluation)

@@ -18,7 +18,7 @@ from recsurv_sm.cox.solver.frailties import Frailties
 from recsurv_sm.cox.solver.mixed.model import MixedModel, Mode
 from recsurv_sm.cox.solver.mixed.variances import VarianceSearch
 from recsurv_sm.formula.parts import PenalisedColumns, RandomTerm
-from recsurv_sm.numerics.newton import invert
+from recsurv_sm.numerics.newton import invert_scaled
 
 _MAX_ROUNDS = 100
 _DF_TOLERANCE = 1e-6
@@ -36,23 +36,15 @@ def estimated_variances(terms: Sequence[RandomTerm]) -> Ints:
 def block_df(cov: Floats, sampling_cov: Floats, own: Ints) -> float:
     """The df of the coefficients at ``own``, from V and V2."""
     block = np.ix_(own, own)
-    scale = np.sqrt(np.outer(cov.diagonal()[own], cov.diagonal()[own]))
-    return float((invert(cov[block] / scale) * sampling_cov[block] / scale).sum())
+    return float((invert_scaled(cov[block]) * sampling_cov[block]).sum())
 
 
 def covariances(frailties: Frailties, penalty: Floats) -> tuple[Floats, Floats]:
     """V and V2 for beta."""
     information = frailties.profiled.information
-    cov = invert(information + penalty)
+    cov = invert_scaled(information + penalty)
     absorbed = (frailties.response * frailties.penalty_curvature) @ frailties.response.T
     return cov, cov @ (information - absorbed) @ cov
-
-
-def typical_strength(information: Floats, matrix: Floats, own: Ints) -> float:
-    """The strength at which a term's penalty and its information are of one size."""
-    of_data = information.diagonal()[own].sum()
-    of_penalty = matrix.diagonal()[own].sum()
-    return float(of_data / of_penalty) if of_data > 0 and of_penalty > 0 else 1.0
 
 
 class Tuner:
@@ -150,8 +142,8 @@ class Tuner:
         before = shortfall(start)
         if abs(before) < _DF_TOLERANCE:
             return mode
-        middle = self._middle(frailties, k)
-        found = _root(shortfall, start, middle + _WEAKEST, middle + _STRONGEST)
+        least, greatest = self._balance(frailties, k)
+        found = _root(shortfall, start, least + _WEAKEST, greatest + _STRONGEST)
         if abs(shortfall(found) - before) < _DF_TOLERANCE:
             return mode  # The df is at an end of its range.
         step = float(np.clip(found - start, -_LONGEST_STEP, _LONGEST_STEP))
@@ -175,7 +167,8 @@ class Tuner:
             return df - latest.llf - model.column_penalty(latest.strengths).value(latest.beta)
 
         now = criterion(float(np.log(mode.strengths[k])))
-        grid = self._middle(model.frailties(mode), k) + np.arange(14.0, -9.0, -2.0)
+        least, greatest = self._balance(model.frailties(mode), k)
+        grid = np.arange(greatest + 14, least - 9, -2)
         best = grid[np.argmin([criterion(point) for point in grid])]
         found = minimize_scalar(criterion, bounds=(best - 2, best + 2), options={"xatol": 1e-3})
         return latest if criterion(found.x) < now - 1e-5 else mode
@@ -184,9 +177,19 @@ class Tuner:
         penalty = self.model.column_penalty(strengths)
         return block_df(*covariances(frailties, penalty.matrix), self.blocks[k])
 
-    def _middle(self, frailties: Frailties, k: int) -> float:
-        information = frailties.profiled.information
-        return float(np.log(typical_strength(information, self.model.matrices[k], self.blocks[k])))
+    def _balance(self, frailties: Frailties, k: int) -> tuple[float, float]:
+        """The least and greatest log strength at which a penalty is as large as the information.
+
+        A ridge has one for each column, and a spline one for them all.
+        """
+        of_data = frailties.profiled.information.diagonal()[self.blocks[k]]
+        of_penalty = self.model.matrices[k].diagonal()[self.blocks[k]]
+        if self.penalised[k].spline is not None:
+            of_data = of_data.sum(keepdims=True)
+            of_penalty = of_penalty.sum(keepdims=True)
+        counts = (of_data > 1e-10 * self.model.likelihood.total_events) & (of_penalty > 0)
+        logs = np.log(of_data[counts] / of_penalty[counts]) if counts.any() else np.zeros(1)
+        return float(logs.min()), float(logs.max())
 
 
 def _with(values: Floats, k: int, value: float) -> Floats:
