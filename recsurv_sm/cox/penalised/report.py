@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,8 @@ from recsurv_sm.base.errors import DataError, did_you_mean
 from recsurv_sm.cox.solver.estimates import CoxFit
 from recsurv_sm.cox.solver.fitting import CoxProblem
 from recsurv_sm.cox.solver.mixed.information import MOST_EXACT_GROUPS
-from recsurv_sm.cox.solver.mixed.tuning import block_df, estimated_variances
+from recsurv_sm.cox.solver.mixed.tuning import estimated_variances
 from recsurv_sm.formula import Design
-from recsurv_sm.formula.parts import PenalisedColumns, RandomTerm
 from recsurv_sm.numerics.newton import invert
 from recsurv_sm.results.render.numbers import format_number
 from recsurv_sm.survival.frailty.families import FAMILIES
@@ -79,21 +78,6 @@ def variance_table(
     return table.drop(columns=["lower", "upper"]) if alpha is None else table
 
 
-def term_df(design: Design, fit: CoxFit, terms: Mapping[str, slice] | None = None) -> pd.Series:
-    """The effective degrees of freedom of the formula's terms, or of these, as R's ``df``."""
-    is_estimable = ~np.isnan(fit.params)
-    df = {}
-    for name, columns in (design.spec.terms if terms is None else terms).items():
-        own = np.arange(len(fit.params))[columns][is_estimable[columns]]
-        if fit.penalties is None:
-            df[name] = float(len(own))
-        else:
-            df[name] = block_df(fit.naive_cov, fit.penalties.sampling_cov, own)
-    if fit.penalties is not None:
-        df |= dict(zip(map(_label, design.random_terms), fit.penalties.random_df, strict=True))
-    return pd.Series(df, name="df", dtype=float)
-
-
 def hidden_columns(design: Design, size: int | None = None) -> Bools:
     """The columns of splines' bases, whose coefficients mean little one by one."""
     is_hidden = np.zeros(size or design.exog.shape[1], dtype=bool)
@@ -115,10 +99,8 @@ def term_table(
     is_hidden = hidden_columns(design, len(names))
     lines: dict[str, list[float]] = {}
     for j, name in enumerate(names):
-        if j in splines and fit.penalties is not None:
-            term = design.penalised_columns[splines[j]]
-            df = fit.penalties.column_df[splines[j]]
-            lines |= _spline_lines(term, fit, sampling_cov, df, is_robust)
+        if j in splines:
+            lines |= _spline_lines(design, splines[j], fit, is_robust)
         elif not is_hidden[j]:
             lines[name] = _wald_line(fit.params[j], fit.cov[j, j], sampling_cov[j, j])
     return pd.DataFrame.from_dict(lines, orient="index", columns=_TERM_COLUMNS, dtype=float)
@@ -136,16 +118,16 @@ def _wald_line(estimate: float, variance: float, sampling_variance: float) -> li
         return [estimate, np.sqrt(variance), np.sqrt(sampling_variance), chi2, 1, chdtrc(1, chi2)]
 
 
-def _spline_lines(
-    term: PenalisedColumns, fit: CoxFit, sampling_cov: Floats, df: float, is_robust: bool
-) -> dict[str, list[float]]:
+def _spline_lines(design: Design, k: int, fit: CoxFit, is_robust: bool) -> dict[str, list[float]]:
     """The generalised least-squares line through the coefficients, and what is left beside it.
 
     A spline's robust covariance is nearly singular, and tests that invert it, as R's do, reject
     far too often. So the weights are always model-based, and the nonlinear statistic is divided by
     its design effect (Rao and Scott's correction).
     """
-    assert term.spline is not None
+    term = design.penalised_columns[k]
+    assert term.spline is not None and fit.penalties is not None
+    df = fit.penalties.column_df[k]
     block = (term.columns, term.columns)
     coef = fit.params[term.columns]
     linear = nonlinear = [np.nan] * len(_TERM_COLUMNS)
@@ -156,15 +138,27 @@ def _spline_lines(
         line = np.column_stack([np.ones(len(coef)), term.spline.centres])
         line[:, 1] -= line[:, 1].mean()
         slope = np.linalg.solve(line.T @ precision @ line, line.T @ precision)[1]
-        variances = (slope @ cov[block] @ slope for cov in (fit.cov, sampling_cov))
+        variances = (slope @ cov[block] @ slope for cov in (fit.cov, fit.penalties.sampling_cov))
         linear = _wald_line(slope @ coef, *variances)
         form = precision - np.outer(slope, slope) / (slope @ model_based @ slope)
         chi2 = max(coef @ form @ coef, 0.0)
         if is_robust:
-            chi2 *= (form * sampling_cov[block]).sum() / (form * fit.cov[block]).sum()
+            chi2 *= (form * _model_sandwich(design, fit)[block]).sum() / (
+                form * fit.cov[block]
+            ).sum()
         # As in R. With hardly any df left, the least statistic would otherwise look significant.
         nonlinear = [np.nan, np.nan, np.nan, chi2, df - 1, chdtrc(max(df - 1, 0.5), chi2)]
     return {f"{term.name}, linear": linear, f"{term.name}, nonlinear": nonlinear}
+
+
+def _model_sandwich(design: Design, fit: CoxFit) -> Floats:
+    """V - V P V, which the robust covariance is close to if the model holds."""
+    assert fit.penalties is not None
+    cov = np.nan_to_num(fit.naive_cov)
+    sandwich = cov.copy()
+    for term, strength in zip(design.penalised_columns, fit.penalties.strengths, strict=True):
+        sandwich -= strength * cov[:, term.columns] @ term.matrix @ cov[term.columns]
+    return sandwich
 
 
 def title(design: Design) -> str:
@@ -234,7 +228,3 @@ def notes(design: Design, fit: CoxFit) -> list[str]:
 
 def _index(design: Design) -> pd.Index:
     return pd.Index([term.name for term in design.random_terms], dtype=np.dtype(object))
-
-
-def _label(term: RandomTerm) -> str:
-    return f"frailty({term.name})" if term.distribution == "gamma" else f"(1 | {term.name})"

@@ -14,8 +14,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel
@@ -40,7 +42,7 @@ class ExactLikelihood(PartialLikelihood):
         if breslow.llf == -np.inf:
             return breslow
         sums = _TiedSums.evaluate(self, kept, np.zeros((0, len(kept))), None)
-        fields = vars(breslow) | {"llf": breslow.llf + sums.beyond_breslow}
+        fields: dict[str, Any] = vars(breslow) | {"llf": breslow.llf + sums.beyond_breslow}
         return ExactEvaluation(**fields, eta=kept, tied_expected=sums.expected, breslow=breslow)
 
 
@@ -224,7 +226,7 @@ def _sum_over_slots(
 
 
 @kernel
-def _node_chances(p: float, nodes: Floats, q: Floats) -> None:
+def _node_chances(p: float, nodes: NDArray[np.complex128], q: NDArray[np.complex128]) -> None:
     for k in range(len(nodes)):
         f = 1 - p + p * nodes[k]
         q[k] = nodes[k] * f.conjugate() * (p / (f.real * f.real + f.imag * f.imag))

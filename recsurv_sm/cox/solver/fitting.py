@@ -23,7 +23,7 @@ from recsurv_sm.cox.solver.gamma.engine import GammaEngine
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood, linear_predictor
 from recsurv_sm.cox.solver.mixed.engine import MixedEngine
 from recsurv_sm.cox.solver.mixed.model import MixedModel
-from recsurv_sm.cox.solver.mixed.tuning import Tuner, block_df, covariances
+from recsurv_sm.cox.solver.mixed.tuning import Tuner, block_df
 from recsurv_sm.cox.solver.profile import VarianceProfile
 from recsurv_sm.cox.solver.terms import SolverTerms
 from recsurv_sm.formula.parts import PenalisedColumns, PenalisedTerm, RandomTerm
@@ -180,9 +180,13 @@ class CoxProblem:
             return fit
         is_estimable = ~np.isnan(fit.params)
         penalty = self.terms.penalty(is_estimable, found.estimate.strengths)
-        cov, sampling_cov = covariances(found.frailties, penalty)
+        frailties = found.frailties
+        information = frailties.profiled.information
+        cov = invert_scaled(information + penalty)
+        absorbed = (frailties.response * frailties.penalty_curvature) @ frailties.response.T
+        sampling_cov = cov @ (information - absorbed) @ cov
         blocks = self.terms.blocks(is_estimable)
-        column_df = np.array([block_df(cov, sampling_cov, own) for own in blocks])
+        column_df = np.array([block_df(information, penalty, own) for own in blocks])
         penalties = FittedPenalties(
             families=tuple(term.distribution for term in self.terms.random),
             n_groups=tuple(len(term.groups.labels) for term in self.terms.random),

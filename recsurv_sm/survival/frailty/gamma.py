@@ -111,7 +111,7 @@ class GammaMarginal:
             gamma_part = gammaln(a + d) - gammaln(a) - d * math.log(a)
 
         def expected_part(own: slice) -> float:
-            return (a + self.events[own]) @ np.log1p(theta * expected[own])
+            return float((a + self.events[own]) @ np.log1p(theta * expected[own]))
 
         return float(self._repeats @ gamma_part - sum(map_pieces(expected_part, len(expected))))
 

@@ -95,9 +95,10 @@ class RiskSets:
         entry[is_event & (entry == exit_)] -= 1
 
         rows = _sort_by_exit(entry, exit_, np.zeros(len(times) + 1, np.uint32))
-        entry, exit_, is_event = (take(values, rows) for values in (entry, exit_, is_event))
-        n_tied = np.bincount(exit_[is_event], minlength=len(times))
-        return cls(rows, entry, exit_, is_event, first_slot, times, n_tied)
+        sorted_exit = take(exit_, rows)
+        is_event = take(is_event, rows)
+        n_tied = np.bincount(sorted_exit[is_event], minlength=len(times))
+        return cls(rows, take(entry, rows), sorted_exit, is_event, first_slot, times, n_tied)
 
     @cached_property
     def event_rows(self) -> Ints:

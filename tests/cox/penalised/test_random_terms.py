@@ -130,6 +130,17 @@ def test_an_infinite_coefficient_leaves_the_rest_as_without_its_rows(data):
     assert_allclose([*fit.params[:2], fit.theta], [*without.params, without.theta], rtol=1e-4)
 
 
+def test_groups_that_are_also_strata_have_no_variance(data):
+    assert rs.coxph(SURV + "(1 | doctor) + strata(doctor)", data).theta == 0
+
+
+def test_the_df_of_a_spline_are_those_of_the_marginal_model(data):
+    """x is constant within subjects. With R's df, such a spline can fall short of 4 unpenalised."""
+    fit = rs.coxph("Surv(start, stop, event) ~ pspline(x) + frailty(id, theta=5)", data)
+    penalty = fit.fitted.fit.penalties.strengths[0] * fit.fitted.design.penalised_columns[0].matrix
+    assert len(penalty) - np.trace(fit.cov_params() @ penalty) == pytest.approx(4, abs=1e-5)
+
+
 def test_too_few_steps_are_reported(data):
     with pytest.warns(rs.RecsurvWarning, match="did not converge"):
         rs.coxph(SURV + "(1 | id)", data, maxiter=1)

@@ -12,6 +12,7 @@ out: log |H| is then the log determinant for all of w less that for the gamma fr
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -192,7 +193,7 @@ class MixedModel:
                 return product
 
             # A step need be no more accurate than the quadratic that it maximises.
-            distance = np.sqrt(abs(score @ precondition(score)) / events) + 1e-300
+            distance = math.sqrt(abs(score @ precondition(score)) / events) + 1e-300
             tolerance = min(max(distance, 1e-8 / distance), 0.1)
             step = conjugate_gradients(multiply, precondition, score, tolerance)[0]
             longest = np.abs(step[size:]).max(initial=_LONGEST_STEP)

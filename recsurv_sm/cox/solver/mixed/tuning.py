@@ -1,7 +1,9 @@
 """Choosing every variance and strength: as given, by likelihood, by df, or by Akaike's criterion.
 
-With H the penalised information and I the information, V = inv(H) and V2 = V I V. A term's degrees
-of freedom (df) are the trace of inv(V) V2 over its own block.
+With I the information for beta once the random effects are maximised out, and P the penalty, let
+V = inv(I + P). The degrees of freedom (df) of a spline or ridge are the trace of inv(V) V I V over
+its own block. R's I holds the random effects fixed instead. That understates the df of a covariate
+that is constant within groups, so that its curve is too rough and its test rejects too often.
 """
 
 from __future__ import annotations
@@ -33,18 +35,10 @@ def estimated_variances(terms: Sequence[RandomTerm]) -> Ints:
     return np.flatnonzero([term.theta is None and term.df is None for term in terms])
 
 
-def block_df(cov: Floats, sampling_cov: Floats, own: Ints) -> float:
-    """The df of the coefficients at ``own``, from V and V2."""
-    block = np.ix_(own, own)
-    return float((invert_scaled(cov[block]) * sampling_cov[block]).sum())
-
-
-def covariances(frailties: Frailties, penalty: Floats) -> tuple[Floats, Floats]:
-    """V and V2 for beta."""
-    information = frailties.profiled.information
-    cov = invert_scaled(information + penalty)
-    absorbed = (frailties.response * frailties.penalty_curvature) @ frailties.response.T
-    return cov, cov @ (information - absorbed) @ cov
+def block_df(information: Floats, penalty: Floats, own: Ints) -> float:
+    """The df of the coefficients at ``own``."""
+    cov = invert_scaled(information + penalty)[own]
+    return float((invert_scaled(cov[:, own]) * (cov @ information @ cov.T)).sum())
 
 
 class Tuner:
@@ -88,7 +82,7 @@ class Tuner:
 
     def _check_df(self, mode: Mode) -> None:
         """Refuse a df that lies outside the range that the data allow."""
-        if all(term.df is None for term in (*self.random, *self.penalised)):
+        if not any(t.df for t in self.random) and not any(t.df for t in self.penalised):
             return
         frailties = self.model.frailties(mode)
         for k, term in enumerate(self.penalised):
@@ -175,7 +169,7 @@ class Tuner:
 
     def _df(self, frailties: Frailties, strengths: Floats, k: int) -> float:
         penalty = self.model.column_penalty(strengths)
-        return block_df(*covariances(frailties, penalty.matrix), self.blocks[k])
+        return block_df(frailties.profiled.information, penalty.matrix, self.blocks[k])
 
     def _balance(self, frailties: Frailties, k: int) -> tuple[float, float]:
         """The least and greatest log strength at which a penalty is as large as the information.

@@ -12,7 +12,7 @@ from itertools import combinations
 
 import numpy as np
 
-from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.progress import report_step
 from recsurv_sm.cox.solver.mixed.model import MixedModel, Mode
 from recsurv_sm.cox.solver.profile import VarianceProfile, is_past_any_peak
@@ -59,9 +59,11 @@ class VarianceSearch:
             second[j, k] = second[k, j] = both - above[j] - above[k]
         return (above - below) / (2 * _DIFFERENCE), -second / _DIFFERENCE**2
 
-    def _propose(self, mode: Mode) -> tuple[Floats, float]:
+    def _propose(self, mode: Mode, is_flat: Bools) -> tuple[Floats, float]:
+        """The step and its gain. It marks in ``is_flat`` the variances that hardly matter."""
         report_step("variance " + ", ".join(f"{v:.3g}" for v in mode.variances[self.free]))
         score, information = self._derivatives(mode)
+        is_flat[:] = information.diagonal() < 1
         curvature, axes = np.linalg.eigh(information)
         slope = score @ axes
         along = slope / np.maximum(np.abs(curvature), -_CONVEX)
@@ -89,16 +91,17 @@ class VarianceSearch:
         """The maximum uphill from ``start``, and the number of steps."""
         if not len(self.free):
             return start, 0
+        is_flat = np.zeros(len(self.free), dtype=bool)
         found = newton.maximise(
             start,
-            self._propose,
+            lambda mode: self._propose(mode, is_flat),
             self._move,
             tolerance=self._tolerance,
             maxiter=min(self.model.maxiter, _MAX_STEPS),
             slack=self._tolerance,
         )
         best = found.point
-        for term in self.free[self._position(best) < 0.3]:
+        for term in self.free[is_flat | (self._position(best) < 0.3)]:
             at_zero = self._set(best, term, 0.0)
             if at_zero.llf > best.llf - self._tolerance:
                 best = at_zero
