@@ -21,9 +21,9 @@ from recsurv_sm.cox.inputs import from_r_arguments
 from recsurv_sm.cox.model import Engine, Missing
 from recsurv_sm.cox.prediction.new_rows import aligned
 from recsurv_sm.cox.solver.fitting import MAXITER
-from recsurv_sm.episodes.cohort import free_name, split_subset, with_columns
+from recsurv_sm.episodes.cohort import free_name, with_columns
 from recsurv_sm.episodes.since_entry import column_list
-from recsurv_sm.formula import Surv, as_frame, build_design, caller_env, in_backticks, in_subset
+from recsurv_sm.formula import Surv, build_design, in_backticks
 from recsurv_sm.formula.language.terms import ALL_SPECIALS, parse
 from recsurv_sm.imputation.data import EpisodeMICEData
 from recsurv_sm.imputation.imputers.protocol import Imputer
@@ -46,7 +46,7 @@ _ML = "rec_ev_ml"
 # The arguments that describe the cohort. `rec_ev_ml` keeps its own defaults for the model.
 _ML_OPTIONS = (
     *("id", "old_ind", "risk_bef", "prev_ep", "known_prior", "min_prior", "since_entry"),
-    *("weights", "groups", "missing", "engine", "env", "progress"),
+    *("subset", "weights", "groups", "missing", "engine", "env", "progress"),
 )
 
 
@@ -156,16 +156,6 @@ def _fit_likelihood(formula: str, data: Any, options: Mapping[str, Any]) -> Any:
     from recsurv_sm.multistate import rec_ev_ml  # Only here, so that rec_ev_fit starts sooner.
 
     shared = {name: options[name] for name in _ML_OPTIONS if options.get(name) is not None}
-    if (subset := options.get("subset")) is not None:
-        frame = as_frame(data)
-        kept, outside = split_subset(
-            frame, subset, options["id"], options.get("env") or caller_env()
-        )
-        if any(rows.any() for rows in outside.values()):
-            raise DataError("The subset must have all of a subject's rows, or none.")
-        for name in shared.keys() & {"weights", "groups"}:
-            shared[name] = in_subset(shared[name], frame, kept)
-        data = frame[kept]
     return rec_ev_ml(formula, data, **shared)
 
 

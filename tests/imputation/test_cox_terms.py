@@ -57,7 +57,7 @@ def test_a_standardised_curve_is_the_mean_of_the_subjects_own(cohort):
 
 def test_an_imputer_gets_a_spline_as_a_few_columns(cohort):
     gaps = cohort.assign(age=cohort.age.mask(cohort.id % 10 == 0))
-    fit = rs.rec_ev_fit(FORMULA + "pspline(age, df=3)", gaps, impute_covariates=True, **OPTIONS)
+    fit = rs.rec_ev_fit(FORMULA + "pspline(age)", gaps, impute_covariates=True, **OPTIONS)
     assert fit.imputation_model.params.index.str.startswith("pspline").sum() == 3
     assert "nonlinear" in str(fit.summary())
 

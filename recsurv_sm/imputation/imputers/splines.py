@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,11 +10,12 @@ import numpy as np
 from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.formula.parts import PenalisedColumns
 
-_USUAL_DF = 4
+# With four, draws on the cgd trial of 128 patients already fail.
+_N_COLUMNS = 3
 
 
 def with_smooth_splines(histories: Histories, terms: Sequence[PenalisedColumns]) -> Histories:
-    """Replace each ``pspline()`` basis by its least penalised combinations, one for each df.
+    """Replace each ``pspline()`` basis by its three least penalised combinations.
 
     Few subjects fall under the outer functions of a basis. Without the penalty their coefficients
     are barely determined, and a draw of them imputes absurd counts.
@@ -26,7 +26,7 @@ def with_smooth_splines(histories: Histories, terms: Sequence[PenalisedColumns])
     names = list(histories.exog_names)
     combinations = np.eye(len(names))
     for term in sorted(splines, key=lambda term: term.columns.start, reverse=True):
-        smoothest = np.linalg.eigh(term.matrix)[1][:, : math.ceil(term.df or _USUAL_DF)]
+        smoothest = np.linalg.eigh(term.matrix)[1][:, :_N_COLUMNS]
         # An eigenvector's sign is arbitrary, and a seeded draw must not depend on it.
         smoothest = smoothest * np.sign(smoothest[-1])
         start, stop = term.columns.start, term.columns.stop
