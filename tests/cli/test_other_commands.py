@@ -133,7 +133,7 @@ def test_a_study_resumes_and_equals_pythons(run):
         (f"{EPISODES} -o leaves.csv", "would replace an input"),
         (f"{EPISODES} --onset began", "leaves.csv: There is no column 'began'"),
         (f"{COUNTED} --n-boot 10", "no effect without --surv-formula"),
-        (f"{MODELLED} --life-table life.csv", "no effect without --cure-time"),
+        (f"{MODELLED} --life-table-sheet 2", "no effect without --life-table"),
         (f"{MODELLED} --index 03/04/2019", "year-month-day"),
         (f"{MODELLED} --population-size 1e5 F=2", "one number, or GROUP=NUMBER"),
         (f"{MODELLED} --population-size F=1e5 M=1e5", "one value for each --by"),

@@ -48,6 +48,8 @@ class CaseGroups:
     def encode(self, frame: pd.DataFrame) -> Ints:
         """Each row's group."""
         crossed = np.zeros(len(frame), dtype=int)
+        if not self.columns:
+            return crossed
         known = np.ones(len(frame), dtype=bool)
         for name, level in zip(self.columns, self.levels, strict=True):
             own, found = sorted_codes(frame[name])

@@ -42,20 +42,20 @@ def check_fates(labels: pd.Index, is_first: Bools, person: Ints, died: Bools) ->
 def report_repeats(frame: pd.DataFrame, entry: Floats, age_column: str | None) -> list[str]:
     """A note if any row repeats another, and a warning too if chance cannot explain so many."""
     rows = np.arange(len(frame))
-    kind = np.unique(entry, return_inverse=True)[1]
-    by_chance = _pairs(kind)
-    if by_chance and age_column is not None and age_column in frame.columns:
-        ages = _codes(require_column(frame, age_column, "age_column"))
-        by_chance *= _pairs(ages) / (len(rows) * (len(rows) - 1) / 2)
-    for _, values in frame.items():
+    kind = on_day = pd.factorize(entry)[0]
+    # Columns of decimals tell rows apart soonest.
+    columns = sorted((values for _, values in frame.items()), key=lambda c: c.dtype.kind != "f")
+    for values in columns:
+        kind = pd.factorize(kind * len(frame) + _codes(values.iloc[rows]))[0]
         alike = np.bincount(kind)[kind] > 1
         rows, kind = rows[alike], kind[alike]
         if not len(rows):
             return []
-        kind = pd.factorize(kind * len(frame) + _codes(values.iloc[rows]))[0]
     repeated = rows[pd.Index(kind).duplicated()]
-    if not len(repeated):
-        return []
+    by_chance = _pairs(on_day)
+    if age_column is not None and age_column in frame.columns:
+        ages = _codes(require_column(frame, age_column, "age_column"))
+        by_chance *= _pairs(ages) / (len(frame) * (len(frame) - 1) / 2)
     message = (
         f"Every column repeats an earlier row in {first_rows(frame.index[repeated])}. Each row is "
         "taken as a case: remove any that is the same person again, or name a column of "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from recsurv_sm.registry.models.points import summing
 # With more distinct values than this, a function of a column is interpolated along it.
 _MANY_VALUES = 10_000
 _FIRST_KNOTS = 500
+_SHORTEST_RUN = 20
 _TOLERANCE = 1e-6
 
 
@@ -101,22 +103,18 @@ class CaseMix:
         values = np.full(len(x), np.nan)
         values[knots] = function(knots)
         tolerance = _TOLERANCE * values[knots].max()
-
-        def between(left: Ints, rows: Ints, right: Ints) -> Floats:
-            share = (x[rows] - x[left]) / (x[right] - x[left])
-            return values[left] + share * (values[right] - values[left])
-
         left, right = knots[:-1], knots[1:]
         while (wide := right - left > 1).any():
             left, right = left[wide], right[wide]
             middle = (left + right) // 2
             values[middle] = function(middle)
-            off = np.abs(values[middle] - between(left, middle, right)) > tolerance
+            share = (x[middle] - x[left]) / (x[right] - x[left])
+            line = values[left] + share * (values[right] - values[left])
+            off = np.abs(values[middle] - line) > tolerance
             left, right = np.r_[left[off], middle[off]], np.r_[middle[off], right[off]]
-        is_knot = ~np.isnan(values)
-        knots, rest = np.flatnonzero(is_knot), np.flatnonzero(~is_knot)
-        after = is_knot.cumsum()[rest]
-        values[rest] = between(knots[after - 1], rest, knots[after])
+        for start, end in pairwise([0, *(changes + 1), len(x)]):
+            known = start + np.flatnonzero(~np.isnan(values[start:end]))
+            values[start:end] = np.interp(x[start:end], x[known], values[known])
         return values
 
 
@@ -135,7 +133,8 @@ def _distinct_rows(frame: pd.DataFrame) -> tuple[Ints, Ints, tuple[Ints, Floats]
     run, x = kind[order], x[order]
     is_new = np.r_[True, (np.diff(run) != 0) | (np.diff(x) != 0)]
     kind[order] = is_new.cumsum() - 1
-    return order[is_new], kind, None if last is None else (run[is_new], x[is_new])
+    has_long_runs = last is not None and is_new.sum() > _SHORTEST_RUN * (run[-1] + 1)
+    return order[is_new], kind, (run[is_new], x[is_new]) if has_long_runs else None
 
 
 def _has_many_values(values: pd.Series) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.errors import DataError, collect_warnings
 from recsurv_sm.registry.cases.days import calendar_year, new_years_day
 from recsurv_sm.registry.models.case_models import CaseModels
@@ -35,7 +35,10 @@ class ExpectedCases:
     ``integrals`` has, for each segment and band of age, each kind's living cases per daily case.
     """
 
-    def __init__(self, models: CaseModels, incidence: BuiltInIncidence) -> None:
+    def __init__(
+        self, models: CaseModels, incidence: BuiltInIncidence, wanted: Bools | None = None
+    ) -> None:
+        """``wanted`` marks the segments to work out; by default all."""
         self._models = models
         self._cells = cells = models.cells
         self.incidence = incidence
@@ -47,7 +50,8 @@ class ExpectedCases:
         self.integrals: dict[tuple[int, int], Floats] = {}
         rates = mix.rates(np.ones((1, models.n_rows)))[:, 0]
         points = [(np.empty(0, int), np.empty(0), np.empty(0, int))]
-        for place in product(range(cells.shape[0]), range(len(cells.bands) - 1)):
+        segments = range(cells.shape[0]) if wanted is None else np.flatnonzero(wanted).tolist()
+        for place in product(segments, range(len(cells.bands) - 1)):
             self.integrals[place] = mix.tabulate(partial(self._integrate, place))
             points.append(self._choose_points(place, self.integrals[place] * rates))
         rows, self._time, cell = map(np.concatenate, zip(*points, strict=True))

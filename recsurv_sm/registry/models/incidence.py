@@ -55,6 +55,11 @@ class BuiltInIncidence:
             model, CaseMix.of(cases, key, rows.usable[rows.inside], pool, daily, rows.inside)
         )
 
+    def under(self, model: IncidenceResults) -> BuiltInIncidence:
+        """The same kinds of case under another fit, to the same rows and strata."""
+        fit = fit_of(model)
+        return BuiltInIncidence(model, replace(self.mix, daily=1 / fit.exposure[fit.sample.strata]))
+
     @property
     def title(self) -> str:
         return fit_of(self.model).title
@@ -86,7 +91,8 @@ class BuiltInIncidence:
         """How far each row moves the fit."""
         fit, mix = fit_of(self.model), self.mix
         values = np.zeros((len(mix.inside), len(fit.shape) + 1))
-        values[mix.inside, :-1] = fit.intensity.influence(fit.shape, fit.sample.entry)
+        if len(fit.shape):
+            values[mix.inside, :-1] = fit.intensity.influence(fit.shape, fit.sample.entry)
         values[mix.inside, -1] = mix.daily / mix.daily.sum()
         return values
 

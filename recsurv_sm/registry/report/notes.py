@@ -142,6 +142,8 @@ def _fit_check(
     limit = stats.t.isf(_FAILED / 2, np.inf if n_resamples is None else n_resamples - 1)
     if test is None or not stats.norm.isf(test.bootstrap_pvalue / 2) > limit:
         return []
+    if abs(test.counted - test.predicted) < _SHARE_FOR_A_NOTE * test.counted:
+        return []
     cause = ""
     taken_as_alive = tallier.registered and tallier.registered.n_lost and not rows.project_lost
     if taken_as_alive and test.counted > test.predicted:

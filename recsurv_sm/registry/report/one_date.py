@@ -54,7 +54,7 @@ class ObservedCases:
         """With the model's own times, or else those between the dates."""
         if survival is None:
             return None
-        frame, usable = rows.frame, rows.usable
+        frame, usable = rows.frame, slice(None) if rows.usable.all() else rows.usable
         time, died = np.full(len(frame), np.nan), np.zeros(len(frame), dtype=bool)
         if follow_up := survival.follow_up:
             time = np.where(np.isnan(follow_up.status), np.nan, follow_up.time)
@@ -62,7 +62,7 @@ class ObservedCases:
         elif rows.vital is not None:
             time, died = rows.vital.last_day - rows.entry, rows.vital.died
         group = grouping.encode(frame)
-        return cls(frame[survival.covars][usable], group[usable], time[usable], died[usable])
+        return cls(frame[survival.covars].iloc[usable], group[usable], time[usable], died[usable])
 
 
 @stored(

@@ -10,9 +10,11 @@ where psi is how far the row moves the models' parameters, and the gradient is b
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.registry.cases.cells import Margin
 from recsurv_sm.registry.models.expected import ExpectedCases
 from recsurv_sm.registry.models.points import summing
@@ -27,14 +29,23 @@ class InfluenceVariance:
     """The variances of `inference.Variance`, for the package's own models."""
 
     def __init__(
-        self, tallier: Tallier, fitted: Tallies, expected: ExpectedCases, survival: BuiltInSurvival
+        self,
+        tallier: Tallier,
+        fitted: Tallies,
+        expected: ExpectedCases,
+        survival: BuiltInSurvival,
+        of_survival: Floats | None = None,
     ) -> None:
+        """``of_survival`` is the survival model's influence, if it has been worked out already."""
         self._cells = tallier.cells
         self._registered = registered = tallier.registered
         self._expected = expected
         incidence = expected.incidence
-        self._psi = np.hstack([incidence.influence(), survival.influence()])
-        self._cov = self._psi.T @ self._psi
+        self._psi = (
+            incidence.influence(),
+            survival.influence() if of_survival is None else of_survival,
+        )
+        self._cov = np.block([[left.T @ right for right in self._psi] for left in self._psi])
 
         params = np.hstack([incidence.fit, survival.fit])
         step = _STEP * np.sqrt(np.diag(self._cov))
@@ -47,15 +58,21 @@ class InfluenceVariance:
 
         self._of_simulated = gradient(fitted.simulated, expected.ratio(shapes, fits))
         self._of_projected = np.zeros_like(self._of_simulated)
-        # A row with gaps adds to the kinds of its pool, which are all of one group.
-        mix = expected.mix
-        group_of_pool = np.zeros(mix.pool.max() + 1, int)
-        group_of_pool[mix.pool[mix.kind >= 0]] = expected.group[mix.kind[mix.kind >= 0]]
-        self._group = np.zeros(tallier.n_rows, int)
-        self._group[mix.inside] = group_of_pool[mix.pool]
         if registered is not None:
             self._of_projected = gradient(fitted.projected, registered.ratio(fits))
-            self._group[registered.rows] = np.unravel_index(registered.cell, self._cells.shape)[1]
+
+    @cached_property
+    def _group(self) -> Ints:
+        """Each row's. One with gaps adds to the kinds of its pool, which are all of one group."""
+        expected, registered = self._expected, self._registered
+        mix = expected.mix
+        of_pool = np.zeros(mix.pool.max() + 1, int)
+        of_pool[mix.pool[mix.kind >= 0]] = expected.group[mix.kind[mix.kind >= 0]]
+        group = np.zeros(len(mix.inside), int)
+        group[mix.inside] = of_pool[mix.pool]
+        if registered is not None:
+            group[registered.rows] = np.unravel_index(registered.cell, self._cells.shape)[1]
+        return group
 
     def of_prevalence(self, seen: Bools, unseen: Bools, margin: Margin) -> Floats:
         return self._variance(seen, seen, unseen.astype(float), margin)
@@ -77,13 +94,13 @@ class InfluenceVariance:
         if margin.weights is None:
             weights = [np.tile(band, (n_groups, 1)) for band in np.eye(n_bands)]
         n_sums = n_groups if margin.by_group else 1
-        group = self._group if margin.by_group else np.zeros_like(self._group)
         squares = np.empty((len(counted), n_sums, len(weights)))
         products = np.empty((*squares.shape, len(gradient)))
         for row, band in np.ndindex(len(counted), len(weights)):
             direct = self._direct(counted[row], simulated[row], weights[band])
-            squares[row, :, band] = np.bincount(group, direct**2, minlength=n_sums)
-            products[row, :, band] = summing(group, n_sums, direct) @ self._psi
+            sums = summing(self._group, n_sums, direct) if margin.by_group else direct[None]
+            squares[row, :, band] = sums @ direct
+            products[row, :, band] = np.hstack([sums @ psi for psi in self._psi])
         shared = 2 * products.reshape(-1, len(gradient)).T + self._cov @ gradient
         return np.maximum(squares.ravel() + (gradient * shared).sum(axis=0), 0)
 
@@ -94,7 +111,7 @@ class InfluenceVariance:
         for (segment, band), integrals in expected.integrals.items():
             if simulated[segment] and weights[:, band].any():
                 by_kind += (simulated[segment] * weights[:, band])[expected.group] * integrals
-        direct = np.zeros(len(self._group))
+        direct = np.zeros(len(expected.mix.inside))
         if by_kind.any():
             direct[expected.mix.inside] = expected.mix.influence(by_kind)
         if registered is not None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ from recsurv_sm.registry.incidence.fitting import IncidenceOptions, IncidenceSam
 from recsurv_sm.registry.incidence.model import PoissonIncidence
 from recsurv_sm.registry.incidence.results import IncidenceResults, fit_of
 from recsurv_sm.registry.models.case_models import CaseModels
+from recsurv_sm.registry.models.counting import RegisteredCases
+from recsurv_sm.registry.models.expected import ExpectedCases
 from recsurv_sm.registry.models.incidence import BuiltInIncidence
 from recsurv_sm.registry.models.survival import BuiltInSurvival, Survival
 from recsurv_sm.registry.uncertainty.bootstrap import BootstrapVariance
@@ -35,6 +38,8 @@ AS_FITTED = "as fitted"
 FASTER_FALL = 0.03
 POORER_SURVIVAL = 0.02
 _YEARS_FOR_A_TREND = 2.9
+# With more, the tasks run in turn unless n_jobs is given, since each needs much memory.
+_MOST_ROWS_SIDE_BY_SIDE = 400_000
 _COLUMNS = ["prevalence", "lower", "upper"]
 _TIME, _STATUS = "survival time", "survival status"
 
@@ -73,11 +78,12 @@ class SensitivityPlan:
             names += [*design.variables, *design.response_variables]
         if plan.mortality is not None:
             names += plan.mortality.columns
-        frame = rows.frame[[name for name in dict.fromkeys(names) if name in rows.frame]].copy()
+        frame = rows.frame[[name for name in dict.fromkeys(names) if name in rows.frame]]
         return replace(plan, rows=replace(rows, frame=frame))
 
     def run(self, as_fitted: pd.DataFrame) -> Sensitivity:
         """A task for each kind of survival model, which is fitted once for all its incidences."""
+        n_rows = self.models.n_rows
         tables, notes = {AS_FITTED: as_fitted[_COLUMNS]}, []
         for found, said in run_tasks(
             _under_each_incidence,
@@ -85,7 +91,7 @@ class SensitivityPlan:
             [True, False],
             n_jobs=self.n_jobs,
             label="Sensitivity",
-            size=self.models.n_rows,
+            size=n_rows if n_rows < _MOST_ROWS_SIDE_BY_SIDE else 0,
         ):
             tables |= found
             notes += said
@@ -97,21 +103,12 @@ class SensitivityPlan:
 def _under_each_incidence(
     plan: SensitivityPlan, with_life_table: bool
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    label = "life table" if with_life_table else "no life table"
-    tables, notes = {}, []
     # What these fits would warn of in the data has been said of the user's own.
     with collect_warnings():
         try:
             rows, survival = _survival_model(plan, with_life_table)
             incidences, notes = _incidence_models(plan)
-            cells = plan.models.cells
-            cells = replace(cells, grouping=CaseGroups.of(rows.frame, []), bands=band_edges(None))
-            for name, incidence in incidences.items():
-                models = CaseModels.of(rows, cells, incidence, survival, plan.column)
-                tables[f"{name}, {label}"] = _estimate(plan, rows, models)
-            if with_life_table:  # The last incidence is the lowest.
-                models = replace(models, poorer_survival=POORER_SURVIVAL)
-                tables[f"{name}, {label}, poorer survival"] = _estimate(plan, rows, models)
+            tables = dict(_estimates(plan, rows, survival, incidences, with_life_table))
         except (DataError, FormulaError) as error:
             kind = "with" if with_life_table else "without"
             return {}, [f"The range leaves out survival {kind} a life table. {error}"]
@@ -126,15 +123,42 @@ def _under_each_incidence(
     return tables, notes
 
 
-def _estimate(plan: SensitivityPlan, rows: RegistryRows, models: CaseModels) -> pd.DataFrame:
-    tallier, survival = Tallier.of(rows, models.cells, models), models.survival
-    fitted = tallier.fitted()
-    variance: Variance = BootstrapVariance(fitted, Tallies(*(part[:0] for part in fitted)))
-    if tallier.expected is not None and isinstance(survival, BuiltInSurvival):
-        variance = InfluenceVariance(tallier, fitted, tallier.expected, survival)
-    return PrevalenceInference(tallier, fitted, variance, plan.level, plan.realised).by_span()[
-        _COLUMNS
-    ]
+def _estimates(
+    plan: SensitivityPlan,
+    rows: RegistryRows,
+    survival: Survival,
+    incidences: Mapping[str, IncidenceResults],
+    with_life_table: bool,
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    """One survival model under each incidence, and then made poorer under the last and lowest."""
+    cells = replace(
+        plan.models.cells, grouping=CaseGroups.of(rows.frame, []), bands=band_edges(None)
+    )
+    first = CaseModels.of(rows, cells, next(iter(incidences.values())), survival, plan.column)
+    kinds = cast(BuiltInIncidence, first.incidence)
+    registered, unseen = None, None
+    if rows.vital is not None:
+        registered = RegisteredCases(rows, rows.vital, cells, survival)
+        unseen = ~cells.timeline.registered
+    of_survival = survival.influence() if isinstance(survival, BuiltInSurvival) else None
+
+    def estimate(model: IncidenceResults, poorer: float) -> pd.DataFrame:
+        incidence = kinds.under(model)
+        models = replace(first, incidence=incidence, poorer_survival=poorer)
+        expected = ExpectedCases(models, incidence, unseen)
+        tallier = Tallier(cells, models.n_rows, registered, models, expected)
+        fitted = tallier.fitted()
+        variance: Variance = BootstrapVariance(fitted, Tallies(*(part[:0] for part in fitted)))
+        if isinstance(survival, BuiltInSurvival):
+            variance = InfluenceVariance(tallier, fitted, expected, survival, of_survival)
+        inference = PrevalenceInference(tallier, fitted, variance, plan.level, plan.realised)
+        return inference.by_span()[_COLUMNS]
+
+    label = "life table" if with_life_table else "no life table"
+    for name, model in incidences.items():
+        yield f"{name}, {label}", estimate(model, 0.0)
+    if with_life_table:
+        yield f"{name}, {label}, poorer survival", estimate(model, POORER_SURVIVAL)
 
 
 def _incidence_models(plan: SensitivityPlan) -> tuple[dict[str, IncidenceResults], list[str]]:

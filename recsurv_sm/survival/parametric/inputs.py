@@ -29,6 +29,7 @@ from recsurv_sm.survival.parametric.piecewise import Piecewise, excess_hazard_cu
 from recsurv_sm.survival.parametric.spec import SurvivalSample, SurvivalSpec, arrange
 
 HALF_A_DAY = 0.5
+_ROWS_FOR_KNOTS = 50_000
 _YEARS_OUTSIDE_TABLE = 5
 ADVICE = {
     "subset": ANY_MODEL["subset"],
@@ -116,7 +117,7 @@ def read_model(
     curve = ParametricCurve(_adapted(curve, data, people), background)
 
     spec = SurvivalSpec(design.spec, uncured.spec if uncured else None, curve, is_estimable)
-    covariates = frame[spec.columns].take(rows)
+    covariates = frame[spec.columns].take(rows) if design.dropped else frame[spec.columns]
     placed = people.age, people.sex, people.year
     sample = SurvivalSample(data, *placed, rows, covariates, len(frame), design.clusters, doubts)
     return spec, sample, design
@@ -170,11 +171,13 @@ def _adapted(curve: ParametricCurve, data: Lifetimes, people: PersonArrays) -> F
                 f"follow-up, {data.time.max():g}. Leave it out."
             )
         if background is not None and curve.is_relative and pieces == Piecewise():
-            since = np.zeros(len(data.time)) if data.start is None else data.start
+            some = np.arange(0, len(data.time), max(len(data.time) // _ROWS_FOR_KNOTS, 1))
+            since = np.zeros(len(some)) if data.start is None else data.start[some]
 
             def expected_by(cut: float) -> float:
-                until = np.clip(cut, since, data.time)
-                return float(background.cumulative_hazard(people, since, until).sum())
+                until = np.clip(cut, since, data.time[some])
+                each = background.cumulative_hazard(people.take(some), since, until)
+                return float(each.mean()) * len(data.time)
 
             pieces = Piecewise(cuts=excess_hazard_cuts(data.time, data.died, expected_by))
             family = replace(family, uncured=pieces) if isinstance(family, Cure) else pieces

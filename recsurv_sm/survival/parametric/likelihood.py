@@ -245,15 +245,19 @@ class SurvivalLikelihood:
     def influence(self, params: Floats, cov: Floats) -> Floats:
         """How far each row moves the maximum, ``params``: its weighted score times ``cov``."""
         working = self._working(params[None])
-        scores = np.zeros((len(self._died), len(params)))
+        to_params = np.linalg.solve(self.scaling, cov)
+        moves = np.zeros((len(self._died), len(params)))
         for part in self._parts:
             with np.errstate(all="ignore"):
                 first = part.derivatives(self.family, working)[1]
-            own = np.zeros((len(part.rows), len(params)))
+            scores = np.zeros((len(params), len(part.rows)))
             for eta, derivative in zip(part.predictors, first, strict=True):
-                own[:, eta.columns] += derivative.T * eta.matrix
-            scores[part.rows] += own if part.factor is None else own * part.factor[:, None]
-        return scores @ np.linalg.solve(self.scaling, cov)
+                scores[eta.columns] += eta.matrix.T * derivative
+            if part.factor is not None:
+                scores *= part.factor
+            own = scores.T @ to_params
+            moves[part.rows] = own if self.data.start is None else own + moves[part.rows]
+        return moves
 
     def maximise(
         self, start: Floats, weights: Floats, tolerance: float = _REFIT_TOLERANCE
