@@ -22,3 +22,9 @@ def estimate(registry):
         "death_column": "eventdate",
     }
     return partial(rs.prevalence, **usual, n_boot=20, seed=1)
+
+
+@pytest.fixture(scope="session")
+def relative(estimate):
+    """`estimate` with a life table, and intervals from influence values."""
+    return partial(estimate, dist="piecewise", life_table=rs.LifeTable.uk(), method="influence")

@@ -110,6 +110,8 @@ class ParametricSurvival(SurvivalProblem):
         How to read dates such as ``03/04/2010``.
     weights : str or array, optional
         Case weights, as in R. For sampling weights, also pass ``cov_type="robust"`` to the fit.
+        The sandwich then uses the weighted scores, so it does not depend on the weights' unit.
+        That of R's survival 3.5-3 does.
     zero_time : float, optional
         The time to give deaths at time 0, with a warning. By default they are an error.
     missing : {"drop", "raise"}
