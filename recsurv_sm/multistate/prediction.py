@@ -10,7 +10,7 @@ import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows, warn
-from recsurv_sm.formula import DesignSpec, as_frame
+from recsurv_sm.formula import DesignSpec, as_frame, caller_env
 from recsurv_sm.multistate.fitted import EpisodeData, FittedEpisodes
 from recsurv_sm.multistate.fitting.sample import Coding
 from recsurv_sm.multistate.inference.curves import CodedProfiles, CurveMaker, jacobian
@@ -22,7 +22,7 @@ _MOST_PROFILES, _BINS = 400, 20
 
 
 def _coded(spec: DesignSpec, coding: Coding, frame: pd.DataFrame) -> tuple[Floats, Floats, Ints]:
-    encoded = spec.encode(frame)
+    encoded = spec.encode(frame, env=caller_env())
     strata = np.zeros(len(frame), np.intp) if encoded.strata is None else encoded.strata
     offset = np.zeros(len(frame)) if encoded.offset is None else encoded.offset
     is_missing = np.isnan(encoded.exog).any(axis=1) | np.isnan(offset) | (strata < 0)

@@ -69,6 +69,10 @@ class EpisodeMLEResults(Storable, LabelledResults):
 
     _title = "Recurrent events by maximum likelihood"
     _ratio_name = "HR"
+    theta: float | None
+    theta_se: float | None
+    alpha: float | None
+    alpha_se: float | None
 
     @checks_options()
     def __init__(
@@ -423,7 +427,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
             shown = [*(k for k in _LEVELS_SHOWN if k < top), top]
             labels = pd.Index([*map(str, shown[:-1]), f"{top} or more"], name="earlier episodes")
             tables.append(("Event dependence", effects.loc[shown].set_axis(labels)))
-        rows = {}
+        rows: dict[str, tuple[float | None, ...]] = {}
         if self.theta is not None:
             rows["frailty variance"] = (self.theta, self.theta_se, *self._fitted.theta_limits(z))
         if power := self._fitted.scalar("alpha"):

@@ -1,4 +1,4 @@
-"""The estimates against frailtypack, against known truths, and under changes that must not matter."""
+"""The estimates against frailtypack and known truths, and under changes that must not matter."""
 
 import json
 

@@ -121,7 +121,7 @@ def test_the_nodes_integrate_a_gamma_frailty(theta):
 
 
 def test_the_rule_in_time_follows_a_steep_hazard(cohort):
-    objective, vector = model(cohort, "x1")
+    objective, _ = model(cohort, "x1")
     clocks = objective.parameters.clocks
     clock = np.random.default_rng(1).normal(0, 0.05, clocks.size)
     clock[clocks.age.size] = -0.5

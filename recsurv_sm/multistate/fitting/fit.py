@@ -11,13 +11,14 @@ from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.schema import stored
 from recsurv_sm.multistate.fitting.censoring import find_censoring
 from recsurv_sm.multistate.fitting.layout import Resolution
-from recsurv_sm.multistate.fitting.objective import Evaluation, Objective
+from recsurv_sm.multistate.fitting.objective import Objective, ObjectiveValue
 from recsurv_sm.multistate.fitting.parameters import Parameters
 from recsurv_sm.multistate.fitting.profile import follow_ridge
 from recsurv_sm.multistate.fitting.sample import EpisodeSample
 from recsurv_sm.multistate.fitting.search import Climb, climb, is_on_boundary, outer_information
 from recsurv_sm.multistate.fitting.starting import starting_values
 from recsurv_sm.multistate.fitting.structure import ModelOptions, choose_parameters
+from recsurv_sm.multistate.fitting.tail import free_the_tail
 
 # Squared distances from the maximum, in standard errors.
 _NEAR, _CONVERGED, _SAME_INFORMATION = 0.01, 1e-5, 0.3
@@ -63,7 +64,7 @@ class Fitting:
 
     fit: EpisodeFit
     objective: Objective
-    point: Evaluation
+    point: ObjectiveValue
     scores: Floats
 
 
@@ -80,10 +81,11 @@ def fit_sample(
     objective, search, is_accurate = _approach(
         objective, starting_values(sample, parameters, censoring), maxiter
     )
-    peak = _finish(objective, search, maxiter)
-    ridge = (
-        follow_ridge(objective, peak.point, peak.information, peak.cov) if peak.converged else None
-    )
+    longer = free_the_tail(objective, search, _NEAR, maxiter) if search.converged else None
+    parameters, peak = objective.parameters, _finish(objective, longer or search, maxiter)
+    ridge = None
+    if peak.converged:
+        ridge = follow_ridge(objective, peak.point, peak.information, peak.cov, longer is not None)
     if ridge is not None and ridge.penalised_heights.max() > peak.point.value + _HIGHER:
         start = objective.begin(ridge.vectors[ridge.penalised_heights.argmax()])
         search = climb(objective, start, parameters.is_free, tolerance=_NEAR, maxiter=maxiter)
@@ -109,7 +111,7 @@ def fit_sample(
 
 @dataclass(frozen=True)
 class _Peak:
-    point: Evaluation
+    point: ObjectiveValue
     scores: Floats
     information: Floats
     cov: Floats
@@ -169,20 +171,20 @@ def _approach(objective: Objective, start: Floats, maxiter: int) -> tuple[Object
     return objective, replace(search, n_iter=n_iter), bool(error < _TOLERABLE)
 
 
-def log_likelihood(objective: Objective, point: Evaluation) -> float:
+def log_likelihood(objective: Objective, point: ObjectiveValue) -> float:
     """The log likelihood, with its densities in the data's own unit of time."""
     sample, n_densities = objective.sample, 0.0
     for batch in objective.batches:
-        n_densities += batch.weights @ batch.events.count
+        n_densities += float(batch.weights @ batch.events.count)
         if batch.deaths is not None:
-            n_densities += batch.weights @ batch.deaths.events.count
+            n_densities += float(batch.weights @ batch.deaths.events.count)
         if batch.exits is not None:
             n_densities += batch.weights[batch.exits.leaves].sum()
     return float(sample.weights @ point.loglike - n_densities * np.log(sample.unit))
 
 
 def _information(
-    objective: Objective, point: Evaluation, scores: Floats, observed: Floats
+    objective: Objective, point: ObjectiveValue, scores: Floats, observed: Floats
 ) -> tuple[Floats, bool]:
     """The information with the priors', and whether it is the observed one."""
     parameters = objective.parameters

@@ -30,7 +30,7 @@ Moments = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class ObjectiveValue:
     """The objective at one point."""
 
     vector: Floats
@@ -76,7 +76,7 @@ class Objective:
         """Each subject's log likelihood, in half the time of `evaluate`."""
         return self.by_subject([loglike for loglike, _ in self._each_batch(vector, False)])
 
-    def evaluate(self, vector: Floats) -> Evaluation:
+    def evaluate(self, vector: Floats) -> ObjectiveValue:
         parameters, parts = self.parameters, self._each_batch(vector, True)
         loglike = self.by_subject([loglike for loglike, _ in parts])
         posteriors = [posterior for _, posterior in parts if posterior is not None]
@@ -91,9 +91,9 @@ class Objective:
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             value = -np.inf
         whole_gradient = gradient + on_prior - on_penalty
-        return Evaluation(vector, value, whole_gradient, loglike, gradient, posteriors)
+        return ObjectiveValue(vector, value, whole_gradient, loglike, gradient, posteriors)
 
-    def begin(self, vector: Floats) -> Evaluation:
+    def begin(self, vector: Floats) -> ObjectiveValue:
         """Place the nodes from rough counts, and then from the posterior until they stay."""
         sigma, rough = np.sqrt(self.parameters.theta(vector)), self.sample.rough_prior_counts()
         observed, at_entry = [], []
@@ -117,7 +117,7 @@ class Objective:
             point = self.follow(point)
         return point
 
-    def follow(self, point: Evaluation, tolerance: float = 0.2) -> Evaluation:
+    def follow(self, point: ObjectiveValue, tolerance: float = 0.2) -> ObjectiveValue:
         """Move the nodes, if posteriors have left them by about twice this many deviations."""
         if not np.isfinite(point.value):
             return point
@@ -141,14 +141,14 @@ class Objective:
         self.quadratures = before
         return point
 
-    def with_more_nodes(self, point: Evaluation) -> tuple[Objective, Evaluation]:
+    def with_more_nodes(self, point: ObjectiveValue) -> tuple[Objective, ObjectiveValue]:
         """The same objective with twice the nodes for the frailty, and its value at the point."""
         finer = copy(self)
         finer.resolution = replace(self.resolution, n_nodes=2 * self.resolution.n_nodes)
         finer._place(point.vector, *self._posterior_moments(point), self.quadratures[0].lattice)
         return finer, finer.evaluate(point.vector)
 
-    def _posterior_moments(self, point: Evaluation) -> tuple[list[Moments], list[Moments]]:
+    def _posterior_moments(self, point: ObjectiveValue) -> tuple[list[Moments], list[Moments]]:
         observed, at_entry = [], []
         for quadrature, posterior in zip(self.quadratures, point.posteriors, strict=True):
             moments = quadrature.observed.moments(posterior.node_chance)
@@ -187,7 +187,7 @@ class Objective:
         low = np.quantile(np.concatenate(lows), 0.02)
         return Lattice.covering(float(low), float(np.quantile(np.concatenate(highs), 0.998)))
 
-    def scores(self, point: Evaluation, chosen: Ints) -> Floats:
+    def scores(self, point: ObjectiveValue, chosen: Ints) -> Floats:
         """Each subject's scores in the chosen parameters, and 0 in the others."""
         scores = np.zeros((self.sample.n_subjects, len(point.vector)), order="F")
         for j in self._by_differences(chosen):
@@ -195,7 +195,7 @@ class Objective:
         scores[:, self.parameters.at["exits"]] = self._exit_scores(point)[0]
         return scores
 
-    def derivatives(self, point: Evaluation) -> tuple[Floats, Floats]:
+    def derivatives(self, point: ObjectiveValue) -> tuple[Floats, Floats]:
         """Each subject's scores, and the observed information of the likelihood alone."""
         size, exits = len(point.vector), self.parameters.at["exits"]
         scores = np.zeros((self.sample.n_subjects, size), order="F")
@@ -215,7 +215,7 @@ class Objective:
         start, stop = self.parameters.blocks["exits"]
         return chosen[(chosen < start) | (chosen >= stop)]
 
-    def _exit_scores(self, point: Evaluation) -> tuple[Floats, Floats]:
+    def _exit_scores(self, point: ObjectiveValue) -> tuple[Floats, Floats]:
         shares = self.by_subject([posterior.exit_shares for posterior in point.posteriors])
         hazards = np.exp(point.vector[self.parameters.at["exits"]])
         return shares - self.by_subject([_exposure(b) for b in self.batches]) * hazards, shares

@@ -16,7 +16,7 @@ from recsurv_sm.multistate.likelihood.rates import Rates
 _SHIFT = 0.04
 _LEAST_THETA = 1e-4
 LOWEST_U = float(np.sqrt(_SHIFT + _LEAST_THETA))
-_THETA_KNEE = 0.3
+_THETA_KNEE = 0.02
 
 
 def u_of_theta(theta: float) -> float:
@@ -49,7 +49,7 @@ class Parameters:
     shaped: Ints
     """The parameters to which each stratum but the first adds its row of the block ``strata``."""
     theta_penalty: float
-    """The weight of log(theta + 0.3), which offsets the upward bias of theta."""
+    """The weight of log(theta + 0.02), which offsets the upward bias of theta."""
 
     @cached_property
     def at(self) -> dict[str, slice]:

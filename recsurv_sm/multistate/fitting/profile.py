@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.multistate.fitting.objective import Evaluation, Objective
+from recsurv_sm.multistate.fitting.objective import Objective, ObjectiveValue
 from recsurv_sm.multistate.fitting.parameters import LOWEST_U
 from recsurv_sm.multistate.fitting.search import climb
 
@@ -44,18 +44,21 @@ class Ridge:
 
 
 def follow_ridge(
-    objective: Objective, point: Evaluation, information: Floats, cov: Floats
+    objective: Objective, point: ObjectiveValue, information: Floats, cov: Floats, is_long: bool
 ) -> Ridge | None:
-    """Walk both ways from a maximum until the likelihood has fallen, if theta may be near 0."""
+    """Walk both ways from a maximum until the likelihood has fallen.
+
+    That is needed only if theta may be near 0, or if the ladder ``is_long``.
+    """
     parameters, j = objective.parameters, objective.parameters.index("frailty")
     if j is None or not parameters.theta_penalty:
         return None
     se = float(np.sqrt(cov[j, j]))
-    if point.vector[j] - _FAR_FROM_ZERO * se > LOWEST_U:
+    if not is_long and point.vector[j] - _FAR_FROM_ZERO * se > LOWEST_U:
         return None
     is_free = parameters.is_free & (np.arange(len(cov)) != j)
 
-    def height(found: Evaluation) -> float:
+    def height(found: ObjectiveValue) -> float:
         return found.value + parameters.penalty(found.vector)[0]
 
     points = [point]

@@ -8,7 +8,7 @@ import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.base.compute.progress import report_step
-from recsurv_sm.multistate.fitting.objective import Evaluation, Objective
+from recsurv_sm.multistate.fitting.objective import Objective, ObjectiveValue
 from recsurv_sm.multistate.fitting.parameters import LOWEST_U
 
 _LONGEST_STEP, _LONGEST_IN_U = 1.5, 0.25
@@ -21,13 +21,13 @@ _MOST_MOVES_OF_NODES = 60
 class Climb:
     """Where a search ended. ``information`` is its approximation, priors included."""
 
-    point: Evaluation
+    point: ObjectiveValue
     information: Floats
     n_iter: int
     converged: bool
 
 
-def outer_information(objective: Objective, point: Evaluation, scores: Floats) -> Floats:
+def outer_information(objective: Objective, point: ObjectiveValue, scores: Floats) -> Floats:
     """The covariance of the subjects' scores, plus the priors' precision."""
     weights = objective.sample.weights
     centred = scores - np.average(scores, axis=0, weights=weights)
@@ -37,7 +37,7 @@ def outer_information(objective: Objective, point: Evaluation, scores: Floats) -
 
 def climb(
     objective: Objective,
-    point: Evaluation,
+    point: ObjectiveValue,
     is_free: Bools,
     *,
     information: Floats | None = None,
@@ -75,7 +75,7 @@ def is_on_boundary(objective: Objective, vector: Floats) -> bool:
 
 
 def _direction(
-    objective: Objective, point: Evaluation, information: Floats, is_free: Bools
+    objective: Objective, point: ObjectiveValue, information: Floats, is_free: Bools
 ) -> Floats:
     def solve(free: Bools) -> Floats:
         step = np.zeros(len(free))
@@ -90,7 +90,9 @@ def _direction(
     return step
 
 
-def _line_search(objective: Objective, point: Evaluation, step: Floats) -> Evaluation | None:
+def _line_search(
+    objective: Objective, point: ObjectiveValue, step: Floats
+) -> ObjectiveValue | None:
     frailty = objective.parameters.at["frailty"]
     size = min(1.0, _LONGEST_STEP / np.abs(step).max())
     for u, change in zip(point.vector[frailty], step[frailty], strict=True):

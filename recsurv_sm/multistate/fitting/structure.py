@@ -22,18 +22,18 @@ _DROP_OUT_KNOTS = np.array([0, 1, 2, 4, 12])
 _FLAT = 100.0  # it only keeps a coefficient finite
 
 # The scales of the priors, on the scale of the log hazard.
-_LADDER_BEND = 0.5
-_DROP_OUT_RISE = 1.0
+_LADDER_BEND = 0.45
+_DROP_OUT_RISE = 0.8
 _PAST = 0.7
 _FIRST_GAP = 0.3
 _TREND = 6.0  # over the longest time at risk
 # With counts unknown, a(s) near s = 0 can mimic the ladder and the frailty together.
 _CONFOUNDED_AGE_SLOPE = 0.1
 _CONFOUNDED_AGE_BEND = 0.05
-# So can a ladder that rises for ever, which scales all the effects down. It has to earn its slope.
-_TAIL = 12
+TAIL = 12  # See tail.py.
+FREE_TAIL_SLOPE = 0.8
 _CONFOUNDED_TAIL_SLOPE = 0.07
-_THETA_PENALTY = 0.5
+_THETA_PENALTY = 0.4
 
 
 @stored("episode_options", "frailty max_episode time_scale baseline")
@@ -141,14 +141,20 @@ def choose_parameters(
 def _ladder_columns(top: int) -> Floats:
     """Columns for the first slope in log(1 + k), its changes, and the slopes in the tail."""
     hinges, starts = _hinges(_LADDER_KNOTS, top), _LADDER_KNOTS[top > _LADDER_KNOTS]
-    ends = np.where(starts < _TAIL, _TAIL, _LADDER_KNOTS[1 : len(starts) + 1])
+    ends = np.where(starts < TAIL, TAIL, _LADDER_KNOTS[1 : len(starts) + 1])
     return np.minimum(hinges, np.log1p(ends) - np.log1p(starts))
 
 
+def tail_positions(parameters: Parameters) -> Ints:
+    """Where the slopes of the ladder's tail stand in the vector."""
+    start, stop = parameters.blocks["ladder"]
+    return np.arange(start + np.sum(_LADDER_KNOTS < TAIL), stop)
+
+
 def _ladder_priors(top: int, is_confounded: bool) -> list[_Prior]:
-    tail = _CONFOUNDED_TAIL_SLOPE if is_confounded else _LADDER_BEND
+    tail = _CONFOUNDED_TAIL_SLOPE if is_confounded else FREE_TAIL_SLOPE
     return [
-        _Prior(_LADDER_BEND if knot < _TAIL else tail, heavy_tailed=True) if knot else _Prior(1.5)
+        _Prior(_LADDER_BEND if knot < TAIL else tail, heavy_tailed=True) if knot else _Prior(1.5)
         for knot in _LADDER_KNOTS[top > _LADDER_KNOTS]
     ]
 

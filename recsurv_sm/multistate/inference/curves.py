@@ -34,6 +34,9 @@ class CodedProfiles:
         return CodedProfiles(*(values[rows] for values in vars(self).values()))
 
 
+_OfProfiles = Callable[[CodedProfiles], Floats]
+
+
 class CurveMaker:
     """Curves with the axes (profile, time), as functions of the parameters. Times are above 0."""
 
@@ -49,7 +52,7 @@ class CurveMaker:
         reach = 3 * rates.sigma
         self._lattice = Lattice.covering(log_risk.min() - reach - 1, log_risk.max() + min(reach, 3))
 
-    def _each_stratum(self, vector: Floats, curve: Callable[..., Floats]) -> Floats:
+    def _each_stratum(self, vector: Floats, curve: Callable[..., _OfProfiles]) -> Floats:
         values = np.empty((len(self._profiles.exog), len(self._times)))
         for stratum in np.unique(self._profiles.shape_stratum):
             rates = self._fit.parameters.rates(vector, int(stratum))
@@ -72,7 +75,7 @@ class CurveMaker:
     def death_hazard(self, vector: Floats) -> Floats:
         """Minus the log of the chance of being alive."""
 
-        def curve(rates: Rates, log_z: Floats, chance: Floats) -> Callable[..., Floats]:
+        def curve(rates: Rates, log_z: Floats, chance: Floats) -> _OfProfiles:
             return lambda profiles: (self._alive(rates, log_z, profiles, self._times) @ chance).T
 
         return -np.log(np.maximum(self._each_stratum(vector, curve), 1e-300))
@@ -81,7 +84,7 @@ class CurveMaker:
         """The mean number of episodes, in which the dead have no more and nobody drops out."""
         grid = self._grid
 
-        def curve(rates: Rates, log_z: Floats, chance: Floats) -> Callable[..., Floats]:
+        def curve(rates: Rates, log_z: Floats, chance: Floats) -> _OfProfiles:
             rates.drop_out = np.zeros_like(rates.drop_out)
             renewal = Renewal(grid, self._lattice.risks, rates, len(rates.log_ladder) - 1)
             log_means = np.log(renewal.entries.sum(axis=0).cumsum(axis=0) + 1e-300)

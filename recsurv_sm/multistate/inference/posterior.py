@@ -11,7 +11,7 @@ import numpy as np
 from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.multistate.fitting.fit import EpisodeFit
 from recsurv_sm.multistate.fitting.layout import HIGHEST_LEVEL, RULED_OUT, Resolution
-from recsurv_sm.multistate.fitting.objective import Evaluation, Objective
+from recsurv_sm.multistate.fitting.objective import Objective, ObjectiveValue
 from recsurv_sm.multistate.fitting.parameters import LOWEST_U
 from recsurv_sm.multistate.fitting.sample import EpisodeSample
 from recsurv_sm.multistate.likelihood.marginal import evaluate
@@ -39,7 +39,7 @@ class SubjectPosteriors:
                 break
             top *= 2
 
-    def _by_level(self, point: Evaluation, function: Callable[[Ints], np.ndarray]) -> Floats:
+    def _by_level(self, point: ObjectiveValue, function: Callable[[Ints], np.ndarray]) -> Floats:
         """Each subject's posterior mean of a function of its level at entry."""
         means = []
         for batch, posterior in zip(self._objective.batches, point.posteriors, strict=True):

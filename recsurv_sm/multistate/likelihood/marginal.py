@@ -82,9 +82,9 @@ class _Integral:
         """Add the derivatives in sigma and alpha. ``on_log_z`` has those of all other factors."""
         on_log_z = on_log_z + self.chance * self._slope
         score = self._nodes.sigma_score(self._rates.sigma, self.z, self.chance, on_log_z)
-        gradient.sigma += weights @ score
+        gradient.sigma += float(weights @ score)
         if self._on_alpha is not None:
-            gradient.alpha += weights @ np.einsum("iq,iq->i", self.chance, self._on_alpha)
+            gradient.alpha += float(weights @ np.einsum("iq,iq->i", self.chance, self._on_alpha))
 
     def mean_power(self) -> Floats:
         """The posterior mean of z^alpha."""
@@ -161,10 +161,23 @@ def _with_past(
     state_chance, state_frailty = np.zeros((2, *episodes.exposure.shape))
     on_table = np.zeros_like(table.log_chance)
     mix_states(
-        *(table.log_chance, past.time_first, past.time_weights, above.position),
-        *(above.z, above.log_terms, episodes.log_events, episodes.exposure),
-        *(backward, weights, loglike, above.chance, state_chance, state_frailty),
-        *(node_exposure, on_position, on_table),
+        table.log_chance,
+        past.time_first,
+        past.time_weights,
+        above.position,
+        above.z,
+        above.log_terms,
+        episodes.log_events,
+        episodes.exposure,
+        backward,
+        weights,
+        loglike,
+        above.chance,
+        state_chance,
+        state_frailty,
+        node_exposure,
+        on_position,
+        on_table,
     )
     loglike -= below.total()
     if not backward:

@@ -38,4 +38,5 @@ class Rates:
 
     def by_rung(self, levels: Ints, values: Floats) -> Floats:
         """Sum values over the levels that share a place in the ladders."""
-        return np.bincount(self.rung(levels).ravel(), values.ravel(), len(self.log_ladder))
+        sums = np.bincount(self.rung(levels).ravel(), values.ravel(), len(self.log_ladder))
+        return np.asarray(sums, float)

@@ -90,9 +90,9 @@ def propagate(
                 entries[target, cell, risk] += leaving[risk]
                 last_of_cell = _TINY
                 for j in range(ORIGINS):
-                    i = np.uintp(n_old + j * n_risks + risk)
-                    alive[i] = shares[j] * lasting[at + i]
-                    last_of_cell += alive[i]
+                    new = np.uintp(n_old + j * n_risks + risk)
+                    alive[new] = shares[j] * lasting[at + new]
+                    last_of_cell += alive[new]
                 if target == level:
                     entries[level, cell, risk] /= last_of_cell
                 else:
@@ -133,8 +133,8 @@ def propagate_back(
             n_old = cell * ORIGINS * n_risks
             factor = staying[level, cell] * staying[level, max(cell - 1, 0)]
             earlier, now = before[previous:at], before[at:]
-            for i in range(n_old):
-                now[i] = earlier[i] * lasting[previous + np.uintp(i)] * factor
+            for old in range(n_old):
+                now[old] = earlier[old] * lasting[previous + np.uintp(old)] * factor
             for j in range(ORIGINS):
                 for risk in range(n_risks):
                     now[np.uintp(n_old + j * n_risks + risk)] = (
