@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from recsurv_sm.base import legacy
+from recsurv_sm.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from recsurv_sm import plots
@@ -68,7 +69,6 @@ if TYPE_CHECKING:
     from recsurv_sm.survival.kaplan_meier import kaplan_meier
     from recsurv_sm.survival.mean_function import mean_cumulative_function
 
-__version__ = "0.2.0"
 
 # Type checkers read only a list that is written out.
 __all__ = [
