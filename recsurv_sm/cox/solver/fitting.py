@@ -109,7 +109,6 @@ class CoxProblem:
         allow_for_theta: bool = False,
         start_params: Floats | None = None,
         maxiter: int = MAXITER,
-        near: None = None,
     ) -> CoxFit:
         """Fit, with a robust covariance if each row's cluster is given.
 
