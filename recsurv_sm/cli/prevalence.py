@@ -193,8 +193,8 @@ def _check(args: argparse.Namespace) -> None:
             raise UsageError(
                 "Give --death-column to count cases, --surv-formula to model them, or both."
             )
-        modelled = (*_OF_MODELS, *_OF_INCIDENCE, "plot_survival", "plot_incidence", "simulated")
-        modelled += ("given_trend", "earlier_counts", "life_table")
+        modelled = [*_OF_MODELS, *_OF_INCIDENCE, "plot_survival", "plot_incidence", "simulated"]
+        modelled += ["given_trend", "earlier_counts", "life_table"]
         options.refuse(args, modelled, "without --surv-formula: cases are only counted.")
     if args.trend:
         options.refuse(args, ["given_trend"], "with --trend, which fits one.")

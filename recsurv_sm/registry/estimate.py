@@ -30,7 +30,7 @@ from recsurv_sm.registry.uncertainty.bootstrap import (
     bootstrap,
     check_resamples_fit,
 )
-from recsurv_sm.registry.uncertainty.inference import PrevalenceInference, Variance
+from recsurv_sm.registry.uncertainty.inference import PrevalenceInference, SumVariance
 from recsurv_sm.registry.uncertainty.influence import InfluenceVariance
 from recsurv_sm.registry.uncertainty.sensitivity import SensitivityPlan
 from recsurv_sm.registry.uncertainty.tallies import Tallier
@@ -294,7 +294,7 @@ def _estimate(
 
     tallier = Tallier.of(rows, cells, models)
     fitted = tallier.fitted()  # First: a user's model may share state with its refits.
-    variance: Variance
+    variance: SumVariance
     faults = [""] * n_seeds
     if (
         method == "influence"

@@ -74,7 +74,7 @@ class EarlierCounts:
     def of(cls, counts: pd.Series, period: Period, a_day: float) -> EarlierCounts:
         """``a_day`` is the registry's mean rate. It ends any interpolation, at its middle."""
         known, cases = counts.index.to_numpy(), counts.to_numpy()
-        years = np.arange(known[0], max(known[-1] + 1, calendar_year(period.start)))
+        years = np.arange(known[0], max(known[-1] + 1, int(calendar_year(period.start))))
         edges = new_years_day(np.r_[years, years[-1] + 1])
         middle = calendar_year((period.start + period.end) / 2)
         anchors = np.r_[known, max(middle, known[-1] + 1)]

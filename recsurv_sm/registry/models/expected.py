@@ -69,9 +69,8 @@ class ExpectedCases:
         if intensity.earlier is not None:
             breaks.append(timeline.index - intensity.earlier.edges)
         if self._models.dated:
-            years = np.arange(
-                calendar_year(timeline.index - longest), calendar_year(timeline.index)
-            )
+            first, last = calendar_year(timeline.index - np.array([longest, 0]))
+            years = np.arange(first, last)
             breaks.append(timeline.index - new_years_day(years + 1))
         return np.concatenate(breaks)
 

@@ -87,6 +87,7 @@ def read_standard(given: Any) -> pd.Series | Floats | None:
 def standard_shares(standard: pd.Series | Floats, edges: Floats) -> Floats:
     """The standard's share of people in each band. Its own bands may be finer."""
     starts = edges[:-1]
+    people: np.ndarray
     if isinstance(standard, pd.Series):
         ages = standard.index.to_numpy()
         if len(split := np.setdiff1d(starts[starts > ages[0]], ages)):

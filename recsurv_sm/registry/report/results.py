@@ -212,7 +212,7 @@ class PrevalenceResults(Storable):
     def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
         """With the summary's own names for the limits, the dates and complete prevalence."""
         level = format_percent(self._dates[0].level)
-        names = {}
+        names: dict[str, str] = {}
         for end in ("lower", "upper"):
             names |= {end: f"{level} {end}", f"rate_{end}": f"{level} {end}"}
             names[f"range_{end}"] = f"range {end}"

@@ -64,7 +64,7 @@ def bootstrap(
 
 @dataclass(frozen=True)
 class BootstrapVariance:
-    """The variances of `inference.Variance`, from the tallies of the registry and its resamples."""
+    """An `inference.SumVariance`, from the tallies of the registry and its resamples."""
 
     fitted: Tallies
     resampled: Tallies

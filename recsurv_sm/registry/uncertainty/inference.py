@@ -29,7 +29,7 @@ class FitTest(NamedTuple):
     bootstrap_pvalue: float
 
 
-class Variance(Protocol):
+class SumVariance(Protocol):
     """Variances over repeats of the registry, of sums whose segments are the rows of the masks.
 
     Registered cases are summed over the segments ``seen``, and modelled ones over ``unseen``.
@@ -51,7 +51,7 @@ class PrevalenceInference:
 
     tallier: Tallier
     fitted: Tallies
-    variance: Variance
+    variance: SumVariance
     level: float
     realised: bool
 

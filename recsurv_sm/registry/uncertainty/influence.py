@@ -26,7 +26,7 @@ _STEP = 1e-5
 
 
 class InfluenceVariance:
-    """The variances of `inference.Variance`, for the package's own models."""
+    """An `inference.SumVariance`, for the package's own models."""
 
     def __init__(
         self,
@@ -90,9 +90,10 @@ class InfluenceVariance:
         gradient = margin.total(self._of_projected, projected)
         gradient += margin.total(self._of_simulated, simulated)
         _, n_groups, n_bands = self._cells.shape
-        weights = [margin.weights]
         if margin.weights is None:
             weights = [np.tile(band, (n_groups, 1)) for band in np.eye(n_bands)]
+        else:
+            weights = [margin.weights]
         n_sums = n_groups if margin.by_group else 1
         squares = np.empty((len(counted), n_sums, len(weights)))
         products = np.empty((*squares.shape, len(gradient)))

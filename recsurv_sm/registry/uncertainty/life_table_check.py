@@ -10,7 +10,7 @@ from recsurv_sm.registry.cases.rows import RegistryRows
 from recsurv_sm.registry.models.case_models import CaseModels
 from recsurv_sm.registry.models.survival import BuiltInSurvival, Survival
 from recsurv_sm.survival.parametric.curve import Background, PersonArrays
-from recsurv_sm.survival.parametric.dates import YEAR, decimal_year
+from recsurv_sm.survival.parametric.dates import YEAR, ages_in_years, decimal_year
 from recsurv_sm.survival.parametric.life_table import LifeTable, as_life_table
 from recsurv_sm.survival.parametric.likelihood import Regressors
 
@@ -34,10 +34,15 @@ def reference_mortality(
         return own
     if age_column is None or age_column not in frame.columns:
         return None
+    if table is None:  # Nobody asked for the UK's, so columns that do not suit it are no error.
+        try:
+            ages_in_years(frame, age_column)
+        except DataError:
+            return None
     if table is None and sex_column in frame.columns:
         try:
             LifeTable.uk().codes(frame[sex_column].unique())
-        except DataError:  # The registry has its own codes, and nobody asked for this table.
+        except DataError:
             sex_column = None
     table = as_life_table(table)
     if list(table.curves) == ["overall"] or (sex_column == "sex" and "sex" not in frame.columns):

@@ -25,7 +25,7 @@ from recsurv_sm.registry.models.expected import ExpectedCases
 from recsurv_sm.registry.models.incidence import BuiltInIncidence
 from recsurv_sm.registry.models.survival import BuiltInSurvival, Survival
 from recsurv_sm.registry.uncertainty.bootstrap import BootstrapVariance
-from recsurv_sm.registry.uncertainty.inference import PrevalenceInference, Variance
+from recsurv_sm.registry.uncertainty.inference import PrevalenceInference, SumVariance
 from recsurv_sm.registry.uncertainty.influence import InfluenceVariance
 from recsurv_sm.registry.uncertainty.tallies import Tallier, Tallies
 from recsurv_sm.survival.parametric.curve import Background
@@ -84,7 +84,8 @@ class SensitivityPlan:
     def run(self, as_fitted: pd.DataFrame) -> Sensitivity:
         """A task for each kind of survival model, which is fitted once for all its incidences."""
         n_rows = self.models.n_rows
-        tables, notes = {AS_FITTED: as_fitted[_COLUMNS]}, []
+        tables = {AS_FITTED: as_fitted[_COLUMNS]}
+        notes: list[str] = []
         for found, said in run_tasks(
             _under_each_incidence,
             self,
@@ -148,7 +149,7 @@ def _estimates(
         expected = ExpectedCases(models, incidence, unseen)
         tallier = Tallier(cells, models.n_rows, registered, models, expected)
         fitted = tallier.fitted()
-        variance: Variance = BootstrapVariance(fitted, Tallies(*(part[:0] for part in fitted)))
+        variance: SumVariance = BootstrapVariance(fitted, Tallies(*(part[:0] for part in fitted)))
         if isinstance(survival, BuiltInSurvival):
             variance = InfluenceVariance(tallier, fitted, expected, survival, of_survival)
         inference = PrevalenceInference(tallier, fitted, variance, plan.level, plan.realised)
@@ -222,7 +223,7 @@ def _survival_model(plan: SensitivityPlan, with_life_table: bool) -> tuple[Regis
         return rows, own
     if with_life_table:
         if mortality is None:
-            raise DataError("It needs ages, from age_column.")
+            raise DataError("It needs ages in years, from age_column.")
         options |= {"dist": "piecewise", "life_table": mortality.life_table}
         options |= {"age_column": mortality.age_column, "sex_column": mortality.sex_column}
         options |= {"incident_column": plan.column, "dayfirst": plan.options.dayfirst}

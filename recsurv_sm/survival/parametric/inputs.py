@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.advice import ANY_MODEL
-from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, check_choice, first_rows, refuse_rows, warn
 from recsurv_sm.base.schema import stored
 from recsurv_sm.formula import build_design, structural_names
@@ -88,6 +88,7 @@ def read_model(
     family = _choose_family(settings)
     background = _choose_background(frame, settings)
     curve = ParametricCurve(family, background)
+    sex: Ints
     age, sex, year = np.zeros(len(frame)), np.zeros(len(frame), dtype=np.int8), None
     extras = {"weights": settings.weights}
     if background is not None:

@@ -232,7 +232,7 @@ class ParametricSurvival(SurvivalProblem):
         troubles = [*self._troubles(fit), *covariance.warnings]
         for trouble in troubles:
             warn(trouble)
-        errors = {"cov_type": cov_type, "cov_kwds": dict(cov_kwds or {})}
+        errors: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": dict(cov_kwds or {})}
         if not sample.clusters and options.clusters:
             errors["cov_kwds"].pop("groups", None)
             errors["groups"] = [way.name for way in options.clusters]

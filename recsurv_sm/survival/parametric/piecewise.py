@@ -59,9 +59,10 @@ class Piecewise(Family):
         time = np.exp(log_time)
         risk = np.exp(eta[0])
         edges = np.r_[0, self.knot_times, np.inf]
+        levels: list[Floats | float] = [0.0, *eta[1:]]
         return [
             risk * np.exp(level) * (np.clip(time, start, end) - start)
-            for level, start, end in zip([0.0, *eta[1:]], edges[:-1], edges[1:], strict=True)
+            for level, start, end in zip(levels, edges[:-1], edges[1:], strict=True)
         ]
 
     def _in_later_pieces(self, log_time: Floats) -> list[Bools]:

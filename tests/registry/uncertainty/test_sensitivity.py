@@ -49,8 +49,7 @@ def test_a_count_has_no_range(registry, estimate):
 
 
 def test_what_cannot_be_varied_is_said(registry, estimate):
-    options = {"surv_formula": "Surv(time, status) ~ sex", "age_column": None}
-    result = estimate(data=registry.drop(columns="age"), **options)
+    result = estimate(data=registry.assign(age=registry["age"] - 65), age_dead=None)
     assert "leaves out survival with a life table" in " ".join(str(result).split())
     assert len(result.sensitivity.loc[20]) == 4
 
