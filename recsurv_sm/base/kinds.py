@@ -24,7 +24,6 @@ HOMES = {
     "design": "formula.design",
     "design_spec": "formula.spec",
     "drawn_frailty": "cox.data",
-    "description": "results.description",
     "earlier_counts": "registry.incidence.earlier",
     "episode_check": "multistate.inference.check",
     "episode_clock": "multistate.likelihood.clocks",
