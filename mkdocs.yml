@@ -33,17 +33,24 @@ plugins:
             show_source: false
 nav:
   - Getting started: index.md
+  - From a question to a model: choosing.md
+  - Coming from R, Stata or PHReg: coming-from-r.md
   - Worked analyses:
-      - A cohort, to a paper's table: worked-analysis.md
-      - From dates to rows: episodes.md
+      - Sick leave: sick-leave.md
+      - A trial: worked-analysis.md
+      - Episodes and death: death.md
       - Prevalence: prevalence.md
-      - Coming from R: coming-from-r.md
-  - Models:
+  - Data:
+      - From dates to rows: episodes.md
+      - Reading files: files.md
       - Formulas: formulas.md
+  - Models:
+      - Unknown earlier episodes: unknown-histories.md
+      - Imputation: imputation.md
+      - Likelihood or imputation?: imputers.md
       - Cox models: cox.md
-      - Unknown earlier episodes: imputation.md
-      - Choosing an imputer: imputers.md
-      - COM-Poisson: com-poisson.md
+      - Random effects and splines: random-effects.md
+      - Counts: com-poisson.md
       - Simulation: simulation.md
   - Results:
       - Tests and diagnostics: inference.md
@@ -51,13 +58,12 @@ nav:
       - Plots: plots.md
       - Tables, pooling and saving: tables.md
   - Validation and speed:
-      - The package paper: validation-package-paper.md
-      - The imputers: validation-imputers.md
+      - Unknown histories: validation-imputers.md
+      - Reproducing the miRecSurv paper: validation-package-paper.md
       - Prevalence: validation-prevalence.md
       - Performance: performance.md
       - Cores and machines: clusters.md
   - Reference:
       - Command line: command-line.md
-      - Reading files: files.md
       - API: api.md
       - Architecture: architecture.md

@@ -84,7 +84,7 @@ def one_fit(method, setting, seed):
 
 def report(results):
     """Bias in per cent (for a true 0, the estimate times 100), coverage, and mean length."""
-    truth, said = results["truth"], results["said"].fillna("")
+    truth, said = results["truth"], results["said"].astype(object).fillna("")
     results = results.assign(
         bias=100 * (results["coef"] - truth) / truth.replace(0, 1),
         covers=100 * truth.between(results["lower"], results["upper"]),
@@ -98,7 +98,7 @@ def report(results):
         coverage=("covers", "mean"),
         length=("length", "mean"),
     )
-    terms = terms.round({"bias": 1, "error": 1, "coverage": 1, "length": 3}).astype(str)
+    terms = terms.round({"bias": 1, "error": 1, "coverage": 1, "length": 3}).map(str)
     fits = results.groupby(["method", "setting"], sort=False)
     others = fits[["theta", "misfit", "warned"]].mean().round(2).assign(n=fits["seed"].nunique())
     return terms.groupby(["method", "setting"], sort=False).agg(", ".join).join(others)
