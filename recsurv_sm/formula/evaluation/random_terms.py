@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from recsurv_sm.formula.parts import FrailtyName, RandomTerm
 
 # R's `sparse` and `eps` say how it stores the frailties and searches, and do not change the model.
 _FRAILTY_ARGUMENTS = ["x", "distribution", "sparse", "theta", "eps", "method", "df"]
-_DISTRIBUTIONS: tuple[FrailtyName, ...] = ("gamma", "gaussian")
+_DISTRIBUTIONS: tuple[FrailtyName, ...] = get_args(FrailtyName)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,8 @@ def _distribution(given: Value) -> FrailtyName:
     name = string(given, "distribution")
     matches = [known for known in _DISTRIBUTIONS if known.startswith(name)]
     if len(matches) != 1:
-        raise Misuse(f'the distribution must be "gamma" or "gaussian", not "{name}"')
+        choices = " or ".join(f'"{known}"' for known in _DISTRIBUTIONS)
+        raise Misuse(f'the distribution must be {choices}, not "{name}"')
     return matches[0]
 
 
