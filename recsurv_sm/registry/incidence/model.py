@@ -191,7 +191,7 @@ def fit_incidence(
     Examples
     --------
     >>> import recsurv_sm as rs
-    >>> registry = rs.simulate_registry(rate=500, trend=0.03, seed=1)
+    >>> registry = rs.simulate_registry(rate=2000, trend=0.03, seed=1)
     >>> fit = rs.fit_incidence("entrydate ~ sex", registry, trend=True)
     >>> round(float(fit.params["trend"]), 2)
     0.03

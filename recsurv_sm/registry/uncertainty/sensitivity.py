@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -65,6 +65,8 @@ class SensitivityPlan:
     level: float
     realised: bool
     n_jobs: int | None
+    functions: Mapping[str, Any] = field(default_factory=dict)
+    """The caller's own, which a formula leaves behind when it is sent to another process."""
 
     @classmethod
     def of(cls, rows: RegistryRows, models: CaseModels, *others: Any) -> SensitivityPlan:
@@ -75,6 +77,7 @@ class SensitivityPlan:
             names += fit_of(models.incidence.model).sample.grouping.columns
         if isinstance(models.survival, BuiltInSurvival):
             design = models.survival.fitted.spec.design
+            plan = replace(plan, functions=dict(design.objects))
             names += [*design.variables, *design.response_variables]
         if plan.mortality is not None:
             names += plan.mortality.columns
@@ -202,6 +205,7 @@ def _survival_model(plan: SensitivityPlan, with_life_table: bool) -> tuple[Regis
     options: dict[str, Any] = {"zero_time": HALF_A_DAY, "env": {}}
     if isinstance(own, BuiltInSurvival):
         spec = own.fitted.spec
+        spec.design.objects.update(plan.functions)
         is_plain = spec.curve.background is None and not spec.is_cure
         if own.fitted.fit.converged and (spec.curve.is_relative if with_life_table else is_plain):
             return rows, own

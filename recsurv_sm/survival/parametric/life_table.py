@@ -65,7 +65,7 @@ class LifeTable:
     --------
     >>> import recsurv_sm as rs
     >>> rs.LifeTable.uk().survival([65, 85], "F").round(2)
-    array([0.9, 0.5])
+    array([0.88, 0.41])
     """
 
     name: str

@@ -42,6 +42,18 @@ def test_the_runs_are_the_same_on_workers_and_after_the_data_change(registry, es
         assert_frame_equal(result.sensitivity, estimate().sensitivity)
 
 
+def test_other_processes_have_the_formulas_own_functions(estimate):
+    options = {
+        "surv_formula": "Surv(time, status) ~ tenth(age)",
+        "env": {"tenth": lambda x: x / 10},
+    }
+    result = estimate(**options)
+    with parallel_config(backend="loky", n_jobs=2):
+        table = result.sensitivity
+    assert len(table.loc[20]) == 8
+    assert_frame_equal(table, estimate(**options).sensitivity)
+
+
 def test_a_count_has_no_range(registry, estimate):
     assert "range" not in str(estimate(num_years_to_estimate=5))
     counted = estimate(num_years_to_estimate=5, surv_formula=None)
