@@ -17,10 +17,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
-from recsurv_sm.base.compute.jit import kernel
+from recsurv_sm.base.compute.jit import kernel, vector_kernel
 from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
 from recsurv_sm.survival.risk.risk_sets import RiskSets
 
@@ -41,7 +40,7 @@ class ExactLikelihood(PartialLikelihood):
         breslow = super().at(eta)
         if breslow.llf == -np.inf:
             return breslow
-        sums = _TiedSums.evaluate(self, kept, np.zeros((0, len(kept))), None)
+        sums = _TiedSums.evaluate(self, breslow, kept, np.zeros((0, len(kept))), None)
         fields: dict[str, Any] = vars(breslow) | {"llf": breslow.llf + sums.beyond_breslow}
         return ExactEvaluation(**fields, eta=kept, tied_expected=sums.expected, breslow=breslow)
 
@@ -61,7 +60,12 @@ class _TiedSums:
 
     @classmethod
     def evaluate(
-        cls, likelihood: ExactLikelihood, eta: Floats, vectors: Floats, counts: Floats | None
+        cls,
+        likelihood: ExactLikelihood,
+        breslow: Evaluation,
+        eta: Floats,
+        vectors: Floats,
+        counts: Floats | None,
     ) -> _TiedSums:
         """``counts`` says how many times each slot counts in the information."""
         sets, slots = likelihood.sets, likelihood.tied_slots
@@ -70,7 +74,9 @@ class _TiedSums:
         means = np.zeros((len(vectors), len(slots)))
         counts = np.ones(len(slots)) if counts is None else counts[slots]
         rows = (sets.entry, sets.exit, sets.is_event, eta, np.ascontiguousarray(vectors))
-        of_slots = (slots, likelihood.spans, sets.n_tied, counts)
+        level = breslow.shift if breslow.rescaling is None else breslow.rescaling.levels[slots]
+        log_totals = np.log(breslow.at_risk[slots]) + level
+        of_slots = (slots, likelihood.spans, sets.n_tied, log_totals, counts)
         gain = _sum_over_slots(*rows, *of_slots, expected, products, means, residuals)
         return cls(gain, expected, products, means, residuals)
 
@@ -92,7 +98,7 @@ class ExactEvaluation(Evaluation):
         return self.breslow.reweighted(np.where(self.likelihood.sets.n_tied == 1, counts, 0.0))
 
     def _tied(self, vectors: Floats) -> _TiedSums:
-        return _TiedSums.evaluate(self.likelihood, self.eta, vectors, self.counts)
+        return _TiedSums.evaluate(self.likelihood, self.breslow, self.eta, vectors, self.counts)
 
     def reweighted(self, factor: Floats) -> Evaluation:
         """The evaluation whose information counts each slot ``factor`` times."""
@@ -141,111 +147,123 @@ def _sum_over_slots(
     slots: Ints,
     spans: Ints,
     n_tied: Ints,
+    log_totals: Floats,
     counts: Floats,
     expected: Floats,
     products: Floats,
     means: Floats,
     residuals: Floats,
 ) -> float:
-    """Fill in `_TiedSums`, and return its first field.
+    """Fill in `_TiedSums`, and return its first field."""
+    members = np.empty(len(eta), np.uint32)
+    n_vectors = len(vectors)
+    gain = 0.0
+    for s in range(len(slots)):
+        slot = slots[s]
+        d = n_tied[slot]
+        size = 0
+        for i in range(spans[s, 0], spans[s, 1]):
+            members[size] = i
+            size += entry[i] < slot
+        rows = members[:size]
+        chances = np.empty(size)
+        log_ratio, variance = _scale_odds(eta, rows, d, log_totals[s], chances)
+        values = np.empty((n_vectors, size))
+        for v in range(n_vectors):
+            for m in range(size):
+                values[v, m] = vectors[v, rows[m]]
+        inclusion = np.zeros(size)
+        moments = np.zeros((n_vectors, size))
+        chance_of_d = _conditional_moments(chances, d, variance, values, inclusion, moments)
+        gain += log_ratio - math.log(chance_of_d)
+        for m in range(size):
+            expected[rows[m]] += inclusion[m]
+        for v in range(n_vectors):
+            total = centre = 0.0
+            spread = 1e-300
+            for m in range(size):
+                total += inclusion[m] * values[v, m]
+                centre += inclusion[m] * (1 - inclusion[m]) * values[v, m]
+                spread += inclusion[m] * (1 - inclusion[m])
+            means[v, s] = total / d
+            centre /= spread
+            for m in range(size if size > d else 0):
+                i = rows[m]
+                products[v, i] += counts[s] * (moments[v, m] - inclusion[m] * total)
+                observed = 1.0 if is_event[i] and exit_[i] == slot else 0.0
+                residuals[v, i] += (observed - inclusion[m]) * (values[v, m] - centre)
+    return gain
+
+
+@vector_kernel
+def _conditional_moments(
+    chances: Floats, d: int, variance: float, values: Floats, inclusion: Floats, moments: Floats
+) -> float:
+    """Return the chance that d coins come up, and fill in the moments given that they do.
+
+    ``inclusion`` gets E Y, and ``moments`` gets E Y Y' v for each row v of ``values``.
 
     At a node z, coin i has the generating function f = 1 - p + p z, and comes up with the "chance"
     q = p z / f. Moments of Y are those of independent coins with these chances, averaged over the
     nodes with the weights z^-d times the product of f.
     """
-    members = np.empty(len(eta), np.int64)
-    chances = np.empty(len(eta))
-    inclusion = np.empty(len(eta))
-    n_vectors = len(vectors)
-    gain = 0.0
-    for s in range(len(slots)):
-        slot, d, size = slots[s], n_tied[slots[s]], 0
-        for i in range(spans[s, 0], spans[s, 1]):
-            if entry[i] < slot:
-                members[size] = i
-                size += 1
-        rows, p = members[:size], chances[:size]
-        log_ratio, variance = _scale_odds(eta, rows, d, p)
-        # The sum counts d + K, d + 2 K, ... events too, which are far in the tails.
-        period = min(int(8.5 * math.sqrt(variance)) + 12, size + 1) | 1
-        n_nodes = 1
-        while (
-            2 * n_nodes < period and variance * (1 - math.cos(2 * math.pi * n_nodes / period)) < 38
-        ):
-            n_nodes += 1
-        nodes = np.empty(n_nodes, np.complex128)
-        weights = np.empty(n_nodes, np.complex128)
+    size = len(chances)
+    # The sum also counts d + period, d + 2 period, ... events, which are far in the tails.
+    period = min(int(8.5 * math.sqrt(variance)) + 12, size + 1) | 1
+    angle = 2 * math.pi / period
+    n_nodes = 1
+    while 2 * n_nodes < period and variance * (1 - math.cos(angle * n_nodes)) < 38:
+        n_nodes += 1
+    nodes = np.empty(n_nodes, np.complex128)
+    weights = np.empty(n_nodes, np.complex128)
+    for k in range(n_nodes):
+        turn = angle * (k * d % period)
+        nodes[k] = complex(math.cos(angle * k), math.sin(angle * k))
+        # Each node but the first stands for its conjugate as well.
+        weights[k] = complex(math.cos(turn), -math.sin(turn)) * (min(k, 1) + 1) / period
+    for p in chances:
         for k in range(n_nodes):
-            angle = 2 * math.pi * k / period
-            turn = 2 * math.pi * (k * d % period) / period
-            nodes[k] = complex(math.cos(angle), math.sin(angle))
-            # Each node but the first stands for its conjugate as well.
-            weights[k] = complex(math.cos(turn), -math.sin(turn)) * (min(k, 1) + 1) / period
-        for m in range(size):
-            for k in range(n_nodes):
-                weights[k] *= 1 - p[m] + p[m] * nodes[k]
-        chance_of_d = 0.0
-        for k in range(n_nodes):
-            chance_of_d += weights[k].real
-        gain += log_ratio - math.log(chance_of_d)
+            weights[k] *= complex(1 - p + p * nodes[k].real, p * nodes[k].imag)
+    chance_of_d = 0.0
+    for k in range(n_nodes):
+        chance_of_d += weights[k].real
 
-        q = np.empty(n_nodes, np.complex128)
-        totals = np.zeros((n_vectors, n_nodes), np.complex128)
-        centres = np.zeros(n_vectors)
-        spread = 1e-300
+    # q is split into its real and imaginary parts, so that these loops use the vector units.
+    real, imaginary, own = np.empty(size), np.empty(size), np.empty(size)
+    for k in range(n_nodes):
+        node, weight = nodes[k], weights[k] / chance_of_d
         for m in range(size):
-            _node_chances(p[m], nodes, q)
-            share = 0.0
-            for k in range(n_nodes):
-                share += (weights[k] * q[k]).real
-            share /= chance_of_d
-            inclusion[m] = share
-            expected[rows[m]] += share
-            spread += share * (1 - share)
-            for v in range(n_vectors):
-                value = vectors[v, rows[m]]
-                means[v, s] += share * value / d
-                centres[v] += share * (1 - share) * value
-                for k in range(n_nodes):
-                    totals[v, k] += q[k] * value
-        for m in range(size if n_vectors and size > d else 0):
-            i = rows[m]
-            _node_chances(p[m], nodes, q)
-            own = 0.0
-            for k in range(n_nodes):
-                own += (weights[k] * q[k] * (1 - q[k])).real
-                q[k] *= weights[k]
-            observed = 1.0 if is_event[i] and exit_[i] == slot else 0.0
-            for v in range(n_vectors):
-                product = own * vectors[v, i]
-                for k in range(n_nodes):
-                    product += (q[k] * (totals[v, k] - d * means[v, s])).real
-                products[v, i] += counts[s] * product / chance_of_d
-                residuals[v, i] += (observed - inclusion[m]) * (vectors[v, i] - centres[v] / spread)
-    return gain
+            p = chances[m]
+            factor = p / ((1 - p + p * node.real) ** 2 + (p * node.imag) ** 2)
+            a = factor * ((1 - p) * node.real + p)
+            b = factor * (1 - p) * node.imag
+            real[m] = a
+            imaginary[m] = b
+            inclusion[m] += weight.real * a - weight.imag * b
+            own[m] = weight.real * (a - a * a + b * b) - weight.imag * (b - 2 * a * b)
+        for v in range(len(values)):
+            value, moment = values[v], moments[v]
+            a = b = 0.0
+            for m in range(size):
+                a += real[m] * value[m]
+                b += imaginary[m] * value[m]
+            total = weight * complex(a, b)
+            for m in range(size):
+                moment[m] += own[m] * value[m] + real[m] * total.real - imaginary[m] * total.imag
+    return chance_of_d
 
 
 @kernel
-def _node_chances(p: float, nodes: NDArray[np.complex128], q: NDArray[np.complex128]) -> None:
-    for k in range(len(nodes)):
-        f = 1 - p + p * nodes[k]
-        q[k] = nodes[k] * f.conjugate() * (p / (f.real * f.real + f.imag * f.imag))
-
-
-@kernel
-def _scale_odds(eta: Floats, rows: Ints, d: int, chances: Floats) -> tuple[float, float]:
+def _scale_odds(
+    eta: Floats, rows: Ints, d: int, log_total: float, chances: Floats
+) -> tuple[float, float]:
     """Set coins' chances, with odds exp(eta + shift), so that about d are expected to come up.
 
     Returns d log(sum of the odds) + sum of log(1 - chance), and the variance of their number.
     """
-    lowest, highest = np.inf, -np.inf
+    lowest = np.inf
     for i in rows:
         lowest = min(lowest, eta[i])
-        highest = max(highest, eta[i])
-    total = 0.0
-    for i in rows:
-        total += math.exp(eta[i] - highest)
-    log_total = highest + math.log(total)
     # The shift lies between one that is too low even for the odds, and one that makes all certain.
     low = shift = math.log(d) - log_total
     high = 40 - lowest
@@ -268,9 +286,14 @@ def _scale_odds(eta: Floats, rows: Ints, d: int, chances: Floats) -> tuple[float
         if not low < shift < high:
             shift = (low + high) / 2
     log_ratio = d * (log_total + shift)
+    product = 1.0
     for m in range(len(rows)):
         if chances[m] < 0.5:
-            log_ratio += math.log1p(-chances[m])
+            product *= 1 - chances[m]
         else:
-            log_ratio += math.log(chances[m]) - eta[rows[m]] - shift
-    return log_ratio, variance
+            product *= chances[m]
+            log_ratio -= eta[rows[m]] + shift
+        if product < 1e-100:
+            log_ratio += math.log(product)
+            product = 1.0
+    return log_ratio + math.log(product), variance

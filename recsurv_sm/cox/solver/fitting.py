@@ -120,20 +120,14 @@ class CoxProblem:
         first = newton.maximise(self.likelihood, self.columns, self.offset, start, maxiter, penalty)
         is_estimable = first.is_estimable
         engine = self._engine(is_estimable, first.finite_directions, maxiter)
-        converged = first.converged
         if engine is None:
             found = self._without_terms(first)
-            information = first.information
+            naive_cov = invert(first.information)
         else:
             found = engine.maximise(first, strengths)
-            if clusters is None and found.random_df is None:
-                found = replace(found, frailties=replace(found.frailties, tolerance=ROUGH))
-            profiled = found.frailties.profiled
-            converged = converged and found.converged and profiled.converged
-            strengths = found.estimate.strengths
-            information = profiled.information + self.terms.penalty(is_estimable, strengths)
+            found, naive_cov = self._penalised_covariance(found, is_estimable, clusters is None)
 
-        naive_cov = cov = (invert_scaled if self.terms.penalised else invert)(information)
+        cov = naive_cov
         influence = None
         if clusters is not None:
             by_cluster = naive_cov @ self._cluster_scores(found.frailties, clusters)
@@ -155,12 +149,26 @@ class CoxProblem:
             theta=_lone_variance(found.estimate),
             log_frailty=found.estimate.effects if self.terms.random else None,
             infinite=infinite,
-            converged=converged,
+            converged=first.converged and found.converged,
             n_iter=found.n_iter,
             lone_events=self.sets.count_lone_events(),
             influence=influence,
         )
         return self._with_penalties(fit, found)
+
+    def _penalised_covariance(
+        self, found: EngineFit, is_estimable: Bools, is_model_based: bool
+    ) -> tuple[EngineFit, Floats]:
+        """The fit, which has converged only if this has too, and the inverse of its information."""
+        frailties = found.frailties
+        if is_model_based and found.random_df is None:
+            frailties = replace(frailties, tolerance=ROUGH)
+        converged = found.converged and frailties.profiled.converged
+        found = replace(found, frailties=frailties, converged=converged)
+        if not self.terms.penalised:
+            return found, invert(frailties.profiled.information)
+        penalty = self.terms.penalty(is_estimable, found.estimate.strengths)
+        return found, invert_scaled(frailties.profiled.information + penalty)
 
     def _without_terms(self, fit: newton.NewtonFit) -> EngineFit:
         nothing = np.zeros(0)
@@ -207,17 +215,13 @@ class CoxProblem:
         """The random terms at a fit. ``evaluation`` is `at` the fit, if that is to hand."""
         if evaluation is None:
             evaluation = self.at(fit.params, fit.log_frailty)
-        return self._frailties(~np.isnan(fit.params), self._estimate(fit), evaluation)
-
-    def _frailties(
-        self, is_estimable: Bools, estimate: Estimate, evaluation: Evaluation
-    ) -> Frailties:
-        engine = self._engine(is_estimable, np.eye(len(estimate.beta)))
+        is_estimable = ~np.isnan(fit.params)
+        engine = self._engine(is_estimable, np.eye(is_estimable.sum()))
         if engine is None:
             return Frailties(
                 evaluation, self._columns(is_estimable), self.groups, np.zeros(0), None
             )
-        return engine.frailties(estimate, evaluation)
+        return engine.frailties(self._estimate(fit), evaluation)
 
     def profile(self, fit: CoxFit, term: int = 0) -> VarianceProfile:
         """The profile likelihood of the variance of the random term at this position."""
