@@ -206,7 +206,7 @@ def notes(design: Design, fit: CoxFit) -> list[str]:
                 f"{term.name} has only {len(term.groups.labels)} groups, too few to estimate a "
                 "variance well. Consider strata(), or an ordinary term."
             )
-    is_lognormal = all(term.distribution != "gamma" for term in design.random_terms)
+    is_lognormal = all(term.distribution == "gaussian" for term in design.random_terms)
     if is_lognormal and n_estimated_variances(design) and "frailty" in design.spec.formula:
         found.append(
             "The log-normal variance is the maximum likelihood estimate, as in R's coxme. R's "

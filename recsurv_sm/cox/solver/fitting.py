@@ -15,7 +15,7 @@ from recsurv_sm.cox.solver import newton
 from recsurv_sm.cox.solver.engine import Engine, EngineFit, Estimate
 from recsurv_sm.cox.solver.estimates import CoxFit as CoxFit
 from recsurv_sm.cox.solver.estimates import FittedPenalties
-from recsurv_sm.cox.solver.exact_ties import ExactLikelihood
+from recsurv_sm.cox.solver.exact.likelihood import ExactLikelihood
 from recsurv_sm.cox.solver.frailties import ROUGH, Frailties
 from recsurv_sm.cox.solver.gamma.em import MAXITER as MAXITER
 from recsurv_sm.cox.solver.gamma.em import FrailtyModel

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import recsurv_sm as rs
+from recsurv_sm.cox.solver.exact import power_sums
 
 
 def by_enumeration(data, beta):
@@ -32,6 +33,24 @@ def test_the_likelihood_against_every_subset(make_cohort, beta):
     assert model.loglike(beta) == pytest.approx(llf, rel=1e-11)
     assert_allclose(model.score(beta), score, atol=1e-9)
     assert_allclose(model.information(beta), information, atol=1e-9)
+
+
+@pytest.mark.parametrize("response", ["start, stop", "stop - start"])
+@pytest.mark.parametrize("spread", [0.5, 4.0, 40.0])
+def test_power_sums_agree_with_the_fourier_sum(make_cohort, monkeypatch, response, spread):
+    data = make_cohort(6, n=150, tied=False).round({"start": 1, "stop": 1}).query("start < stop")
+
+    def answers():
+        model = rs.RecurrentPHReg.from_formula(
+            f"Surv({response}, event) ~ x + z", data, ties="exact"
+        )
+        fit, beta = model.fit(), [spread, -spread]
+        zph = fit.test_proportional_hazards()["chi2"]
+        return np.r_[model.loglike(beta), model.score(beta), model.hessian(beta).ravel(), zph]
+
+    both = answers()
+    monkeypatch.setattr(power_sums, "_MOST_EVENTS", 0)
+    assert_allclose(both, answers(), rtol=1e-8)
 
 
 def test_one_large_tie_is_the_conditional_odds_ratio():

@@ -1,140 +1,55 @@
-"""The exact partial likelihood for tied events, which is conditional logistic regression.
+"""Exact ties of any size, by a Fourier sum.
 
-At a slot with d events, let Y mark a set of d rows drawn from the risk set with a chance
-proportional to the product of their exp(eta). The slot's likelihood is the chance of the observed
-set. A row's expected count is E Y, and the information for eta is the covariance of Y.
-
-Y is also a set of independent coins with odds proportional to exp(eta), given that d come up. With
-the odds scaled so that d is about the mean, that chance is a Fourier sum of some twenty terms,
-however large d is. So a slot costs a fixed multiple of its rows, and is exact to rounding.
+The set Y of a slot's d events is also a set of independent coins with odds proportional to
+exp(eta), given that d come up. With the odds scaled so that d is about the mean, that chance is a
+Fourier sum of some twenty terms, however large d is. So a slot costs a fixed multiple of its rows,
+and is exact to rounding.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from recsurv_sm.base.arrays import Bools, Floats, Ints
 from recsurv_sm.base.compute.jit import kernel, vector_kernel
-from recsurv_sm.cox.solver.likelihood import Evaluation, PartialLikelihood
-from recsurv_sm.survival.risk.risk_sets import RiskSets
-
-
-class ExactLikelihood(PartialLikelihood):
-    """The exact partial likelihood of risk sets without case weights."""
-
-    def __init__(self, sets: RiskSets) -> None:
-        super().__init__(sets, None, "breslow")
-        self.tied_slots = np.flatnonzero(sets.n_tied > 1)
-        end_slots = sets.first_slot[np.searchsorted(sets.first_slot, self.tied_slots, "right")]
-        # The rows that may be at risk at a slot are those from it to the end of its stratum.
-        self.spans = np.searchsorted(sets.exit, np.column_stack([self.tied_slots, end_slots]))
-
-    def at(self, eta: Floats) -> Evaluation:
-        """Evaluate at a linear predictor, which is overwritten. On overflow, ``llf`` is -inf."""
-        kept = eta.copy()
-        breslow = super().at(eta)
-        if breslow.llf == -np.inf:
-            return breslow
-        sums = _TiedSums.evaluate(self, breslow, kept, np.zeros((0, len(kept))), None)
-        fields: dict[str, Any] = vars(breslow) | {"llf": breslow.llf + sums.beyond_breslow}
-        return ExactEvaluation(**fields, eta=kept, tied_expected=sums.expected, breslow=breslow)
+from recsurv_sm.cox.solver.likelihood import Evaluation
 
 
 @dataclass(frozen=True)
-class _TiedSums:
-    """Totals over the tied slots. The last three have a row for each vector v that was given."""
+class FourierSums:
+    """Totals over some tied slots. The last three have a row for each vector v that was given."""
 
     beyond_breslow: float
+    """The exact log likelihood less Breslow's."""
     expected: Floats
     products: Floats
     """cov(Y) v."""
     means: Floats
-    """v' E Y / d, for each tied slot."""
+    """v' E Y / d, for each of the slots."""
     residuals: Floats
     """(observed - E Y) (v less its mean, weighted by the variance of Y)."""
 
     @classmethod
     def evaluate(
-        cls,
-        likelihood: ExactLikelihood,
-        breslow: Evaluation,
-        eta: Floats,
-        vectors: Floats,
-        counts: Floats | None,
-    ) -> _TiedSums:
-        """``counts`` says how many times each slot counts in the information."""
-        sets, slots = likelihood.sets, likelihood.tied_slots
+        cls, breslow: Evaluation, eta: Floats, slots: Ints, vectors: Floats, counts: Floats
+    ) -> FourierSums:
+        """``counts`` says how many times each slot of the risk sets counts in ``products``."""
+        sets = breslow.likelihood.sets
         expected = np.zeros(len(eta))
         products, residuals = np.zeros((2, *vectors.shape))
         means = np.zeros((len(vectors), len(slots)))
-        counts = np.ones(len(slots)) if counts is None else counts[slots]
-        rows = (sets.entry, sets.exit, sets.is_event, eta, np.ascontiguousarray(vectors))
+        # The rows that may be at risk at a slot are those from it to the end of its stratum.
+        ends = sets.first_row[np.searchsorted(sets.first_slot, slots, "right")]
+        spans = np.column_stack([np.searchsorted(sets.exit, slots), ends])
         level = breslow.shift if breslow.rescaling is None else breslow.rescaling.levels[slots]
         log_totals = np.log(breslow.at_risk[slots]) + level
-        of_slots = (slots, likelihood.spans, sets.n_tied, log_totals, counts)
+        rows = (sets.entry, sets.exit, sets.is_event, eta, np.ascontiguousarray(vectors))
+        of_slots = (slots, spans, sets.n_tied, log_totals, counts[slots])
         gain = _sum_over_slots(*rows, *of_slots, expected, products, means, residuals)
         return cls(gain, expected, products, means, residuals)
-
-
-@dataclass(frozen=True)
-class ExactEvaluation(Evaluation):
-    """The exact likelihood at one linear predictor. As in R, the hazard's steps are Breslow's."""
-
-    likelihood: ExactLikelihood
-    eta: Floats
-    tied_expected: Floats
-    breslow: Evaluation
-    counts: Floats | None = None
-
-    @cached_property
-    def _untied(self) -> Evaluation:
-        """At a slot with one event, every method is the same."""
-        counts = 1.0 if self.counts is None else self.counts
-        return self.breslow.reweighted(np.where(self.likelihood.sets.n_tied == 1, counts, 0.0))
-
-    def _tied(self, vectors: Floats) -> _TiedSums:
-        return _TiedSums.evaluate(self.likelihood, self.breslow, self.eta, vectors, self.counts)
-
-    def reweighted(self, factor: Floats) -> Evaluation:
-        """The evaluation whose information counts each slot ``factor`` times."""
-        return replace(self, counts=factor)
-
-    @cached_property
-    def expected(self) -> Floats:
-        """Each row's expected count."""
-        return self._untied.expected + self.tied_expected
-
-    def information_times(self, values: Floats, out: Floats | None = None) -> Floats:
-        """Multiply a vector by the information for eta."""
-        product = self._untied.information_times(values, out)
-        product += self._tied(values[None]).products[0]
-        return product
-
-    def information(self, columns: Floats) -> Floats:
-        """The information for some covariates, which share one pass over the tied slots."""
-        tied = columns @ self._tied(columns).products.T
-        return self._untied.information(columns) + (tied + tied.T) / 2
-
-    def risk_set_mean(self, values: Floats) -> Floats:
-        """Each slot's expected mean of ``values`` over its events."""
-        means = self.breslow.risk_set_mean(values)
-        means[self.likelihood.tied_slots] = self._tied(values[None]).means[0]
-        return means
-
-    def score_contributions(self, values: Floats) -> Floats:
-        """Each row's score residual for one covariate."""
-        sets = self.likelihood.sets
-        is_lone_event = sets.is_event & (sets.n_tied == 1)[sets.exit]
-        residuals = np.where(
-            is_lone_event, values - self.breslow.risk_set_mean(values)[sets.exit], 0
-        )
-        residuals -= self._untied.information_times(values)
-        return residuals + self._tied(values[None]).residuals[0]
 
 
 @kernel
@@ -154,7 +69,7 @@ def _sum_over_slots(
     means: Floats,
     residuals: Floats,
 ) -> float:
-    """Fill in `_TiedSums`, and return its first field."""
+    """Fill in `FourierSums`, and return its first field."""
     members = np.empty(len(eta), np.uint32)
     n_vectors = len(vectors)
     gain = 0.0

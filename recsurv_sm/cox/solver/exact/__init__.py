@@ -1,0 +1,1 @@
+"""The exact partial likelihood for tied events."""
