@@ -82,7 +82,7 @@ def frail(sources, n_subjects):
         simulator = runpy.run_path(str(sources.simulator))
         world = replace(simulator["WORLDS"]["frailty"], n=n_subjects)
         cohort = simulator["cohort"](world, 1).rename(columns={"old": "prior_time"})
-        return cohort[[*COLUMNS, "prior_time"]]
+        return cohort[[*COLUMNS, "k", "prior_time"]]
     population = rs.Population(
         [("weibull", -np.log(rate), 1) for rate in (0.15, 0.35, 0.6, 0.8)],
         ("weibull", np.log(20), 1),
@@ -93,7 +93,8 @@ def frail(sources, n_subjects):
         max_prior=10,
     )
     options = {"share_prior": 0.7, "frailty_variance": 0.5, "staggered": False, "seed": 1}
-    return rs.simulate_cohort(population, n_subjects, **options)[[*COLUMNS, "prior_time"]]
+    cohort = rs.simulate_cohort(population, n_subjects, **options)
+    return cohort[[*COLUMNS, "prior_time"]].assign(k=cohort["true_episode"] - 1)
 
 
 def deaths(sources, n_subjects):

@@ -187,11 +187,13 @@ JOBS = {
         {
             "1,000 subjects": ours(LARGE, "rec_ev_ml", **UNKNOWN),
             "R coxph with frailty": r_coxph(LARGE + " + frailty(id)", checked_by=None),
+            "R coxph, also stratified": r_coxph(LARGE_FRAILTY, checked_by=None),
             "10,000 subjects": replace(ours(LARGE, "rec_ev_ml", **UNKNOWN), data="frail-10000"),
             "100,000 subjects": replace(ours(LARGE, "rec_ev_ml", **UNKNOWN), data="frail-100000"),
         },
         [
             Ratio("1,000 subjects", "R coxph with frailty", at_most=0.25),
+            Ratio("1,000 subjects", "R coxph, also stratified", at_most=0.25),
             Ratio("100,000 subjects", "1,000 subjects", at_most=100),
             Ratio("100,000 subjects", "10,000 subjects", at_most=10),
             Ratio("100,000 subjects", "10,000 subjects", at_most=10, of="added_mb"),
