@@ -120,6 +120,10 @@ class BuiltInSurvival:
 
     @cached_property
     def likelihood(self) -> SurvivalLikelihood:
+        """Kept for the resamples. A single use builds its own, and so frees a copy of the rows."""
+        return self._new_likelihood()
+
+    def _new_likelihood(self) -> SurvivalLikelihood:
         family = self.fitted.spec.curve.family
         return SurvivalLikelihood(family, self.lifetimes, self.fitted.fit.scaling)
 
@@ -141,7 +145,7 @@ class BuiltInSurvival:
         return [*curve.family.kinks, *([] if curve.cure_time is None else [curve.cure_time])]
 
     def fits_these_rows(self) -> bool:
-        llf = self.likelihood.evaluate(self.fit[0])[0]
+        llf = self._new_likelihood().evaluate(self.fit[0])[0]
         return bool(np.isclose(llf, self.fitted.fit.llf, rtol=1e-9))
 
     def subjects(self, frame: pd.DataFrame) -> PersonArrays:
@@ -160,7 +164,7 @@ class BuiltInSurvival:
 
     def influence(self) -> Floats:
         """How far each row moves the parameters."""
-        return self.likelihood.influence(self.fit[0], self.fitted.fit.cov)
+        return self._new_likelihood().influence(self.fit[0], self.fitted.fit.cov)
 
     def probability(self, fits: np.ndarray, subjects: Any, time: Floats) -> Floats:
         """A row for each fit, and a column for each subject at its own time."""
