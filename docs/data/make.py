@@ -20,7 +20,7 @@ workers = rs.Population(
     duration=5,
 )
 cohort = rs.simulate_cohort(
-    workers, 1500, follow_up=DAYS, max_prior=2900, share_prior=0.6, frailty_variance=0.4, seed=1
+    workers, 2500, follow_up=DAYS, max_prior=2900, share_prior=0.6, frailty_variance=0.4, seed=5
 )
 
 

@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 import recsurv_sm as rs
 from recsurv_sm.base.errors import collect_warnings
+from recsurv_sm.episodes.cohort import read_cohort
+from recsurv_sm.multistate.fitting.censoring import find_censoring
+from recsurv_sm.multistate.fitting.sample import prepare_sample
 
 TRUTH = np.array([0.5, -0.4])
 DEATH = "x1 + x2 + terminal(death)"
@@ -221,3 +224,13 @@ def test_hard_cohorts_converge(cohort, fit_ml, case):
     with collect_warnings():
         assert fit.prior_counts.min() >= 0
     assert "Check of fit" in str(fit.summary())
+
+
+def test_time_off_risk_is_not_taken_for_early_drop_out(simulate):
+    data = simulate(drop_out=None, duration=20)
+    for changed in (data, data.assign(stop=data["stop"].mask(data.index == data.index[-1], 2000))):
+        cohort = read_cohort(
+            "Surv(start, stop, status) ~ x1", changed, id="id", old_ind="prior_time"
+        )
+        censoring = find_censoring(prepare_sample(cohort.histories()))
+        assert censoring is None or censoring.leaves.sum() < 5

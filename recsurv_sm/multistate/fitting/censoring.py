@@ -15,7 +15,10 @@ import numpy as np
 from recsurv_sm.base.arrays import Bools, Floats
 from recsurv_sm.multistate.fitting.sample import EpisodeSample
 
-_CUTS = (0.4, 0.7, 0.9)  # quantiles of the exits; studies close near the end
+# Quantiles of the exits. Studies close near the end, where the hazard can rise steeply.
+_CUTS_SINCE_ENTRY = (0.3, 0.55, 0.75, 0.88, 0.96)
+_CUTS_SINCE_RISK = (0.4, 0.7, 0.9)
+_PLANNED_SHARE, _PLANNED_COUNT = 0.05, 10
 _EXITS_A_PIECE = 5
 _ROUNDING = 1e-8
 
@@ -30,35 +33,48 @@ class Censoring:
 
 
 def find_censoring(sample: EpisodeSample) -> Censoring | None:
-    """Cut the pieces, if anyone leaves. Those with their group's longest follow-up do not."""
-    prior_time, follow_up = sample.prior_time, sample.total(sample.length)
-    leaves, zero = ~sample.event[sample.last_row], np.zeros_like(follow_up)
+    """Cut the pieces, if anyone may have dropped out."""
+    prior_time, last = sample.prior_time, sample.last_row
+    # Time off risk counts, or those with most episodes would seem to leave before the close.
+    follow_up = sample.age[last] + sample.length[last] - prior_time
+    leaves, zero = ~sample.event[last], np.zeros_like(follow_up)
     if sample.death is not None:
-        leaves &= ~sample.death[sample.last_row]
+        leaves &= ~sample.death[last]
     groups = [group for group in (prior_time > 0, prior_time == 0) if group.any()]
-    clocks = [(group, zero, follow_up) for group in groups]
+    clocks = [(group, zero, follow_up, _CUTS_SINCE_ENTRY) for group in groups]
+    everyone = np.ones_like(leaves)
     if prior_time.any():
-        clocks.append((np.ones_like(leaves), prior_time, prior_time + follow_up))
-    for group, _, stop in clocks:
-        leaves &= ~group | (stop < stop[group].max() * (1 - _ROUNDING))
+        clocks.append((everyone, prior_time, prior_time + follow_up, _CUTS_SINCE_RISK))
+    ends = [(group, stop) for group, _, stop, _ in clocks] + [(everyone, sample.entry + follow_up)]
+    for group, stop in ends:
+        leaves[group] &= ~_is_planned(stop[group], leaves[group])
     if not sample.weights @ leaves > 0:
         return None
     exposure: list[np.ndarray] = [np.empty((len(leaves), 0))]
     at_exit = exposure.copy()
-    for group, start, stop in clocks:
+    for group, start, stop, cuts in clocks:
         exits = group & leaves
         if exits.any():
-            low, high = _pieces(stop[exits])
+            low, high = _pieces(stop[exits], cuts)
             overlap = np.minimum(stop[:, None], high) - np.maximum(start[:, None], low)
             exposure.append(group[:, None] * np.maximum(overlap, 0))
             at_exit.append(exits[:, None] & (low < stop[:, None]) & (stop[:, None] <= high))
-    times, ends = np.hstack(exposure), np.hstack(at_exit)
-    used = ends.any(axis=0) & times.any(axis=0)
-    return Censoring(leaves, times[:, used], ends[:, used])
+    times, is_in = np.hstack(exposure), np.hstack(at_exit)
+    used = is_in.any(axis=0) & times.any(axis=0)
+    return Censoring(leaves, times[:, used], is_in[:, used])
 
 
-def _pieces(exits: Floats) -> tuple[Floats, Floats]:
-    shares = [share for share in _CUTS if (1 - share) * len(exits) >= _EXITS_A_PIECE]
+def _is_planned(stop: Floats, is_censored: Bools) -> Bools:
+    """The ends that are the latest of all, or that many censored subjects share."""
+    order = np.argsort(stop)
+    tied = np.empty(len(stop), np.intp)
+    tied[order] = np.cumsum(np.diff(stop[order], prepend=-np.inf) > _ROUNDING * np.abs(stop).max())
+    many = max(_PLANNED_COUNT, _PLANNED_SHARE * is_censored.sum())
+    return (tied == tied.max()) | (np.bincount(tied, is_censored)[tied] >= many)
+
+
+def _pieces(exits: Floats, quantiles: tuple[float, ...]) -> tuple[Floats, Floats]:
+    shares = [share for share in quantiles if (1 - share) * len(exits) >= _EXITS_A_PIECE]
     # Just past an exit, so that rounding cannot move tied exits from one piece to the next.
     cuts = np.quantile(exits, shares, method="lower") * (1 + _ROUNDING)
     return np.append(-np.inf, cuts), np.append(cuts, np.inf)

@@ -89,8 +89,8 @@ class CodedCovariates:
 
 @stored(
     "episode_sample",
-    "unit prior_time known_prior min_prior weights shape_stratum subject age gap length seen event "
-    "death episode_covariates death_covariates",
+    "unit prior_time entry known_prior min_prior weights shape_stratum subject age gap length seen "
+    "event death episode_covariates death_covariates",
 )
 @dataclass(frozen=True)
 class EpisodeSample:
@@ -99,6 +99,8 @@ class EpisodeSample:
     unit: float
     """The median gap, which is the unit of all the times here."""
     prior_time: Floats
+    entry: Floats
+    """When each subject entered, on the formula's clock."""
     known_prior: Floats
     min_prior: Floats
     weights: Floats
@@ -187,6 +189,7 @@ def prepare_sample(histories: Histories, of_death: Histories | None = None) -> E
     return EpisodeSample(
         unit=unit,
         prior_time=prior_time / unit,
+        entry=h.start[first_row] / unit,
         known_prior=np.where(np.isnan(h.known_prior) & (prior_time == 0), min_prior, h.known_prior),
         min_prior=min_prior,
         weights=weights,
