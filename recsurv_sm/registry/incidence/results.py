@@ -20,7 +20,7 @@ from recsurv_sm.registry.cases import days
 from recsurv_sm.registry.incidence.figure import draw_incidence
 from recsurv_sm.registry.incidence.fitting import IncidenceFit, IncidenceSample
 from recsurv_sm.registry.incidence.intensity import draw_arrivals
-from recsurv_sm.results.base import LabelledResults, check_alpha
+from recsurv_sm.results.base import LabelledResults, ModelStandIn, check_alpha
 from recsurv_sm.results.description import Description
 from recsurv_sm.results.render.numbers import format_pvalue
 from recsurv_sm.survival.parametric.dates import YEAR
@@ -35,8 +35,13 @@ class _FittedIncidenceModel(Protocol):
 
     formula: str
     incident_column: str
+    endog_names: str
     exog_names: list[str]
+    data: ModelStandIn
     _sample: IncidenceSample
+
+    def fit(self) -> IncidenceResults:
+        """Estimate the rates."""
 
     def _refit(self, data: Any) -> IncidenceResults: ...
 

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import stats
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import first_rows, warn
+from recsurv_sm.base.errors import DataError, collect_warnings, first_rows, warn
 from recsurv_sm.registry.cases.vital_status import MONTH, DeathDates, SurvivalTimes, VitalStatus
 from recsurv_sm.registry.models.survival import BuiltInSurvival, Survival
+from recsurv_sm.survival.group_tests import survdiff
 
 _EARLY_DAYS = (1, 2, 3, 7)
 _TOO_RARE = 1e-4
@@ -103,21 +104,17 @@ def _difference(time: Floats, status: Floats, some: Bools, rest: Bools) -> int:
         return 0
     both = some | rest
     # Where times are missing, all share one, and the test compares the proportions who died.
-    time = time[both] if np.isfinite(time[both]).all() else np.zeros(both.sum())
-    excess, variance = _log_rank(time, status[both], some[both])
-    if excess**2 <= stats.chi2.isf(_TOO_RARE, 1) * variance or variance == 0:
+    time = time[both] if np.isfinite(time[both]).all() else np.ones(both.sum())
+    rows = pd.DataFrame({"time": time, "status": status[both], "some": some[both]})
+    try:
+        with collect_warnings():
+            test = survdiff("Surv(time, status) ~ some", rows, env={})
+    except DataError:  # As when nobody has died, so that there is nothing to compare.
         return 0
-    return -int(np.sign(excess))
-
-
-def _log_rank(time: Floats, status: Floats, group: Bools) -> tuple[float, float]:
-    """The group's deaths less those expected, and the hypergeometric variance of that."""
-    position = np.unique(time, return_inverse=True)[1]
-    at_risk = np.bincount(position)[::-1].cumsum()[::-1]
-    share = np.bincount(position, group)[::-1].cumsum()[::-1] / at_risk
-    deaths = np.bincount(position, status)
-    variance = deaths * share * (1 - share) * (at_risk - deaths) / np.maximum(at_risk - 1, 1)
-    return float(status[group].sum() - deaths @ share), float(variance.sum())
+    if not test.pvalue < _TOO_RARE:
+        return 0
+    of_some = test.table.iloc[-1]
+    return int(np.sign(of_some["expected"] - of_some["observed"]))
 
 
 def _early_deaths(

@@ -92,8 +92,8 @@ class PrevalenceResults(Storable):
         self.fit_test: Any = first.fit_test
         if by_date and first.fit_test is not None:
             self.fit_test = pd.DataFrame([date.fit_test for date in dates], index=index)
-        self.inc_model = first.models and first.models.incidence.model
-        self.surv_model = first.models and first.models.survival.model
+        self.inc_model: Any = first.models and first.models.incidence.model
+        self.surv_model: Any = first.models and first.models.survival.model
         self.method = first.method
         self.n_boot = first.n_boot
         self.n_failed = max(date.n_failed for date in dates)

@@ -63,6 +63,10 @@ class SurvivalProblem(ABC):
         return self.data.exog
 
     @abstractmethod
+    def fit(self, *, cov_type: Any = None, cov_kwds: Any = None, groups: Any = None) -> Any:
+        """Maximise the likelihood."""
+
+    @abstractmethod
     def _refit(self, data: Any, env: Mapping[str, Any] | None, errors: Mapping[str, Any]) -> Any:
         """The results of the same model on other rows, with those options for `fit`."""
 

@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from statsmodels.duration.survfunc import survdiff
 
 import recsurv_sm as rs
-from recsurv_sm.registry.models.mismatch import _log_rank
 
 FORMULA = "Surv(time, status) ~ age + sex"
 AT_ENTRY = "rows 1001, .* 45 more died on the day of entry"
@@ -96,9 +94,3 @@ def test_survivors_from_before_the_registry_are_pointed_out(registry, estimate):
     data = registry[~early | (registry["time"] > 1500)]
     assert "only survivors" in said(estimate, data=data, registry_start_date="2013-01-01")[0]
     assert "only survivors" not in said(estimate, registry_start_date="2013-01-01")[0]
-
-
-def test_the_log_rank_statistic_is_statsmodels(registry):
-    time, status, male = registry["time"] // 100, registry["status"], registry["sex"] == "M"
-    excess, variance = _log_rank(time.to_numpy(), status.to_numpy(), male.to_numpy())
-    assert excess**2 / variance == pytest.approx(survdiff(time, status, male)[0])
