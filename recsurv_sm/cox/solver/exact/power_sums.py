@@ -75,7 +75,9 @@ class PowerSums:
     def _counted_back(self, by_degree: Floats) -> Floats:
         """For k = 1, 2, ... (down), each slot's value at the degree d - k; 0 below degree 0."""
         degrees = self._d - self._order
-        return np.where(degrees >= 0, np.take_along_axis(by_degree, np.maximum(degrees, 0), 0), 0)
+        values = np.take_along_axis(by_degree, np.maximum(degrees, 0), 0)
+        values[degrees < 0] = 0
+        return values
 
     def differentiate(self, values: Floats, counts: Floats | None) -> tuple[Floats, Floats]:
         """cov(Y) ``values``, with each slot taken ``counts`` times; and each slot's v' E Y / d."""
