@@ -65,7 +65,7 @@ class PowerSums:
 
     def _over_time_at_risk(self, coefficients: Floats) -> Floats:
         """For each power (down) and row, that power times its coefficients at the row's slots."""
-        sums = np.empty_like(self._powers)
+        sums = np.empty(self._powers.shape)
         for k, power in enumerate(self._powers):
             steps = np.zeros(len(self.sets.times))
             steps[self.slots] = coefficients[k]
