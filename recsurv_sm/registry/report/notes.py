@@ -148,6 +148,10 @@ def _fit_check(
     taken_as_alive = tallier.registered and tallier.registered.n_lost and not rows.project_lost
     if taken_as_alive and test.counted > test.predicted:
         cause = " Taking the lost cases as alive may explain it: try lost='project'."
+    if tallier.expected is not None:
+        intensity = tallier.expected.incidence.intensity
+        if intensity.earlier is not None and intensity.is_constant:
+            cause += " If incidence changed within the registry's own years, add trend=True."
     return [
         "The models predict a different number alive from the registry's own: "
         f"{test.predicted:,.0f} against {test.counted:,.0f}.{cause} Look at the plots of survival "
