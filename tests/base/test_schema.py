@@ -35,12 +35,19 @@ def test_every_public_result_has_a_schema():
     assert [cls for cls in results if schema.schema_of(cls).cls is not cls] == []
 
 
-@pytest.mark.parametrize("kind", RECORDED)
+def test_every_recorded_version_can_still_be_read():
+    for label in RECORDED:
+        kind, version = label.split("/")
+        import_module(f"recsurv_sm.{HOMES[kind]}")
+        assert SCHEMAS[kind].version >= int(version), label
+
+
+@pytest.mark.parametrize("kind", HOMES)
 def test_a_schema_changes_only_with_a_migration(kind):
     import_module(f"recsurv_sm.{HOMES[kind]}")
-    advice = "Add a migration, and append the new fields to this kind's list in schemas.json."
-    assert SCHEMAS[kind].version == len(RECORDED[kind]), advice
-    assert set(SCHEMAS[kind].fields) == set(RECORDED[kind][-1].split()), advice
+    label = f"{kind}/{SCHEMAS[kind].version}"
+    assert label in RECORDED, "Record it: python tests/frozen/record_schemas.py"
+    assert set(SCHEMAS[kind].fields) == set(RECORDED[label].split()), "Add a migration."
 
 
 @dataclass(frozen=True)
