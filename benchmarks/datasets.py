@@ -66,14 +66,14 @@ def tied(sources, n_rows):
 
 
 def incomplete(sources, n_subjects):
-    """A fifth of the subjects lack x2, and another random fifth lack their centre, one of 40."""
+    """With one of 40 centres. Each column named or_na is missing for a fifth of the subjects."""
     cohort = rs.simulate_cohort(n=n_subjects, share_prior=0.3, seed=1)
     rng = np.random.default_rng(0)
     subject = pd.factorize(cohort["id"])[0]
     cohort["centre"] = rng.integers(40, size=n_subjects)[subject]
-    cohort["x2"] = cohort["x2"].mask(rng.random(n_subjects)[subject] < 0.2)
+    cohort["x2_or_na"] = cohort["x2"].mask(rng.random(n_subjects)[subject] < 0.2)
     cohort["centre_or_na"] = cohort["centre"].mask(rng.random(n_subjects)[subject] < 0.2)
-    return cohort[[*COLUMNS, "prior_time", "centre", "centre_or_na"]]
+    return cohort[[*COLUMNS, "prior_time", "x2_or_na", "centre", "centre_or_na"]]
 
 
 def frail(sources, n_subjects):

@@ -109,7 +109,9 @@ def predictions(time_scale):
 
 def with_missing(terms):
     options = {"impute_covariates": True, "max_episode": 5, "seed": 1}
-    return ours(LARGE + terms, "rec_ev_fit", **UNKNOWN, **options)
+    return ours(
+        f"Surv(start, stop, status) ~ x1 + x3 + {terms}", "rec_ev_fit", **UNKNOWN, **options
+    )
 
 
 def imputations(**options):
@@ -277,13 +279,15 @@ JOBS = {
         "impute_covariates with a factor of 40 levels, 10,000 subjects",
         "incomplete-10000",
         {
-            "no factor": with_missing(""),
-            "complete factor": with_missing(" + centre"),
-            "incomplete factor": with_missing(" + centre_or_na"),
+            "no factor": with_missing("x2_or_na"),
+            "factor complete": with_missing("x2_or_na + centre"),
+            "only the factor imputed": with_missing("x2 + centre_or_na"),
+            "both imputed": with_missing("x2_or_na + centre_or_na"),
         },
         [
-            Ratio("complete factor", "no factor", at_most=3),
-            Ratio("incomplete factor", "no factor", at_most=3),
+            Ratio("factor complete", "no factor", at_most=3),
+            Ratio("only the factor imputed", "no factor", at_most=3),
+            Ratio("both imputed", "no factor", at_most=3),
         ],
     ),
     "wide": Job(
