@@ -72,7 +72,7 @@ def test_each_person_counts_once(registry, estimate):
         entrydate=lambda rows: rows["entrydate"] + pd.Timedelta(days=400),
         time=lambda rows: rows["time"] - 400,
     )
-    data = pd.concat([second, first], ignore_index=True)
+    data = pd.concat([second.astype(first.dtypes), first], ignore_index=True)
     expected = estimate().estimates
     result = estimate(data=data, id="person")
     pd.testing.assert_frame_equal(result.estimates, expected)
