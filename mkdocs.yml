@@ -5,6 +5,7 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 exclude_docs: "*.py"
+extra_css: [css/extra.css]
 hooks: [docs/mathml.py]
 validation:
   omitted_files: warn

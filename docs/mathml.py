@@ -6,6 +6,8 @@ import re
 from latex2mathml.converter import convert
 
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# Sphinx's way to write a formula, which docstrings use.
+ROLE = re.compile(r":math:<code>(.*?)</code>", re.DOTALL)
 
 
 def on_page_content(content, **_):
@@ -15,4 +17,5 @@ def on_page_content(content, **_):
         latex = re.sub(r"\\(log|exp)\b(?!\s*(\(|\\left))", r"\\,\\\1\\,", html.unescape(found[2]))
         return convert(latex, display=display)
 
+    content = ROLE.sub(r'<span class="arithmatex">\\(\1\\)</span>', content)
     return FORMULA.sub(mathml, content)

@@ -179,6 +179,7 @@ class RecurrentPHReg(CoxLikelihood):
         Parameters
         ----------
         data : CoxData
+            The model on arrays.
         """
         model = cls.__new__(cls)
         model._set_up(data)
@@ -247,6 +248,7 @@ class RecurrentPHReg(CoxLikelihood):
         Returns
         -------
         RecurrentPHRegResults
+            The fitted model.
         """
         check_choice("method, the optimiser,", method, get_args(Optimiser))
         if self._subset is not None:
@@ -384,6 +386,7 @@ def coxph(
     Returns
     -------
     RecurrentPHRegResults
+        The fitted model.
 
     Notes
     -----

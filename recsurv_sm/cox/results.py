@@ -45,9 +45,11 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
     Parameters
     ----------
     model : RecurrentPHReg
+        The model that was fitted.
     fit : CoxFit
         The estimates, as arrays.
     covariance : Covariance
+        The coefficients' covariance, and how it was estimated.
 
     Attributes
     ----------
@@ -60,12 +62,15 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
     aic, bic : float
         From ``llf``, counting each estimated variance as a parameter. ``bic`` counts events.
     nobs, n_events, n_strata : int
+        The numbers of rows used, of events and of strata.
     n_subjects : int or None
         The number of subjects if ``id`` was given, or else of frailty groups, or else of clusters.
     theta : float or None
         The frailty variance, if there is exactly one.
     converged : bool
+        Whether the fit converged.
     cov_type : str
+        The kind of standard error.
     fitted : FittedCox
         The rows and the estimates, as arrays.
     """
@@ -104,6 +109,7 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         Parameters
         ----------
         fitted : FittedCox
+            The fit on arrays.
         """
         return cls(restore("cox_model", {"data": fitted.data}), fitted.fit, fitted.covariance)
 
@@ -363,6 +369,7 @@ class RecurrentPHRegResults(Storable, LabelledResults, PHRegResults):
         Parameters
         ----------
         restricted : RecurrentPHRegResults
+            A smaller model, fitted to the same rows.
 
         Returns
         -------

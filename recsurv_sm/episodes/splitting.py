@@ -52,6 +52,7 @@ def surv_split(
         keeps them all. The column in ``terminal()``, like the status, can be 1 only in the last
         piece of a row.
     data : table
+        The table that holds the formula's columns.
     cut : float or array_like
         The times at which to split. An event at one of them belongs to the earlier piece.
     start, end, event : str

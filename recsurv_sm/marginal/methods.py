@@ -10,7 +10,7 @@ import pandas as pd
 
 from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, check_choice, did_you_mean, refuse_rows
+from recsurv_sm.base.errors import check_choice
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.formula import as_frame, require_column
 from recsurv_sm.marginal import prediction
@@ -19,7 +19,14 @@ from recsurv_sm.results.base import check_alpha
 from recsurv_sm.results.rubin import pool_pointwise
 from recsurv_sm.survival import bands
 from recsurv_sm.survival.inputs import surv_of
-from recsurv_sm.survival.standardize import read_levels, standardized_table
+from recsurv_sm.survival.standardize import (
+    check_column,
+    given_cohort,
+    read_levels,
+    refuse_incomplete,
+    set_to,
+    standardized_table,
+)
 
 _ADVICE = advice.INTERVALS | {"newdata": "Pass new_data=."}
 
@@ -50,6 +57,7 @@ def predict_episodes(
     new_data : table
         A row for each curve.
     times : float or array_like
+        The times to predict at, in the unit of the fitted times.
     alpha : float or None
         Pointwise bands have level ``1 - alpha``. They take one pass over the fitted rows for each
         time and stratum; None leaves them out.
@@ -101,6 +109,7 @@ def standardize(
     column : str
         A column that the formula's terms or strata read.
     times : float or array_like
+        The times to predict at, in the unit of the fitted times.
     levels : list, optional
         By default the column's values in the cohort.
     reference : optional
@@ -129,29 +138,28 @@ def standardize(
     check_choice("quantity", quantity, ("episodes",))
     times = bands.read_times(times)
     spec = self.mean_fits[0].design.spec
-    known = [*spec.covariates, *spec.strata_variables]
-    if column not in known:
-        raise DataError(f"The model's terms do not read {column!r}.{did_you_mean(column, known)}")
-    cohorts = [_cohort(fit, data) for fit in self.mean_fits]
+    check_column(column, [*spec.covariates, *spec.strata_variables])
+    cohorts = [_cohort(fit, data, column) for fit in self.mean_fits]
     values = require_column(cohorts[0][0], column, "column")
     levels, position = read_levels(values, levels, reference)
     estimates = []
     for fit, (rows, weights) in zip(self.mean_fits, cohorts, strict=True):
-        by_level = [_set_to(fit, rows, column, level) for level in levels]
+        by_level = [_profiles_at(fit, rows, column, level) for level in levels]
         estimates.append(prediction.cohort_means(fit, by_level, weights / weights.sum(), times))
     return standardized_table(quantity, levels, times, estimates, position, alpha)
 
 
-def _cohort(fit: FittedMeans, data: Any) -> tuple[pd.DataFrame, Floats]:
+def _cohort(fit: FittedMeans, data: Any, column: str) -> tuple[pd.DataFrame, Floats]:
     """The rows to average over, and their weights."""
     if data is None:
         return fit.cohort, fit.follow_up.weights[fit.first_rows]
-    rows = as_frame(data)
+    rows = given_cohort(data, column)
     return rows, np.ones(len(rows))
 
 
-def _set_to(fit: FittedMeans, rows: pd.DataFrame, column: str, level: Any) -> prediction.Profiles:
-    profiles = prediction.read_profiles(fit, rows.assign(**{column: [level] * len(rows)}))
-    problem = f"With {column} at {level!r}, the cohort has a missing value"
-    refuse_rows(np.isnan(profiles.ratio), rows.index, problem, "Leave those rows out of data=.")
+def _profiles_at(
+    fit: FittedMeans, rows: pd.DataFrame, column: str, level: Any
+) -> prediction.Profiles:
+    profiles = prediction.read_profiles(fit, set_to(rows, column, level))
+    refuse_incomplete(np.isnan(profiles.ratio), rows, column, level)
     return profiles

@@ -60,6 +60,7 @@ def ghosh_lin(
         does not restart. It may have ``strata()``, ``offset()`` and ``cluster()``. Without
         ``terminal()``, this is the proportional means model of Lin, Wei, Yang and Ying.
     data : table
+        The table that holds the formula's columns.
     id : str
         The column of subjects.
     censoring_strata : str or list of str, optional
@@ -78,6 +79,7 @@ def ghosh_lin(
     Returns
     -------
     GhoshLinResults
+        The fitted model.
 
     Notes
     -----

@@ -40,6 +40,7 @@ class GhoshLinResults(Storable, LabelledResults):
     nobs, n_subjects, n_events, n_deaths, n_strata : int
         The numbers of rows, subjects, episodes, deaths and strata.
     converged : bool
+        Whether the fit converged.
     notes, cautions : tuple of str
         What the summary says under its table, and the part of it that was a warning.
     """
@@ -87,6 +88,7 @@ class GhoshLinResults(Storable, LabelledResults):
         Parameters
         ----------
         fitted : FittedMeans
+            The fit on arrays.
         """
         covariance = fitted.covariance()
         cautions = [*fit_cautions(fitted), *covariance.warnings]

@@ -57,10 +57,12 @@ def baseline_hazard(
     log : bool
         Put the hazard on a log axis, where proportional hazards are parallel.
     ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     Figure
+        The figure that was drawn on.
 
     Notes
     -----

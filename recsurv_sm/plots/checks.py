@@ -55,6 +55,7 @@ def schoenfeld(
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     require(fit, "schoenfeld_table", "schoenfeld")
     check_alpha(alpha)
@@ -140,10 +141,12 @@ def theta_profile(fit: Any, *, alpha: float = 0.05, thetas: Any = None, ax: Any 
     thetas : array_like, optional
         Where to evaluate the profile. By default, a little past each end of the 95% interval.
     ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     require(fit, "theta_profile", "theta_profile")
     lower, upper = fit.theta_conf_int(alpha)

@@ -58,6 +58,7 @@ def survival(
         For a table, write the numbers at risk under the axis: at round times, or at these. As in
         R, each is the number at the table's first time from then on.
     ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
     **options
         For a fit, ``frailty``, ``start``, ``alpha``, ``conf_type`` and ``robust``, as in its
         ``predict_survival``.
@@ -65,6 +66,7 @@ def survival(
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     parts = {}
     is_smooth = not isinstance(source, pd.DataFrame) and "cox_fits" not in dir(source)
@@ -140,6 +142,7 @@ def mean_cumulative(
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     parts = {}
     if isinstance(source, pd.DataFrame):

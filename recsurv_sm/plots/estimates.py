@@ -52,10 +52,12 @@ def forest(
     values : bool
         Write the numbers to the right of the axes.
     ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     fits = named_fits(results)
     if exponentiate is None:

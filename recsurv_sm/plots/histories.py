@@ -53,6 +53,7 @@ def event_histories(
         Such as ``"Surv(start, stop, status) ~ 1"``. Only the response and ``terminal()`` are read.
         With ``Surv(time, status)`` a subject's rows are laid end to end, in their order.
     data : table
+        The table that holds the formula's columns.
     id : str
         The column that identifies subjects.
     old_ind : str, optional
@@ -67,10 +68,12 @@ def event_histories(
     env : dict, optional
         The variables that the formula may use; by default the caller's.
     ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     if max_prior is not None and not (pd.api.types.is_number(max_prior) and max_prior > 0):
         raise DataError(f"max_prior must be a time over 0, not {max_prior!r}.")

@@ -38,14 +38,17 @@ def imputed_counts(pooled: Any, *, by_time: bool = False, ax: Any = None) -> Fig
     Parameters
     ----------
     pooled : EpisodeMICEResults
+        A result of `rec_ev_fit`.
     by_time : bool
         Draw each subject's count against the time at risk in which it arose, which shows how far
         the imputer extrapolates. By default the distributions are drawn side by side.
     ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     require(pooled, "prior_counts", "imputed_counts", "a result of rec_ev_fit")
     counts = _read(pooled)

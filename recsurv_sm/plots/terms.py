@@ -32,6 +32,7 @@ def term_curve(
     Parameters
     ----------
     fit : result of `coxph` or `rec_ev_fit`
+        A Cox fit, single or pooled.
     term : str
         A term such as ``"pspline(age)"``, or its variable, ``"age"``.
     values : array_like, optional
@@ -39,10 +40,12 @@ def term_curve(
     alpha : float
         The band has level ``1 - alpha``.
     ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
     Figure
+        The figure that was drawn on.
     """
     require(fit, "predict_term", "term_curve")
     check_alpha(alpha)

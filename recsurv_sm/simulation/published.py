@@ -60,6 +60,7 @@ def _population(name: int | str) -> Population:
 populations: Mapping[int | str, Population] = MappingProxyType(
     {name: _population(name) for name in _EPISODES}
 )
+"""The populations of the two papers on the imputation method: 1 to 6, and ``"package_paper"``."""
 
 
 def as_population(population: Any) -> Population:

@@ -204,6 +204,7 @@ class StudyResults(Storable):
         Returns
         -------
         matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         table = self.summary_frame(by_term=term is not None, truth=truth)
         if term is not None:

@@ -181,6 +181,7 @@ def load_study(path: str | os.PathLike[str]) -> StudyResults:
     Returns
     -------
     StudyResults
+        The fits that the file holds so far.
     """
     ledger = read_ledger(path)
     if not ledger.fits:

@@ -37,9 +37,11 @@ def episode_table(
     formula : str
         Such as ``"Surv(start, stop, status) ~ 1"``. Variables on the right split the table.
     data : table
+        The table that holds the formula's columns.
     id : str
         The column of subjects, unless the formula has ``cluster(id)``.
     missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped with a warning, or are an error.
     env : mapping, optional
         Variables and functions that the formula may use; by default the caller's.
 

@@ -42,11 +42,13 @@ class GroupTest(Storable):
     Parameters
     ----------
     title : str
+        The test's name.
     statistic : float
         The chi-square.
     df : int
         Its degrees of freedom: usually one less than the number of groups.
     pvalue : float
+        The p-value.
     table : DataFrame
         A line for each group.
     notes : tuple of str
@@ -94,6 +96,7 @@ def compare_means(
         As for `mean_cumulative_function`, with or without ``terminal(death)``. With ``strata()``,
         groups are compared within each stratum.
     data : table
+        The table that holds the formula's columns.
     id : str
         The column of subjects, unless the formula has ``cluster(id)``.
     missing, env
@@ -214,6 +217,7 @@ def survdiff(
         Such as ``"Surv(time, status) ~ treat + strata(centre)"``. For delayed entry, write
         ``Surv(entry, time, status)``.
     data : table
+        The table that holds the formula's columns.
     rho : float
         Each time has the weight S(t-) ** rho, where S is the stratum's Kaplan-Meier curve. 0 is
         the log-rank test, and 1 is Peto and Peto's test, which stresses early differences.

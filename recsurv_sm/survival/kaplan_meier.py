@@ -39,15 +39,18 @@ def kaplan_meier(
     formula : str
         Such as ``"Surv(time, status) ~ treat"``; ``~ 1`` gives one curve.
     data : table
+        The table that holds the formula's columns.
     id : str, optional
         The column of subjects, like ``cluster(id)``. With it, or with weights that are not whole
         numbers, the errors are robust; otherwise they are Greenwood's.
     weights : str or array_like, optional
+        Case weights, or their column.
     alpha : float
         Pointwise bands have level ``1 - alpha``.
     conf_type : {"log", "log-log"}
         The scale on which the limits are symmetric.
     missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped with a warning, or are an error.
     env : mapping, optional
         Variables and functions that the formula may use; by default the caller's.
 

@@ -42,6 +42,7 @@ def mean_cumulative_function(
         Such as ``"Surv(start, stop, status) ~ treat + terminal(death)"``, on a clock that does not
         restart. The variables on the right make the groups.
     data : table
+        The table that holds the formula's columns.
     id : str
         The column of subjects, unless the formula has ``cluster(id)``.
     weights, alpha, missing, env

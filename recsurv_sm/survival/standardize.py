@@ -1,4 +1,4 @@
-"""The table of a standardised prediction, which is the same for every model."""
+"""The cohort, the levels and the table of a standardised prediction, for every model."""
 
 from __future__ import annotations
 
@@ -8,12 +8,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.arrays import Bools, Floats
+from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows
+from recsurv_sm.formula import as_frame, require_column
 from recsurv_sm.results.rubin import pool_pointwise
 from recsurv_sm.survival import bands
 
 _MOST_LEVELS = 20
+
+
+def check_column(column: str, known: Sequence[str]) -> None:
+    """Refuse a column that is not among those that the model reads."""
+    if column not in known:
+        raise DataError(f"The model's terms do not read {column!r}.{did_you_mean(column, known)}")
+
+
+def given_cohort(data: Any, column: str) -> pd.DataFrame:
+    """The rows to average over, from the argument ``data``."""
+    rows = as_frame(data)
+    if not len(rows):
+        raise DataError("data has no rows to average over.")
+    require_column(rows, column, "column")
+    return rows
+
+
+def set_to(rows: pd.DataFrame, column: str, level: Any) -> pd.DataFrame:
+    """A copy of the rows, with everyone at one level."""
+    return rows.assign(**{column: [level] * len(rows)})
+
+
+def refuse_incomplete(is_missing: Bools, rows: pd.DataFrame, column: str, level: Any) -> None:
+    """Refuse rows that have no prediction at a level: a mean without them would hide that."""
+    problem = f"With {column} at {level!r}, the cohort has a missing value"
+    refuse_rows(is_missing, rows.index, problem, "Leave those rows out of data=.")
 
 
 def read_levels(values: pd.Series, levels: Any, reference: Any) -> tuple[list[Any], int]:

@@ -29,7 +29,8 @@ def test_death_ends_follow_up():
         "death": [12, 20, 8, 15, None],
     }
     episodes = {"id": [1, 1, 2, 3], "onset": [5, 14, 20, 6], "end": [6, 15, 20, 9]}
-    table, report = build(subjects, episodes, end="end", death="death")
+    with pytest.warns(rs.RecsurvWarning, match="1 marked at .* up to 2 too early .row 2 of"):
+        table, report = build(subjects, episodes, end="end", death="death")
     assert table[["id", "start", "stop", "status", "death"]].to_numpy().tolist() == [
         [1, 0, 5, 1, 0],
         [1, 6, 12, 0, 1],
@@ -41,8 +42,18 @@ def test_death_ends_follow_up():
     expected = ["died", "died", "died in an episode", "followed", "followed"]
     assert report.subjects.tolist() == expected
     assert report.episodes.tolist() == ["event", "after death", "event", "event"]
-    with pytest.warns(rs.RecsurvWarning, match="1 'died in an episode' .row 2"):
-        rs.make_episodes(subjects, episodes, exit="exit", end="end", death="death")
+
+
+def test_deaths_in_episodes_are_warned_of_and_keep_their_dates_without_ends():
+    subjects = {"id": [1, 2, 3], "exit": 30, "death": [8, 15, 20]}
+    episodes = {"id": [1, 2], "onset": [-3, 6], "end": [8, None]}
+    options = {"death": "death", "study_start": 0}
+    with pytest.warns(rs.RecsurvWarning, match="up to 9 too early; 1 left out.*rows 0.* 1 of"):
+        table, report = build(subjects, episodes, end="end", **options)
+    assert table.query("death == 1")["stop"].tolist() == [6, 20]
+    assert report.subjects.tolist() == ["always in an episode", "died in an episode", "died"]
+    table, _ = build(subjects, episodes, **options)
+    assert table.query("death == 1")["stop"].tolist() == subjects["death"]
 
 
 def test_a_death_after_the_study_is_not_counted():

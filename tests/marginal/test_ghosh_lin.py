@@ -269,6 +269,8 @@ def test_standardized_means_and_their_errors():
     assert_allclose(table["se"], np.linalg.norm(slopes, axis=0), rtol=5e-3)
     with pytest.raises(rs.DataError, match="do not read 'death'"):
         fit.standardize("death", 2)
+    with pytest.raises(rs.DataError, match="no rows to average"):
+        fit.standardize("x", 2, levels=[0, 1], data=data.iloc[:0])
 
 
 @pytest.mark.parametrize(("name", "times"), [("right", "time"), ("late", "entry, time")])

@@ -109,7 +109,15 @@ def term_table(
 def spline_table(design: Design, fit: CoxFit, is_robust: bool) -> pd.DataFrame:
     """The lines of `term_table` for splines alone."""
     names = [str(j) for j in range(len(fit.params))]
-    return term_table(design, fit, is_robust, names).drop(index=names, errors="ignore")
+    return spline_lines(term_table(design, fit, is_robust, names), names)
+
+
+def spline_lines(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """A table of terms less the coefficients' lines, with blanks where a test has no estimate."""
+    estimates = table.columns.intersection(["coef", "se", "se2"])
+    table = table.drop(index=names, errors="ignore").astype(dict.fromkeys(estimates, object))
+    table.loc[table.index.str.endswith(", nonlinear"), estimates] = None
+    return table
 
 
 def _wald_line(estimate: float, variance: float, sampling_variance: float) -> list[float]:

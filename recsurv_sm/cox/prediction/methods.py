@@ -372,6 +372,7 @@ def predict_episodes(
     new_data : table or array_like
         Each row at the episode that it starts in.
     times : float or array_like
+        The times to predict at, in the unit of the fitted times.
     episode : str or False, optional
         The column that counts episodes, if strata or covariates depend on it. It starts at
         the row's value and rises by 1 with each episode; past the model's last stratum, that
@@ -437,6 +438,7 @@ def standardize(
     column : str
         A column that the formula's terms or strata read.
     times : float or array_like
+        The times to predict at, in the unit of the fitted times.
     levels : list, optional
         By default the column's values in the cohort.
     reference : optional

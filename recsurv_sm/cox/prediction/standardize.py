@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows
+from recsurv_sm.base.errors import DataError
 from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.inputs import known_subjects
 from recsurv_sm.cox.prediction import curves, hazards
@@ -20,7 +20,7 @@ from recsurv_sm.cox.prediction.episodes import sequences
 from recsurv_sm.cox.prediction.new_rows import NewRows
 from recsurv_sm.cox.prediction.pooling import CoxResult
 from recsurv_sm.cox.prediction.steps import exog_differences, hazard_steps, nudged
-from recsurv_sm.formula import as_frame, require_column
+from recsurv_sm.survival.standardize import check_column, given_cohort, refuse_incomplete, set_to
 
 _BLOCK = 2**22
 
@@ -38,13 +38,9 @@ def read_cohorts(result: CoxResult, column: str, data: Any) -> list[AveragedRows
     spec = first.design.spec
     known = [*spec.covariates, *spec.strata_variables]
     known += first.data.encoder.column_names[len(spec.column_names) :]
-    if column not in known:
-        raise DataError(f"The model's terms do not read {column!r}.{did_you_mean(column, known)}")
+    check_column(column, known)
     if data is not None:
-        rows = as_frame(data)
-        if not len(rows):
-            raise DataError("data has no rows to average over.")
-        require_column(rows, column, "column")
+        rows = given_cohort(data, column)
         return [AveragedRows(rows, np.full(len(rows), 1 / len(rows)))] * len(result.cox_fits)
     cohorts = []
     for cox, table in zip(result.cox_fits, result.fitted_tables(), strict=True):
@@ -163,11 +159,10 @@ def standardized(
     """
     by_level = []
     for level in levels:
-        frame = cohort.rows.assign(**{column: [level] * len(cohort.rows)})
+        frame = set_to(cohort.rows, column, level)
         encodings = hazards.encode_checked([cox], frame, "marginal")
         new = encodings[0][1]
-        problem = f"With {column} at {level!r}, the cohort has a missing value"
-        refuse_rows(~new.complete, frame.index, problem, "Leave those rows out of data=.")
+        refuse_incomplete(~new.complete, frame, column, level)
         if process is None or process == (None, "counting"):
             rows = np.arange(len(frame))
             curves.warn_past_follow_up(encodings, rows, np.full(len(rows), times.max()))

@@ -68,6 +68,18 @@ class Layout:
         is_last = np.diff(rows.period, append=-1) != 0
         return is_last & (self.left[rows.period] == self.died[rows.subject])
 
+    def misplaced_deaths(self) -> tuple[Ints, Floats]:
+        """The periods that end in a death during an episode, and how much too early it is marked.
+
+        That is infinite for a period without rows, whose death is not marked at all.
+        """
+        rows, time = self.rows, self.calendar.time
+        marked = np.full(len(self.left), -np.inf)
+        marked[rows.period[self.ends_in_death]] = time(rows.stop[self.ends_in_death])
+        fatal = np.flatnonzero(~self.outside & (self.left == self.died[self.periods.subject]))
+        too_early = time(self.left[fatal]) - marked[fatal]
+        return fatal[too_early > 0], too_early[too_early > 0]
+
     def subject_rules(self, has_deaths: bool) -> Rules:
         """The outcomes of the rows of the subjects."""
         rows, periods = self.rows, np.arange(len(self.entered))
@@ -76,8 +88,7 @@ class Layout:
             "always in an episode": ~np.isin(periods, rows.period),
         }
         if has_deaths:
-            early = self.ends_in_death & (rows.stop < self.died[rows.subject])
-            rules["died in an episode"] = np.isin(periods, rows.period[early])
+            rules["died in an episode"] = np.isin(periods, self.misplaced_deaths()[0])
             rules["died"] = np.isin(periods, rows.period[self.ends_in_death])
         if self._has_returns:
             rules["returned"] = periods != self.first_period[self.periods.subject]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.errors import DataError, check_choice, first_rows, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.episodes.building.changes import current_values
 from recsurv_sm.episodes.building.followup import complete_records, episode_ends, read_periods
@@ -91,7 +91,8 @@ def make_episodes(
     risk_start : str, optional
         The column of `subjects` that says when risk began; by default, `entry`.
     death : str, optional
-        The column of `subjects` with the date of death, blank for the others.
+        The column of `subjects` with the date of death, blank for the others. A death during an
+        episode keeps its date only without `end` and `washout`; see the Notes.
     study_start, study_end : date, str or number, optional
         The limits of the study.
     changes : DataFrame, or a Polars or Arrow table, optional
@@ -154,7 +155,9 @@ def make_episodes(
 
     A row of `subjects` is ``followed``, ``returned`` or ``died``; or it has no rows, with
     ``no time in the study`` or ``always in an episode``. No row covers an episode, so a death
-    during one is marked on the row that ends at its onset: ``died in an episode``.
+    during one is marked on the row that ends at its onset: ``died in an episode``. That is
+    too early, and always gives a warning. A row from the onset to the death would be no remedy:
+    only those about to die would then be at risk during an episode.
 
     A change is ``applied``, ``in force at entry`` or ``after exit``. Its value holds after its
     date, so it never explains an event on the same day.
@@ -224,6 +227,7 @@ def make_episodes(
     made = layout.clocks(_DAYS_IN[unit]) | layout.past(whose_episode[on_record], _DAYS_IN[unit])
     if death is not None:
         made["death"] = layout.ends_in_death.astype(np.int64)
+        _warn_of_misplaced_deaths(layout, people.frame.index, " days" if dated else "")
     covariates = _covariates(people, updates, [id, change_date], layout)
     table = _assemble(made, covariates, id, set(of_subjects.values()))
     if return_report:
@@ -231,6 +235,28 @@ def make_episodes(
     if said := exceptions(report):
         warn(f"{said} For every row's outcome, give return_report=True.")
     return table
+
+
+def _warn_of_misplaced_deaths(layout: Layout, index: pd.Index, unit: str) -> None:
+    """The report names these subjects too, but does not say what that does to an analysis."""
+    periods, too_early = layout.misplaced_deaths()
+    if not len(periods):
+        return
+    is_lost = np.isinf(too_early)
+    faults = []
+    if not is_lost.all():
+        moved = too_early[~is_lost]
+        faults.append(
+            f"{len(moved):,} marked at the episode's onset, up to {moved.max():g}{unit} too early"
+        )
+    if is_lost.any():
+        faults.append(f"{is_lost.sum():,} left out, for lack of any time at risk before it")
+    warn(
+        f"No row covers an episode, so a death during one cannot keep its date: "
+        f"{'; '.join(faults)} ({first_rows(index[periods])} of subjects). This biases survival, "
+        "and any model with terminal(). For those, make the rows without end and washout: every "
+        "death then keeps its date, and time in an episode counts as time at risk."
+    )
 
 
 def _columns(source: Source, names: Mapping[str, str | None]) -> dict[str, pd.Series]:

@@ -40,11 +40,6 @@ class FrailtyDistribution(ABC):
     def sample(self, rng: np.random.Generator, size: int) -> Floats:
         """Draw ``size`` frailties with the generator ``rng``."""
 
-    def laplace_transform(self, hazard: Floats) -> Floats:
-        """E exp(-z ``hazard``): the population's survival."""
-        with np.errstate(divide="ignore"):
-            return np.exp(-self.cumulative_hazard(np.log(hazard))[0])
-
     @property
     def kendall_tau(self) -> float:
         """Kendall's tau between two times that share z: E((z1 - z2) / (z1 + z2))^2."""

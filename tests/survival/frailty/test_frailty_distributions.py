@@ -12,6 +12,11 @@ PRODUCT = total_frailty([GammaFrailty(0.7), LogNormalFrailty(0.2), LogNormalFrai
 ALL = [GammaFrailty(0.7), LogNormalFrailty(0.5), LogNormalFrailty(2.0), PRODUCT]
 
 
+def laplace_transform(frailty, hazard):
+    with np.errstate(divide="ignore"):
+        return np.exp(-frailty.cumulative_hazard(np.log(hazard))[0])
+
+
 @pytest.mark.parametrize("theta", [0.01, 0.5, 6.0])
 @pytest.mark.parametrize("hazard", [1e-3, 1.0, 50.0])
 def test_lognormal_transform_against_adaptive_quadrature(theta, hazard):
@@ -19,7 +24,7 @@ def test_lognormal_transform_against_adaptive_quadrature(theta, hazard):
         return np.exp(-hazard * np.exp(np.sqrt(theta) * x) - x * x / 2) / np.sqrt(2 * np.pi)
 
     expected = integrate.quad(integrand, -15, 10, epsabs=0, epsrel=1e-11, limit=200)[0]
-    found = LogNormalFrailty(theta).laplace_transform(np.array([hazard]))
+    found = laplace_transform(LogNormalFrailty(theta), np.array([hazard]))
     assert_allclose(np.log(found), np.log(expected), rtol=1e-7)
 
 
@@ -28,7 +33,7 @@ def test_transform_slope_quadrature_tau_and_sampler_agree(frailty):
     hazard = np.array([0.0, 1e-12, 0.1, 1.0, 5.0])
     nodes, weights = frailty.quadrature()
     assert frailty.mean == pytest.approx(nodes @ weights, rel=1e-3)
-    survival = frailty.laplace_transform(hazard)
+    survival = laplace_transform(frailty, hazard)
     assert_allclose(survival, np.exp(-np.outer(hazard, nodes)) @ weights, atol=1e-4)
     cumulative, log_slope = frailty.cumulative_hazard(np.log(hazard[1:]))
     above = frailty.cumulative_hazard(np.log(hazard[1:] * (1 + 1e-6)))[0]
@@ -44,7 +49,7 @@ def test_transform_slope_quadrature_tau_and_sampler_agree(frailty):
 @pytest.mark.parametrize("family", [GammaFrailty, LogNormalFrailty])
 def test_a_variance_of_zero_is_no_frailty(family):
     frailty = family(0.0)
-    assert frailty.laplace_transform(np.array([2.0])) == pytest.approx(np.exp(-2))
+    assert laplace_transform(frailty, np.array([2.0])) == pytest.approx(np.exp(-2))
     assert frailty.kendall_tau == 0
     assert (frailty.sample(np.random.default_rng(0), 3) == 1).all()
 
