@@ -127,6 +127,26 @@ def with_phreg_arguments(
     return f"{response} ~ {' + '.join([right.written, *terms])}", frame
 
 
+def warn_of_another_order(formula: str, design: Design) -> None:
+    """Warn if a formula in PHReg's style has its coefficients elsewhere than patsy puts them.
+
+    patsy groups the terms by their numeric variables, and puts those with none first.
+    """
+    left, _ = parse(formula)
+    if left is None or _is_surv(left):
+        return
+    blocks = design.spec.blocks
+    numeric = [{key for key, coding in block.codings.items() if coding is None} for block in blocks]
+    groups = [set(), *numeric]
+    places = [groups.index(own) for own in numeric]
+    if places != sorted(places):
+        names = ", ".join(block.name for block in blocks)
+        warn(
+            f"The coefficients are in R's order ({names}), and PHReg with patsy has another. "
+            "Refer to them by name, and not by position. A formula with Surv() gives no warning."
+        )
+
+
 def _is_surv(node: Node) -> bool:
     return node.bare.kind == "call" and node.bare.value == "Surv"
 

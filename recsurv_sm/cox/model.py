@@ -144,11 +144,11 @@ class RecurrentPHReg(CoxLikelihood):
             As in `coxph`.
         """
         vectors = {"status": status, "entry": entry, "strata": strata, "offset": offset}
-        formula, frame = inputs.with_phreg_arguments(formula, as_frame(data), vectors)
+        whole_formula, frame = inputs.with_phreg_arguments(formula, as_frame(data), vectors)
         env = caller_env() if env is None else env
         chosen = None if subset is None else subset_rows(frame, subset, env)
         design = build_design(
-            formula,
+            whole_formula,
             frame,
             intercept=False,
             response="surv",
@@ -165,6 +165,7 @@ class RecurrentPHReg(CoxLikelihood):
         table = frame.copy(deep=False) if chosen is None else frame.iloc[chosen]
         inputs.check_terminal(design, table)
         warn_about_design(design)
+        inputs.warn_of_another_order(formula, design)
         subject = None if design.subject is None else design.subject.name
         rows = CoxData(design, ties, None if timefix else 0.0, subject=subject, table=table)
         model = cls.from_data(rows.with_transforms(tt, env))

@@ -168,3 +168,14 @@ def test_nested_random_terms_are_compared():
         small.compare_lr_test(large)
     with pytest.raises(rs.DataError, match="term="):
         large.theta_conf_int()
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["age + treat", "treat + age", "treat * age + height", "treat * sex + age", "treat * age"],
+)
+def test_an_order_of_coefficients_other_than_patsys_is_warned_of(terms, recwarn):
+    model = rs.RecurrentPHReg.from_formula("tstop ~ " + terms, CGD, status="status")
+    theirs = patsy.dmatrix(terms, CGD).design_info.column_names[1:]
+    warned = any("R's order" in str(each.message) for each in recwarn)
+    assert warned == (list(model.exog_names) != theirs)

@@ -78,3 +78,10 @@ def test_robust_spline_tests_stay_near_the_model_based_ones():
     assert_allclose(robust["coef"], plain["coef"])
     ratio = robust["chi2"] / plain["chi2"]
     assert np.all((ratio > 0.6) & (ratio < 0.9))
+
+
+def test_the_summary_leaves_blank_what_a_nonlinear_test_lacks(make_cohort):
+    fit = rs.coxph(SURV + "pspline(x)", make_cohort(1))
+    text = str(fit.summary())
+    assert "NaN" not in text
+    assert f"{fit.term_table()['chi2'].iloc[1]:.2f}" in text.split("nonlinear")[1].split()[0]
