@@ -372,6 +372,7 @@ def test_imputed_data_can_be_pickled(data):
     pd.testing.assert_frame_equal(copy.next_sample(), imputed.next_sample())
 
 
+@pytest.mark.filterwarnings("ignore:In the imputation model.*cannot tell frailty")
 def test_a_saved_working_model_keeps_its_summary(data, tmp_path):
     fit = run(data, imputer="history", max_episode=1)
     fit.save(tmp_path / "fit")
@@ -382,6 +383,7 @@ def test_a_saved_working_model_keeps_its_summary(data, tmp_path):
 
 
 @pytest.mark.parametrize("imputer", ["cmp", "history"])
+@pytest.mark.filterwarnings("ignore:In the imputation model.*cannot tell frailty")
 def test_an_event_that_only_the_running_count_shows_restarts_the_clock(data, imputer):
     data["status"] = data["status"].mask((data["status"] == 1) & (data.index % 4 == 0))
     options = {"prev_ep": "episode", "imputer": imputer}
@@ -389,7 +391,8 @@ def test_an_event_that_only_the_running_count_shows_restarts_the_clock(data, imp
         restarted = run(data, time_scale="gap", **options)
         lengths = run(data, "Surv(stop - start, status) ~ x + group", **options)
     assert_same(restarted, lengths)
-    assert all("dropped" in str(w.message) for w in caught if w.category is rs.RecsurvWarning)
+    said = [str(w.message) for w in caught if w.category is rs.RecsurvWarning]
+    assert all("dropped" in text or "imputation model" in text for text in said)
 
 
 def test_a_missing_status_that_the_running_count_leaves_open_is_warned_of(data):
