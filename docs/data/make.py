@@ -12,7 +12,7 @@ BEGINS = pd.Timestamp("2020-01-01")
 DAYS = 1460
 
 workers = rs.Population(
-    [("weibull", 7.0, 1.0), ("weibull", 6.5, 1.0), ("weibull", 6.2, 1.0)],
+    [("weibull", 7.8, 1.0), ("weibull", 6.9, 1.0), ("weibull", 6.3, 1.0)],
     drop_out=[("weibull", 8.8, 1.0)],
     effects={"nights": np.log(1.5), "manual": np.log(1.25)},
     covariates={"nights": stats.bernoulli(0.3)},
@@ -20,7 +20,7 @@ workers = rs.Population(
     duration=5,
 )
 cohort = rs.simulate_cohort(
-    workers, 2500, follow_up=DAYS, max_prior=2900, share_prior=0.6, frailty_variance=0.4, seed=5
+    workers, 2000, follow_up=DAYS, max_prior=2900, share_prior=0.6, frailty_variance=0.4, seed=1
 )
 
 

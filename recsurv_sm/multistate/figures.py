@@ -48,11 +48,12 @@ def draw_check(table: pd.DataFrame, z: float, ax: Any) -> Any:
     ax.plot(position, table["ratio"], "o", color=PALETTE[1], label="Observed")
     ax.use_sticky_edges = False
     ax.margins(y=0.25)
-    ax.set_xticks(position, table.index.get_level_values("group"), fontsize="small")
+    labels = table.index.get_level_values("group").str.replace(" ", "\n")
+    ax.set_xticks(position, labels, fontsize="small")
     for name in by.unique():
         middle = (position[by == name].mean(), 0)
         where = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-        ax.annotate(name.capitalize(), middle, (0, -22), ha="center", va="top", **where)
+        ax.annotate(name.capitalize(), middle, (0, -30), ha="center", va="top", **where)
     ax.set_ylabel("Observed / expected episodes")
     ax.legend(loc="upper center", ncols=2, fontsize="small", frameon=False)
     return figure

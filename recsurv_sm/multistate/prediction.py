@@ -9,13 +9,19 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats, Ints
-from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows, warn
+from recsurv_sm.base.errors import DataError, refuse_rows, warn
 from recsurv_sm.formula import DesignSpec, as_frame, caller_env
 from recsurv_sm.multistate.fitted import EpisodeData, FittedEpisodes
 from recsurv_sm.multistate.fitting.sample import Coding
 from recsurv_sm.multistate.inference.curves import CodedProfiles, CurveMaker, jacobian
 from recsurv_sm.survival import bands
-from recsurv_sm.survival.standardize import read_levels, standardized_table
+from recsurv_sm.survival.standardize import (
+    check_column,
+    given_cohort,
+    read_levels,
+    set_to,
+    standardized_table,
+)
 
 Quantity = Literal["episodes", "survival"]
 _MOST_PROFILES, _BINS = 400, 20
@@ -121,14 +127,13 @@ def standardize(
 ) -> pd.DataFrame:
     """The table of `EpisodeMLEResults.standardize`."""
     known = [*data.design.spec.variables, *data.death_spec.variables]
-    if column not in known:
-        raise DataError(f"The model does not use {column!r}.{did_you_mean(column, known)}")
+    check_column(column, known)
     levels, position = read_levels(data.first_rows[column], levels, reference)
-    subjects = data.first_rows if cohort is None else as_frame(cohort)
+    subjects = data.first_rows if cohort is None else given_cohort(cohort, column)
     weights = fitted.sample.weights if cohort is None else np.ones(len(subjects))
     times, means, slopes = _checked_times(fitted, times, quantity), [], []
     for level in levels:
-        frame = subjects.assign(**{column: level})
+        frame = set_to(subjects, column, level)
         profiles, shares = _condensed(fitted, read_profiles(fitted, data, frame), weights)
         curves = _curves(fitted, profiles, times, quantity)
 

@@ -71,7 +71,8 @@ def test_a_large_cohort_gives_the_truth(simulate, fit_ml, changes, terms, option
     assert abs(fit.past_ratio - changes.get("rate_before_entry", 1)) < 2.5 * fit.past_ratio_se
     true_counts = data.groupby("id")["true_prior"].first()
     assert fit.prior_counts.corr(true_counts) > 0.5
-    assert fit.prior_counts.mean() == pytest.approx(true_counts.mean(), rel=0.25)
+    at_true_past = fit.prior_counts.mean() * changes.get("rate_before_entry", 1) / fit.past_ratio
+    assert at_true_past == pytest.approx(true_counts.mean(), rel=0.15)
     assert fit.frailties.corr(data.groupby("id")["frailty"].first()) > 0.5
     if fit.alpha is not None:
         assert abs(fit.alpha - 1) < 2.5 * fit.alpha_se

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError
@@ -27,6 +28,7 @@ _ACCURATE, _TOLERABLE, _ASTRAY = 0.05, 0.5, 25.0
 _DOUBLINGS = 2
 _FINAL_STEPS = 50
 _HIGHER = 0.2
+_FLATTEST = 0.25
 
 
 @stored(
@@ -201,8 +203,12 @@ def _information(
             information[block], information[u, others]
         )
         information[u, u] = shared + own + min(point.likelihood_gradient[u], 0) ** 2 / 2
-    root = np.linalg.cholesky(outer[free])
-    relative = np.linalg.solve(root, np.linalg.solve(root, information[free]).T)
-    if np.linalg.eigvalsh(relative)[0] > 1e-6:
-        return information, True
-    return outer, False
+    # In large samples the two agree, and these ratios are all 1.
+    ratios, directions = linalg.eigh(information[free], outer[free])
+    if ratios[0] < (-_FLATTEST if objective.sample.unknown.any() else 1e-6):
+        return outer, False
+    if objective.sample.unknown.any():
+        # On a curved ridge the curvature at one point can be nearly 0 by chance.
+        along = outer[free] @ directions
+        information[free] += (along * np.maximum(_FLATTEST - ratios, 0)) @ along.T
+    return information, True
