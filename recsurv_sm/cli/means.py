@@ -121,11 +121,15 @@ def _check(args: argparse.Namespace) -> None:
 def _curves(args: argparse.Namespace, data: pd.DataFrame, shared: dict[str, Any]) -> None:
     from recsurv_sm.results.render.numbers import format_pvalue
     from recsurv_sm.results.render.summary import build_summary
+    from recsurv_sm.survival.bands import read_times
+    from recsurv_sm.survival.risk_table import at_times
 
     is_mean = args.method == "mean"
     estimate = rs.mean_cumulative_function if is_mean else rs.kaplan_meier
     curves = estimate(args.formula, data, weights=args.weights, alpha=args.alpha, **shared)
-    table = _at_times(curves, "mcf" if is_mean else "survival", args.times)
+    times = read_times(args.times or _round_times(float(curves["time"].max())))
+    table = at_times(curves, "mcf" if is_mean else "survival", times)
+    table = table.rename(columns={"stratum": "group"})
     facts = [("Formula", args.formula), ("Intervals", f"{100 * (1 - args.alpha):g}%")]
     details = {"formula": args.formula, "alpha": args.alpha, "estimates": table}
     notes: tuple[str, ...] = ()
@@ -152,29 +156,6 @@ def _has_groups(formula: str, curves: pd.DataFrame) -> bool:
     from recsurv_sm.survival.inputs import grouping_terms
 
     return bool(grouping_terms(formula)[0]) and curves["stratum"].nunique() > 1
-
-
-def _at_times(curves: pd.DataFrame, column: str, times: list[float] | None) -> pd.DataFrame:
-    """Each curve at some times, by default round ones. Past its follow-up it has no estimate."""
-    import numpy as np
-    import pandas as pd
-
-    from recsurv_sm.survival.risk_table import numbers_at_risk
-
-    wanted = np.array(times or _round_times(float(curves["time"].max())))
-    at_first = float(column == "survival")
-    first = {column: at_first, "se": 0.0, "lower": at_first, "upper": at_first}
-    parts = curves.groupby("stratum", observed=True) if "stratum" in curves else [(None, curves)]
-    lines = []
-    for label, curve in parts:
-        passed = np.searchsorted(curve["time"], wanted, side="right")
-        is_followed = wanted <= curve["time"].iloc[-1]
-        line = {} if label is None else {"group": label}
-        line |= {"time": wanted, "n_at_risk": numbers_at_risk(curve, wanted)}
-        for name, value in first.items():
-            line[name] = np.where(is_followed, np.append(value, curve[name])[passed], np.nan)
-        lines.append(pd.DataFrame(line))
-    return pd.concat(lines, ignore_index=True)
 
 
 def _round_times(last: float) -> list[float]:

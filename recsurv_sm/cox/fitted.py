@@ -16,6 +16,7 @@ from recsurv_sm.cox.solver.frailties import Frailties
 from recsurv_sm.formula import Design
 from recsurv_sm.numerics.sandwich import crossed_codes
 from recsurv_sm.results.covariance import Covariance
+from recsurv_sm.survival.bands import hidden_share
 from recsurv_sm.survival.frailty.distribution import FrailtyDistribution, ProductFrailty
 from recsurv_sm.survival.frailty.gamma import GammaFrailty
 
@@ -63,7 +64,14 @@ class FittedCox:
     @property
     def has_robust_bands(self) -> bool:
         """Whether the error in the baseline hazard can be made robust too."""
-        return self.is_robust and not self.design.random_terms
+        return self.is_robust and not self.design.random_terms and self.hidden_share <= 0.5
+
+    @cached_property
+    def hidden_share(self) -> float:
+        """The share of the baseline's variance that the clusters hide, if strata have few."""
+        if self.cov_type != "cluster" or self.design.random_terms:
+            return 0.0
+        return hidden_share(self.design.strata, self.design.clusters, self.data.response.status)
 
     def frailty_in(self, fit: CoxFit) -> FrailtyDistribution | None:
         """The distribution of a new subject's frailty, drawn or fitted, in this fit or one near."""

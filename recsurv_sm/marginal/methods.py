@@ -26,6 +26,7 @@ from recsurv_sm.survival.standardize import (
     refuse_incomplete,
     set_to,
     standardized_table,
+    warn_once,
 )
 
 _ADVICE = advice.INTERVALS | {"newdata": "Pass new_data=."}
@@ -143,9 +144,10 @@ def standardize(
     values = require_column(cohorts[0][0], column, "column")
     levels, position = read_levels(values, levels, reference)
     estimates = []
-    for fit, (rows, weights) in zip(self.mean_fits, cohorts, strict=True):
-        by_level = [_profiles_at(fit, rows, column, level) for level in levels]
-        estimates.append(prediction.cohort_means(fit, by_level, weights / weights.sum(), times))
+    with warn_once():
+        for fit, (rows, weights) in zip(self.mean_fits, cohorts, strict=True):
+            by_level = [_profiles_at(fit, rows, column, level) for level in levels]
+            estimates.append(prediction.cohort_means(fit, by_level, weights / weights.sum(), times))
     return standardized_table(quantity, levels, times, estimates, position, alpha)
 
 

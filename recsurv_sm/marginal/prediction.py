@@ -17,6 +17,7 @@ from recsurv_sm.base.arrays import Floats, Ints
 from recsurv_sm.base.errors import DataError, first_rows, warn
 from recsurv_sm.formula import caller_env
 from recsurv_sm.marginal.fitted import FittedMeans
+from recsurv_sm.survival.bands import MOST_HIDDEN, hidden_share
 from recsurv_sm.survival.frailty.grouping import group_sums
 from recsurv_sm.survival.inputs import stratum_column
 from recsurv_sm.survival.risk.influence import cumulate
@@ -89,6 +90,7 @@ def profile_means(
     variances = np.full(means.shape, np.nan)
     if not with_variance:
         return means, variances
+    _warn_of_hidden_error(fit)
     for stratum in np.unique(profiles.strata):
         rows = profiles.strata == stratum
         ratio = profiles.ratio[rows]
@@ -107,6 +109,7 @@ def cohort_means(
     """Weighted means by time (down) and cohort (across), and for each time their covariance."""
     for cohort in cohorts:
         _warn_past_follow_up(fit, cohort, times)
+    _warn_of_hidden_error(fit)
     means, covariances = [], []
     for time in times:
         values, influence = zip(
@@ -148,6 +151,15 @@ def _baseline_influence(fit: FittedMeans, weights: Floats) -> Floats:
     at = fit.evaluation
     drift = at.means @ (weights * at.steps) * at.equations.scale[fit.is_estimable]
     return fit.by_subject(at.martingale_influence(weights / at.at_risk)) - fit.influence @ drift
+
+
+def _warn_of_hidden_error(fit: FittedMeans) -> None:
+    clusters = fit.cov_options.clusters if fit.cov_options.cov_type == "cluster" else ()
+    if hidden_share(fit.design.strata, clusters, fit.follow_up.status) > MOST_HIDDEN:
+        warn(
+            "Most strata have fewer than five clusters, which cannot show the error of their "
+            "baselines, so these intervals are too short. Use fewer strata, or cluster by subject."
+        )
 
 
 def _warn_past_follow_up(fit: FittedMeans, profiles: Profiles, times: Floats) -> None:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice
+from recsurv_sm.formula import Groups
 from recsurv_sm.results.base import check_alpha
+
+# Past this `hidden_share`, the baseline's robust standard error is a tenth too small.
+MOST_HIDDEN = 0.2
 
 
 def check_band(alpha: float | None, conf_type: str) -> None:
@@ -27,6 +33,23 @@ def read_times(times: Any, name: str = "times") -> Floats:
     if not len(values):
         raise DataError(f"{name} is empty.")
     return values.astype(float)
+
+
+def hidden_share(strata: Groups | None, clusters: Sequence[Groups], status: Floats) -> float:
+    """About how much of the variance of the strata's baselines a sandwich cannot see.
+
+    A stratum's residuals add up to 0, so it loses the sum of the squares of its clusters' shares:
+    all of it, if it lies in one cluster. This is the mean over events, for the worst clustering.
+    """
+    if strata is None or not clusters or not np.any(status):
+        return 0.0
+    rows = pd.Series(strata.codes)
+    in_stratum = np.bincount(strata.codes)[strata.codes]
+    shares = []
+    for way in clusters:
+        in_cluster = rows.groupby([strata.codes, way.codes], sort=False).transform("size")
+        shares.append(np.average(in_cluster.to_numpy() / in_stratum, weights=status))
+    return float(max(shares))
 
 
 def quantile(alpha: float, df: Floats | None) -> Any:

@@ -22,7 +22,7 @@ from recsurv_sm.results.doubts import FEWEST_CLUSTERS
 from recsurv_sm.results.render.numbers import format_pvalue
 from recsurv_sm.results.render.summary import Summary, build_summary
 from recsurv_sm.survival.follow_up import FollowUpRows
-from recsurv_sm.survival.inputs import grouped_design, grouping_terms
+from recsurv_sm.survival.inputs import grouped_design, grouping_terms, warn_of_ignored_starts
 from recsurv_sm.survival.mean_function import MeanFunction
 from recsurv_sm.survival.risk_table import RiskTable
 
@@ -252,6 +252,7 @@ def survdiff(
     design = grouped_design(
         formula, frame, id=None, missing=missing, env=env, same_time_events="none"
     )
+    warn_of_ignored_starts(design, frame)
     if design.cluster is not None:
         raise FormulaError(f"survdiff takes no cluster(). {_SURVDIFF_ADVICE['id']}")
     groups, strata = _groups_and_strata(formula, frame, design, env)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Ints
-from recsurv_sm.base.errors import DataError, FormulaError, first_rows, refuse_rows
+from recsurv_sm.base.errors import DataError, FormulaError, first_rows, refuse_rows, warn
 from recsurv_sm.episodes import same_time
 from recsurv_sm.episodes.deaths import check_deaths, deaths_in_used_rows
 from recsurv_sm.episodes.rows import overlapping_rows
@@ -28,6 +29,8 @@ from recsurv_sm.formula.language.terms import Plan, make_plan, parse
 
 SameTimeEvents = Literal["none", "while at risk", "all"]
 Builder = Callable[..., Design]
+_START_NAME = re.compile(r"t?start\d?|entry|t0|time0", re.IGNORECASE)
+_SUBJECT_NAME = re.compile(r"(.*[._ ])?id|subject|patient|person|worker", re.IGNORECASE)
 
 
 def check_weights(design: Design) -> None:
@@ -106,6 +109,28 @@ def grouped_design(
     design = read_design(build, same_time_events)
     same_time.warn_about_design(design)
     return design
+
+
+def warn_of_ignored_starts(design: Design, frame: pd.DataFrame) -> None:
+    """Warn if ``Surv(stop, status)`` takes each of a subject's (start, stop] rows for a subject."""
+    response = surv_of(design)
+    if response.start is not None or (design.subject or design.cluster) is not None:
+        return
+    for name, column in frame.items():
+        if not (_START_NAME.fullmatch(str(name)) and pd.api.types.is_numeric_dtype(column)):
+            continue
+        start = column.iloc[design.rows].to_numpy(float, na_value=np.nan)
+        if not (start > 0).any() or not (start <= response.stop).all():
+            continue
+        is_continued = (start[1:] == response.stop[:-1]) & (start[1:] > 0)
+        ids = [ids for label, ids in frame.items() if _SUBJECT_NAME.fullmatch(str(label))]
+        has_repeats = any(own.iloc[design.rows].dropna().duplicated().any() for own in ids)
+        if has_repeats or (not ids and is_continued.sum() > len(start) / 5):
+            warn(
+                "The data seem to have several rows for a subject, but each row is taken as a "
+                f"subject at risk from time 0. Write Surv({name}, ...), or keep one row for each."
+            )
+            return
 
 
 def read_design(build: Builder, same_time_events: SameTimeEvents) -> Design:

@@ -15,9 +15,9 @@ from recsurv_sm.formula import Design, as_frame
 from recsurv_sm.results.doubts import FEWEST_CLUSTERS, cluster_warning
 from recsurv_sm.survival import bands
 from recsurv_sm.survival.follow_up import FollowUpRows
-from recsurv_sm.survival.inputs import grouped_design
+from recsurv_sm.survival.inputs import grouped_design, warn_of_ignored_starts
 from recsurv_sm.survival.risk.influence import cumulate
-from recsurv_sm.survival.risk_table import RiskTable
+from recsurv_sm.survival.risk_table import RiskTable, at_times
 
 
 @checks_options(advice=advice.CURVES)
@@ -27,6 +27,7 @@ def kaplan_meier(
     *,
     id: str | None = None,
     weights: Any = None,
+    times: Any = None,
     alpha: float = 0.05,
     conf_type: Literal["log", "log-log"] = "log",
     missing: Literal["drop", "raise"] = "drop",
@@ -45,6 +46,9 @@ def kaplan_meier(
         numbers, the errors are robust; otherwise they are Greenwood's.
     weights : str or array_like, optional
         Case weights, or their column.
+    times : float or array_like, optional
+        Give the curves only at these times, with ``n_at_risk``. Past a curve's follow-up they are
+        NaN. Such a table cannot be plotted.
     alpha : float
         Pointwise bands have level ``1 - alpha``.
     conf_type : {"log", "log-log"}
@@ -85,15 +89,17 @@ def kaplan_meier(
     [0.75, 0.75, 0.375, 0.375]
     """
     bands.check_band(alpha, conf_type)
+    frame = as_frame(data)
     design = grouped_design(
         formula,
-        as_frame(data),
+        frame,
         id=id,
         weights=weights,
         missing=missing,
         env=env,
         same_time_events="none",
     )
+    warn_of_ignored_starts(design, frame)
     if design.terminal is not None:
         warn(
             "A Kaplan-Meier curve treats terminal() as censoring, so 1 - survival overstates the "
@@ -114,7 +120,8 @@ def kaplan_meier(
         variance = cumulate(table.sets, steps)
     se = np.where(hazard < np.inf, np.sqrt(variance), np.nan)
     band = bands.hazard_band(hazard, se, bands.quantile(alpha, None), conf_type)
-    return table.frame(bands.survival_band(hazard, band))
+    curves = table.frame(bands.survival_band(hazard, band))
+    return curves if times is None else at_times(curves, "survival", bands.read_times(times))
 
 
 def _warn_of_few_clusters(design: Design, follow_up: FollowUpRows) -> None:

@@ -17,7 +17,7 @@ from recsurv_sm.survival import bands
 from recsurv_sm.survival.follow_up import FollowUpRows
 from recsurv_sm.survival.inputs import grouped_design
 from recsurv_sm.survival.risk.influence import cumulate
-from recsurv_sm.survival.risk_table import RiskTable
+from recsurv_sm.survival.risk_table import RiskTable, at_times
 
 
 @checks_options(advice=advice.CURVES)
@@ -27,6 +27,7 @@ def mean_cumulative_function(
     *,
     id: str | None = None,
     weights: Any = None,
+    times: Any = None,
     alpha: float = 0.05,
     missing: Literal["drop", "raise"] = "drop",
     env: Mapping[str, Any] | None = None,
@@ -45,7 +46,7 @@ def mean_cumulative_function(
         The table that holds the formula's columns.
     id : str
         The column of subjects, unless the formula has ``cluster(id)``.
-    weights, alpha, missing, env
+    weights, times, alpha, missing, env
         As for `kaplan_meier`.
 
     Returns
@@ -103,7 +104,8 @@ def mean_cumulative_function(
         warn(caution)
     se = np.sqrt(mean.variance())
     band = bands.hazard_band(mean.values, se, bands.quantile(alpha, None), "log-log")
-    return mean.table.frame({"mcf": mean.values, **band})
+    curves = mean.table.frame({"mcf": mean.values, **band})
+    return curves if times is None else at_times(curves, "mcf", bands.read_times(times))
 
 
 class MeanFunction:

@@ -116,3 +116,20 @@ class RiskTable:
             carried &= self.strata.codes == self.strata.codes[follow_up.next_row]
         # A cluster whose rows overlap may be several people, one entering as another leaves.
         return carried & ~np.isin(follow_up.subject, follow_up.subject[follow_up.pause < 0])
+
+
+def at_times(curves: pd.DataFrame, column: str, times: Floats) -> pd.DataFrame:
+    """Each curve of a `RiskTable.frame` at some times. Past its follow-up it has no estimate."""
+    at_first = float(column == "survival")
+    first = {column: at_first, "se": 0.0, "lower": at_first, "upper": at_first}
+    parts = curves.groupby("stratum", observed=True) if "stratum" in curves else [(None, curves)]
+    lines = []
+    for label, curve in parts:
+        passed = np.searchsorted(curve["time"], times, side="right")
+        is_followed = times <= curve["time"].iloc[-1]
+        line: dict[str, object] = {} if label is None else {"stratum": label}
+        line |= {"time": times, "n_at_risk": numbers_at_risk(curve, times)}
+        for name, value in first.items():
+            line[name] = np.where(is_followed, np.append(value, curve[name])[passed], np.nan)
+        lines.append(pd.DataFrame(line))
+    return pd.concat(lines, ignore_index=True)

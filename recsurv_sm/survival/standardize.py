@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Bools, Floats
-from recsurv_sm.base.errors import DataError, did_you_mean, refuse_rows
+from recsurv_sm.base.errors import DataError, collect_warnings, did_you_mean, refuse_rows, warn
 from recsurv_sm.formula import as_frame, require_column
 from recsurv_sm.results.rubin import pool_pointwise
 from recsurv_sm.survival import bands
@@ -41,6 +42,15 @@ def refuse_incomplete(is_missing: Bools, rows: pd.DataFrame, column: str, level:
     """Refuse rows that have no prediction at a level: a mean without them would hide that."""
     problem = f"With {column} at {level!r}, the cohort has a missing value"
     refuse_rows(is_missing, rows.index, problem, "Leave those rows out of data=.")
+
+
+@contextmanager
+def warn_once() -> Iterator[None]:
+    """Give each warning once, though every level and every pooled fit repeats it."""
+    with collect_warnings() as found:
+        yield
+    for message, category in dict.fromkeys((str(each), type(each)) for each in found):
+        warn(message, category)
 
 
 def read_levels(values: pd.Series, levels: Any, reference: Any) -> tuple[list[Any], int]:

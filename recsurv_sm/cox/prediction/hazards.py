@@ -15,6 +15,7 @@ from recsurv_sm.cox.prediction import aliasing, curves, paths
 from recsurv_sm.cox.prediction.episodes import counts as episode_counts
 from recsurv_sm.cox.prediction.new_rows import Encodings, Frailty, positions_by_value, read_rows
 from recsurv_sm.cox.prediction.pooling import Combined, combine
+from recsurv_sm.survival.bands import MOST_HIDDEN
 
 
 def encode(
@@ -50,10 +51,31 @@ def as_counts(encodings: Encodings) -> Encodings:
     return [(cox, replace(new, is_count=True)) for cox, new in encodings]
 
 
-def check_robust(cox: FittedCox, robust: bool) -> None:
-    """Refuse a robust band for a fit that has none."""
-    if robust and not cox.has_robust_bands:
+def read_robust(cox: FittedCox, robust: bool) -> bool:
+    """Whether the band is to be robust. That is refused for a fit that has no such band."""
+    if not robust:
+        return False
+    if not cox.is_robust or cox.design.random_terms:
         raise DataError("robust=True needs a fit with cluster(id) and without a frailty.")
+    warn_of_hidden_error(cox)
+    return cox.has_robust_bands
+
+
+def warn_of_hidden_error(cox: FittedCox) -> None:
+    """Say so if the strata have too few clusters for a robust band."""
+    if cox.hidden_share <= MOST_HIDDEN:
+        return
+    if cox.has_robust_bands:
+        warn(
+            "Most strata have fewer than five clusters, so the robust errors of their baseline "
+            "hazards are too small, and these intervals too short. Use fewer strata."
+        )
+    else:
+        warn(
+            "Most strata lie within one cluster, which then cannot show the error of their "
+            "baseline hazards. That error is taken from the model, and only the coefficients' is "
+            "clustered. The intervals are too short if events within a stratum are dependent."
+        )
 
 
 def of_rows(

@@ -22,7 +22,7 @@ from recsurv_sm.cox.prediction.own_rows import own_expected
 from recsurv_sm.cox.prediction.pooling import CoxResult
 from recsurv_sm.results.base import check_alpha
 from recsurv_sm.survival import bands
-from recsurv_sm.survival.standardize import read_levels, standardized_table
+from recsurv_sm.survival.standardize import read_levels, standardized_table, warn_once
 
 PredType = Literal["lhr", "hr", "cumhaz", "surv", "expected"]
 ConfType = Literal["log", "log-log"]
@@ -235,7 +235,7 @@ def predict_cumulative_hazard(
         As in `predict_survival`.
     """
     bands.check_band(alpha, conf_type)
-    hazards.check_robust(self.cox_fits[0], robust)
+    robust = hazards.read_robust(self.cox_fits[0], robust)
     frame = _table(self, new_data, strata, offset)
     encodings = hazards.encode_checked(self.cox_fits, frame, frailty)
     if start is not None:
@@ -407,6 +407,8 @@ def predict_episodes(
     encodings = hazards.encode_checked(self.cox_fits, frame, frailty)
     rows, at = curves.every_pair(encodings, times)
     with_variance = alpha is not None
+    if with_variance:
+        hazards.warn_of_hidden_error(first)
     if clock == "counting" and counter is None:
         curves.warn_past_follow_up(encodings, rows, at)
         counts = hazards.as_counts(encodings)
@@ -491,10 +493,17 @@ def standardize(
     process = None
     if quantity == "episodes":
         process = sequences.read_process(self.cox_fits[0].data, episode, time_scale)
-    estimates = [
-        averages.standardized(cox, cohort, column, levels, times, process)
-        for cox, cohort in zip(self.cox_fits, cohorts, strict=True)
-    ]
+        if self.cox_fits[0].design.terminal is not None:
+            warn(
+                "These means are for subjects who stay alive, so they are above the cohort's. "
+                "For means that allow for death, use ghosh_lin() or rec_ev_ml()."
+            )
+    hazards.warn_of_hidden_error(self.cox_fits[0])
+    with warn_once():
+        estimates = [
+            averages.standardized(cox, cohort, column, levels, times, process)
+            for cox, cohort in zip(self.cox_fits, cohorts, strict=True)
+        ]
     return standardized_table(quantity, levels, times, estimates, position, alpha)
 
 

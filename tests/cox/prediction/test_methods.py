@@ -164,6 +164,7 @@ def test_a_saved_result_predicts_with_the_callers_function(tmp_path):
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.filterwarnings("ignore:Most strata have fewer than five clusters")
 def test_robust_band_of_the_mean_count_is_the_jackknife_over_subjects(ties):
     data = DATA[DATA["id"] <= 15]
 
