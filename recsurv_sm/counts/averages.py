@@ -10,8 +10,8 @@ import pandas as pd
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.counts import prediction
-from recsurv_sm.formula import as_frame, require_column
-from recsurv_sm.survival.standardize import read_levels
+from recsurv_sm.formula import require_column
+from recsurv_sm.survival.standardize import given_cohort, read_levels, set_to
 
 
 def standardized_means(
@@ -28,13 +28,12 @@ def standardized_means(
         raise DataError("standardize needs a model from a formula. Use get_margeff().")
     specs = filter(None, [model._specs.mean, model._specs.dispersion])
     check_choice("column", column, dict.fromkeys(n for spec in specs for n in spec.covariates))
-    frame, weights, given = _cohort(model, data, given)
+    frame, weights, given = _cohort(model, column, data, given)
     values = require_column(frame, column, "column")
     levels, position = read_levels(values, levels, reference)
     means, gradients = [], []
     for level in levels:
-        rows = frame.copy(deep=False)
-        rows[column] = level
+        rows = set_to(frame, column, level)
         inputs, index = prediction.gather(model, params, rows, **given)
         each = prediction.with_gradient(model, params, inputs, index, "mean")
         mean, gradient = prediction.averaged(*each, weights, "mean")
@@ -46,11 +45,11 @@ def standardized_means(
 
 
 def _cohort(
-    model: prediction.CountModel, data: Any, given: dict[str, Any]
+    model: prediction.CountModel, column: str, data: Any, given: dict[str, Any]
 ) -> tuple[pd.DataFrame, Floats, dict[str, Any]]:
     """The rows, their weights, and their offset and exposure where the rows do not hold them."""
     if data is not None:
-        frame = as_frame(data)
+        frame = given_cohort(data, column)
         return frame, np.ones(len(frame)), given
     if model._frame is None:
         raise DataError("A saved fit has no table of its rows. Give the cohort as data=.")

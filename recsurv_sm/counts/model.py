@@ -382,6 +382,7 @@ def glm_cmp(
     Returns
     -------
     COMPoissonResults
+        The fitted model.
 
     Notes
     -----

@@ -174,6 +174,7 @@ class COMPoissonResults(Storable, LabelledResults):
         Returns
         -------
         Series, or for ``"prob"`` a DataFrame with a column for each count
+            The predictions, under the rows' labels.
         """
         inputs = {"offset": offset, "exposure": exposure, "dispersion": dispersion}
         return self.model.predict(self.params, exog, which=which, y_values=y_values, **inputs)
@@ -287,6 +288,7 @@ class COMPoissonResults(Storable, LabelledResults):
         Returns
         -------
         MarginalEffects
+            The effects, with their standard errors.
 
         Notes
         -----

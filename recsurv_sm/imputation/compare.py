@@ -56,6 +56,7 @@ class Comparison(Mapping[str, Any]):
     Parameters
     ----------
     fits : dict of results
+        Each model's result, under its name.
     rows : dict of lists
         Further rows of the table, each with a text for every fit.
     note : str
@@ -356,6 +357,7 @@ def compare_imputers(
     Returns
     -------
     Comparison
+        The fits side by side.
     """
     listed: list[Any]
     if imputers is None:

@@ -336,6 +336,7 @@ class EpisodeMICEData(MICEData):
         Parameters
         ----------
         n_iter : int
+            The number of updates.
         """
         with _DRAWING:
             self._n_drawn += checks.count("n_iter", n_iter, 0)

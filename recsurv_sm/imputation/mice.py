@@ -48,9 +48,11 @@ class EpisodeMICE:
     formula : str
         Such as ``"Surv(start, stop, status) ~ x"``. It may use ``earlier_episodes``.
     imputed_data : EpisodeMICEData
+        The source of the completed data sets.
     frailty : bool
         Whether each subject has a gamma frailty.
     ties : {"efron", "breslow", "exact"}
+        The method for tied event times, as in `coxph`.
     timefix : bool
         Whether times that differ only by rounding are tied.
     tt : str or callable, optional
@@ -112,6 +114,7 @@ class EpisodeMICE:
         Parameters
         ----------
         n_imputations : int
+            The number of imputations.
         n_jobs, progress
             As in `rec_ev_fit`.
         groups, cov_type, cov_kwds, start_params, maxiter
@@ -121,6 +124,7 @@ class EpisodeMICE:
         Returns
         -------
         EpisodeMICEResults
+            The pooled fits.
         """
         n_imputations = checks.count("The number of imputations", n_imputations, 2)
         data, cohort = self.imputed_data, self._cohort()

@@ -84,7 +84,9 @@ def rec_ev_fit(
     m : int
         The number of imputations.
     seed : int, SeedSequence or Generator, optional
+        The seed of the random numbers.
     imputer : {"cmp", "history", "joint", "mirecsurv"} or imputer
+        How the earlier episodes are imputed.
     max_episode : int, optional
         Rows with this many earlier episodes or more share a baseline hazard. By default there is no
         limit, except for ``"history"`` and ``"joint"``, where it is 3.
@@ -109,6 +111,7 @@ def rec_ev_fit(
     Returns
     -------
     EpisodeMICEResults
+        The pooled fits.
 
     Warns
     -----

@@ -62,10 +62,13 @@ class EpisodeMICEResults(PooledCoxResults):
     params : Series
         The formula's terms, then the prior time at risk (except with the ``"joint"`` imputer).
     fits : list of RecurrentPHRegResults
+        The Cox fit of each completed data set.
     imputation_model : results or None
         The imputer's fitted model.
     imputer, time_scale : str
+        The imputer's name, and the clock.
     max_episode : int or None
+        Rows with this many earlier episodes or more share a baseline hazard.
     converged : bool
         Whether every fit converged.
     cautions : tuple of str

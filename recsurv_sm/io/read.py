@@ -159,6 +159,7 @@ def read_table(
     Returns
     -------
     DataFrame
+        The table.
 
     Raises
     ------

@@ -153,6 +153,7 @@ class EpisodeMLE(Model):
         Returns
         -------
         EpisodeMLEResults
+            The fitted model.
         """
         inputs, sample, design = self._inputs, self._sample, self._inputs.data.design
         maxiter = checks.count("maxiter", maxiter)
@@ -303,6 +304,7 @@ def rec_ev_ml(
     Returns
     -------
     EpisodeMLEResults
+        The fitted model.
 
     Notes
     -----

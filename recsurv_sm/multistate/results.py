@@ -63,6 +63,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
     nobs, n_subjects, n_events, n_deaths, n_unknown : int
         The numbers of rows, subjects, episodes, deaths, and subjects whose count is unknown.
     converged : bool
+        Whether the fit converged.
     notes, cautions : tuple of str
         What the summary says under its tables, and the part of it that was a warning.
     """
@@ -290,6 +291,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
         alpha : float
             If the model fits, a point falls outside its bar with this chance.
         ax : Axes, optional
+            The axes to draw on. By default, a new figure is made.
         """
         check_alpha(alpha)
         return figures.draw_check(self._fitted.check.table, stats.norm.isf(alpha / 2), ax)
@@ -303,6 +305,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
         alpha : float
             The band has level ``1 - alpha``.
         ax : Axes, optional
+            The axes to draw on. By default, a new figure is made.
         """
         self._require(self._fitted.scalar("ladder"), "event dependence", "max_episode=None")
         return figures.draw_episode_effects(self._episode_effects(alpha), ax)
@@ -320,6 +323,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
         new_data : table
             A row for each curve.
         times : float or array_like
+            The times to predict at, in the unit of the fitted times.
         alpha : float or None
             Pointwise bands have level ``1 - alpha``. None leaves them out, and is faster.
 
@@ -370,6 +374,7 @@ class EpisodeMLEResults(Storable, LabelledResults):
         Parameters
         ----------
         column : str
+            The column to set to each level.
         times : float or array_like
             Since risk began.
         levels : list, optional

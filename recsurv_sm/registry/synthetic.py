@@ -54,6 +54,7 @@ def simulate_registry(
     loss_rate : float
         The yearly rate of loss to follow-up.
     seed : int, optional
+        The seed of the random numbers.
 
     Returns
     -------

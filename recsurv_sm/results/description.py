@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from recsurv_sm.base.schema import stored
@@ -45,9 +45,3 @@ class Description:
     cautions: tuple[str, ...] = ()
     rows: Mapping[str, str] = field(default_factory=dict)
     ancillary: tuple[str, ...] = ()
-
-
-def pooled_description(parts: Sequence[Description], cautions: Sequence[str] = ()) -> Description:
-    """The first fit's description, with every fit's cautions and then these."""
-    every = [*(caution for part in parts for caution in part.cautions), *cautions]
-    return replace(parts[0], cautions=tuple(dict.fromkeys(every)))

@@ -59,7 +59,7 @@ def test_an_imputer_gets_a_spline_as_a_few_columns(cohort):
     gaps = cohort.assign(age=cohort.age.mask(cohort.id % 10 == 0))
     fit = rs.rec_ev_fit(FORMULA + "pspline(age)", gaps, impute_covariates=True, **OPTIONS)
     assert fit.imputation_model.params.index.str.startswith("pspline").sum() == 3
-    assert "nonlinear" in str(fit.summary())
+    assert "NaN" not in str(fit.summary()).split("nonlinear")[1].splitlines()[0]
 
 
 def test_equal_fits_pool_to_their_own_tables(cohort):

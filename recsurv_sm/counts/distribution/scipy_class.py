@@ -169,4 +169,8 @@ class _ByLogRate(COMPoissonDistribution):
 
 
 compoisson = COMPoissonDistribution(name="compoisson", shapes="lam, nu")
+"""The Conway-Maxwell-Poisson distribution, in SciPy's form: ``compoisson(lam, nu).pmf(y)``.
+
+``lam`` is the mean only if ``nu`` is 1. To give the mean, use ``compoisson.from_mean(mean, nu)``.
+"""
 _by_log_rate = _ByLogRate(name="compoisson_by_log_rate", shapes="log_lam, nu")

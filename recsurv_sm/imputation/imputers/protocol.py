@@ -52,6 +52,7 @@ class FittedImputer(Protocol):
         Parameters
         ----------
         rng : numpy.random.Generator
+            The source of random numbers.
         """
         ...
 
@@ -71,5 +72,6 @@ class Imputer(Protocol):
         Parameters
         ----------
         histories : Histories
+            What is known of each subject.
         """
         ...

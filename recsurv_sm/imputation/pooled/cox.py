@@ -298,7 +298,7 @@ class PooledCoxResults(PooledResults):
     def _extra_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         if not report.hidden_columns(self.cox_fits[0].data.layout).any():
             return []
-        return [("Splines", self.term_table().drop(index=self.params.index, errors="ignore"))]
+        return [("Splines", report.spline_lines(self.term_table(), list(self.params.index)))]
 
     def _facts(self) -> list[tuple[str, str]]:
         first = self.cox_fits[0]

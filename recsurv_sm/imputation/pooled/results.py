@@ -59,6 +59,7 @@ class PooledResults(Storable, LabelledResults):
         The fit of each completed data set. Of another library's fits, saving and pickling keep
         only the estimates, their covariance and the counts.
     n_imputations : int
+        The number of imputations.
     df_complete : float
         The complete-data degrees of freedom.
     df : Series

@@ -47,6 +47,7 @@ class PoissonIncidence:
     formula : str
         ``"entrydate ~ 1"``, or with any number of stratifiers: ``"entrydate ~ sex + region"``.
     data : DataFrame
+        The table that holds the formula's columns.
     trend : bool or float
         With True, the rate changes by the same fitted percentage each year. A number is a known
         change in the log rate each year, such as 0.02 for a rise of about 2%.
@@ -105,7 +106,9 @@ class PoissonIncidence:
         Parameters
         ----------
         formula : str
+            The model's formula.
         data : DataFrame
+            The table that holds the formula's columns.
         **options
             Those of the constructor.
         """
@@ -172,6 +175,7 @@ def fit_incidence(
     formula : str
         Such as ``"entrydate ~ sex"``.
     data : DataFrame
+        The table that holds the formula's columns.
     **options
         Those of `PoissonIncidence`, such as ``trend`` and ``earlier_counts``.
 

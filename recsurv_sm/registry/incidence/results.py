@@ -121,6 +121,7 @@ class IncidenceResults(Storable, LabelledResults):
         Parameters
         ----------
         dates : date or list of dates
+            The dates to predict at.
         """
         frame = pd.DataFrame({"dates": [dates] if np.ndim(dates) == 0 else dates})
         day = days.column_days(frame, "dates", "dates", self._sample.options.dayfirst)
@@ -169,6 +170,7 @@ class IncidenceResults(Storable, LabelledResults):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default, a new figure is made.
         """
         period, earlier = self._sample.period, self._fit.intensity.earlier
         first = period.start if earlier is None else earlier.edges[0]
@@ -182,6 +184,7 @@ class IncidenceResults(Storable, LabelledResults):
         Parameters
         ----------
         data : DataFrame
+            The rows to fit the same model to.
         """
         return self.model._refit(data)
 
@@ -201,8 +204,11 @@ class IncidenceResults(Storable, LabelledResults):
         data : DataFrame
             The rows that the cases are like.
         timeframe : float
+            The length of the period, in days.
         covars : list of str
+            The covariates to draw.
         rng : numpy.random.Generator
+            The source of random numbers.
         origin : date, optional
             By default the registry's start.
 

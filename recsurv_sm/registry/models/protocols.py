@@ -214,6 +214,7 @@ def validate_incidence_model(
     Parameters
     ----------
     model : IncidenceModel
+        The model to check.
     data : DataFrame
         The registry.
     timeframe : float
@@ -221,6 +222,7 @@ def validate_incidence_model(
     covars : list of str, optional
         The covariates to ask for; by default, those of ``age`` and ``sex`` that the data have.
     seed : int, optional
+        The seed of the random numbers.
 
     Returns
     -------
@@ -267,11 +269,13 @@ def validate_survival_model(
     Parameters
     ----------
     model : SurvivalModel, or a fitted parametric model from lifelines
+        The model to check.
     data : DataFrame
         The registry.
     timeframe : float
         The longest time to try, in days.
     seed : int, optional
+        The seed of the random numbers.
 
     Returns
     -------

@@ -69,11 +69,13 @@ class PrevalenceResults(Storable):
     inc_model, surv_model
         The models as fitted to the registry, for their own summaries and plots.
     index : Timestamp or DatetimeIndex
+        The index date, or dates.
     method : {"bootstrap", "influence"}
         How the intervals were found.
     n_boot, n_failed : int
         The resamples, and how many of them could not be fitted and were left out.
     notes : tuple of str
+        What the summary says under its tables.
     """
 
     def __init__(self, dates: Sequence[DateEstimate], by_date: bool) -> None:
@@ -137,6 +139,7 @@ class PrevalenceResults(Storable):
         Parameters
         ----------
         date : date
+            One of the index dates.
         """
         day = day_of(date, "date")
         if found := [each for each in self._dates if each.index == day]:
@@ -281,6 +284,7 @@ class PrevalenceResults(Storable):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default, a new figure is made.
         """
         interval = f"Estimate, with {format_percent(self._dates[0].level)} interval"
         if len(self._dates) > 1:
@@ -301,6 +305,7 @@ class PrevalenceResults(Storable):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default, a new figure is made.
         newdata : DataFrame, optional
             Instead, draw the fitted and bootstrapped curves of each of these rows.
         until : float, optional

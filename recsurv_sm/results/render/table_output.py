@@ -31,6 +31,7 @@ class RegressionTable(Document):
     Attributes
     ----------
     title : str
+        The caption.
     notes : list of str
         The lines under the table.
     """

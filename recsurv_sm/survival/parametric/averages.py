@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import refuse_rows
 from recsurv_sm.survival.parametric.curve import PersonArrays
 from recsurv_sm.survival.parametric.fitting import SurvivalFit
 from recsurv_sm.survival.parametric.spec import SurvivalSpec
+from recsurv_sm.survival.standardize import refuse_incomplete, set_to
 
 # For the gradient: central differences over this share of each standard error.
 _STEP = 1e-5
@@ -39,16 +39,13 @@ def standardized_means(
     params = np.vstack([fit.params, fit.params + np.diag(step), fit.params - np.diag(step)])
     by_level = []
     for level in levels:
-        people = spec.profiles(cohort.assign(**{column: [level] * len(cohort)}))
+        people = spec.profiles(set_to(cohort, column, level))
         by_level.append(_mean_curves(spec, params, people, shares, times))
         if np.isnan(by_level[-1][:, 0]).any():
             survival = spec.curve.log_survival(
                 params[:1], people, np.full(len(cohort), times.max())
             )
-            problem = f"With {column} at {level!r}, the cohort has a missing value"
-            refuse_rows(
-                np.isnan(survival[0]), cohort.index, problem, "Leave those rows out of data=."
-            )
+            refuse_incomplete(np.isnan(survival[0]), cohort, column, level)
     means = np.stack(by_level, axis=1)
     up, down = np.split(means[:, :, 1:], 2, axis=2)
     gradient = (up - down) / (2 * step)

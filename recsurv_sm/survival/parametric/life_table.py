@@ -103,6 +103,7 @@ class LifeTable:
         Parameters
         ----------
         data : DataFrame
+            The life table's rows.
         column : str, optional
             The mortality column. By default the first found of ``qx``, ``mx``, ``survival``,
             ``surv`` and ``lx``, in any case.

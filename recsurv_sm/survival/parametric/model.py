@@ -77,6 +77,7 @@ class ParametricSurvival(SurvivalProblem):
         Such as ``"Surv(time, status) ~ age + sex"``, or with ``Surv(entry, time, status)`` for
         delayed entry. It may hold ``offset()``, and ``cluster()`` of one or more columns.
     data : DataFrame
+        The table that holds the formula's columns.
     dist : str
         ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"`` or ``"gengamma"``,
         whose coefficients act on log time as in R's ``survreg``; or ``"gompertz"``, ``"spline"``
@@ -117,6 +118,7 @@ class ParametricSurvival(SurvivalProblem):
     missing : {"drop", "raise"}
         What to do with rows that have missing values.
     engine : {"patsy", "formulaic"}, optional
+        The library that builds the columns.
     env : dict, optional
         Variables and functions for the formula; by default the caller's.
     """
@@ -183,7 +185,9 @@ class ParametricSurvival(SurvivalProblem):
         Parameters
         ----------
         formula : str
+            The model's formula.
         data : DataFrame
+            The table that holds the formula's columns.
         **options
             Those of the constructor.
         """
@@ -304,6 +308,7 @@ def survreg(
         Such as ``"Surv(time, status) ~ age + sex"``, or with ``Surv(entry, time, status)`` for
         delayed entry. It may hold ``offset()``, and ``cluster()`` of one or more columns.
     data : DataFrame
+        The table that holds the formula's columns.
     dist : str
         ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gompertz"``,
         ``"gengamma"``, ``"spline"`` or ``"piecewise"``.
@@ -365,6 +370,7 @@ def fixed_cure(
     formula : str
         With times in days.
     data : DataFrame
+        The table that holds the formula's columns.
     cure_time : float
         In days.
     dist : str
@@ -381,6 +387,7 @@ def fixed_cure(
     Returns
     -------
     SurvivalResults
+        The fitted model.
 
     Notes
     -----
