@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, SupportsIndex, TypeVar
 import numpy as np
 
 from recsurv_sm.base.codec import decode, encode
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.files import whole_file
 from recsurv_sm.base.kinds import HOMES
 from recsurv_sm.base.options import checks_options
@@ -25,6 +25,10 @@ from recsurv_sm.base.version import __version__
 FORMAT_VERSION = 1
 _FORMAT = "recsurv-sm"
 _MANIFEST = "result.json"
+_TABLE_ENDINGS = (
+    *(".docx", ".doc", ".odt", ".rtf", ".pdf", ".tex", ".html", ".htm", ".md", ".txt"),
+    *(".xlsx", ".xls", ".ods", ".csv", ".tsv"),
+)
 # What zipfile, json and NumPy raise on bytes that are not as they were written.
 _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,
@@ -72,10 +76,17 @@ class Storable:
         Parameters
         ----------
         path : str or path
-            The file to write, by custom with the ending ``.zip``.
+            The file to write, by custom with the ending ``.zip``. A name such as ``fit.docx``
+            gives a warning, because the file is no table: ``summary().save`` writes those.
         """
         _required_schema(type(self))
         save(self, path)
+        if (ending := Path(path).suffix.lower()) in _TABLE_ENDINGS:
+            warn(
+                f"{path} is not a {ending} file: save() writes the whole result for "
+                "recsurv_sm.load, and it may hold rows of your data. Give it the ending .zip. For "
+                "a table to read or share, use summary().save() or regression_table().save()."
+            )
 
     @classmethod
     @checks_options()

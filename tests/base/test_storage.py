@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from recsurv_sm.base import storage
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.errors import DataError, RecsurvWarning
 from recsurv_sm.imputation.pooled.pooling import PooledResults, pool
 from recsurv_sm.results.base import LabelledResults
 
@@ -225,3 +225,10 @@ def test_a_private_file_stays_private_when_saved_over(pooled, tmp_path):
     (path := tmp_path / "saved.zip").touch(0o600)
     pooled.save(path)
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("name", ["fit.docx", "fit.XLSX", "fit.csv", "fit.tex", "fit.md"])
+def test_the_name_of_a_table_is_warned_of_and_still_written(pooled, tmp_path, name):
+    with pytest.warns(RecsurvWarning, match=r"rows of your data.*summary\(\).save"):
+        pooled.save(tmp_path / name)
+    assert storage.load(tmp_path / name).params.equals(pooled.params)
