@@ -19,9 +19,19 @@ def unnamed_columns(frame: pd.DataFrame, columns: Columns, subjects: Subjects) -
     def subjects_where(marked: pd.Series) -> np.ndarray:
         return np.isin(np.arange(len(subjects.ids)), subjects.codes[marked.to_numpy(bool)])
 
-    if columns.old_ind is None:
-        return []
+    def above_zero(name: str) -> np.ndarray:
+        return subjects_where(pd.to_numeric(frame[name], errors="coerce").fillna(0) > 0)
+
     found, names = [], list(frame.columns)
+    if columns.old_ind is None:
+        has_column = names.count("prior_time") == 1
+        if has_column and (count := (above_zero("prior_time") & ~subjects.at_risk_before).sum()):
+            found.append(
+                f"The column prior_time says that {count:,} of the {len(subjects.ids):,} subjects "
+                "were at risk before entry, but it was not named, so their unknown earlier "
+                'episodes are ignored. Pass old_ind="prior_time", or drop the column.'
+            )
+        return found
     if columns.known_prior is None and names.count("known_prior") == 1:
         imputed = np.isnan(subjects.known_prior)
         if count := (imputed & subjects_where(frame["known_prior"].notna())).sum():
@@ -31,7 +41,7 @@ def unnamed_columns(frame: pd.DataFrame, columns: Columns, subjects: Subjects) -
                 'is ignored. Pass known_prior="known_prior", or drop the column to impute them.'
             )
     if columns.min_prior is None and names.count("min_prior") == 1:
-        marked = subjects_where(pd.to_numeric(frame["min_prior"], errors="coerce").fillna(0) > 0)
+        marked = above_zero("min_prior")
         if count := (marked & np.isnan(subjects.known_prior)).sum():
             found.append(
                 f"The column min_prior has episodes on record before entry for {count:,} of the "

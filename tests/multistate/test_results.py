@@ -121,8 +121,9 @@ def test_aliased_and_infinite_terms_are_named(cohort, fit_ml):
 
 
 def test_failing_to_converge_is_a_warning(cohort):
+    data = cohort.drop(columns="prior_time")
     with pytest.warns(rs.RecsurvWarning, match="did not converge"):
-        fit = rs.rec_ev_ml("Surv(start, stop, status) ~ x1", cohort, id="id", maxiter=1)
+        fit = rs.rec_ev_ml("Surv(start, stop, status) ~ x1", data, id="id", maxiter=1)
     assert not fit.converged
 
 
