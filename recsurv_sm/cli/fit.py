@@ -22,7 +22,7 @@ With --method ml, one likelihood allows for the unknown episodes before entry, f
 terminal(death) in the formula, for death (rec_ev_ml). Otherwise the model is Cox's. With --old-ind,
 the episodes before entry are imputed and the fits are pooled, as published (rec_ev_fit). Without
 it, the formula is fitted as it stands (coxph)."""
-USAGE = "FILE FORMULA [--id COLUMN --old-ind COLUMN] [options]"
+USAGE = "FILE FORMULA [--id COLUMN] [--old-ind COLUMN] [options]"
 EXAMPLES = """\
 examples:
   recsurv-sm fit trial.csv "Surv(start, stop, status) ~ treat + sex + terminal(death)" \\
@@ -34,16 +34,25 @@ examples:
   recsurv-sm fit cohort.csv "Surv(start, stop, status) ~ x1 + strata(episode) + cluster(id)"
   recsurv-sm fit trial.sav "Surv(days, outcome) ~ arm" --event-words dead --format csv"""
 
-_EVERY_MODEL = ("subset", "weights", "groups", "cov_type", "missing", "engine", "maxiter")
+_EVERY_MODEL = ("id", "subset", "weights", "groups", "cov_type", "missing", "engine", "maxiter")
 _COX = ("ties", "tt", "timefix", "start_params")
 _HISTORIES = (
-    *("id", "old_ind", "risk_bef", "prev_ep", "known_prior", "min_prior", "since_entry"),
+    *("old_ind", "risk_bef", "prev_ep", "known_prior", "min_prior", "since_entry"),
     *("frailty", "max_episode", "time_scale", "progress"),
 )
 _IMPUTATION = ("m", "imputer", "impute_covariates", "seed", "n_jobs")
 _LIKELIHOOD = ("baseline", "death_formula")
 # What `recsurv-sm episodes` writes. They are read so that a fit can say if it ignores one.
 _WORTH_NAMING = ("risk_bef", "known_prior", "min_prior")
+
+
+def _method(name: str) -> str:
+    """The value of ``--method``, unless it belongs to ``means``."""
+    if (spelt := name.lower().replace("_", "-")) in ("ghosh-lin", "kaplan-meier"):
+        raise argparse.ArgumentTypeError(
+            f"{name} belongs to another command. Use recsurv-sm means --method {spelt}"
+        )
+    return name
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +69,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
     parser.add_argument(
         "--method",
+        type=_method,
         choices=["cox", "ml"],
         default="cox",
         help="the Cox model, which is the default, or one likelihood for unknown histories",
@@ -218,6 +228,8 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
         for name in _WORTH_NAMING:
             if getattr(args, name) is None:
                 wanted.add_optional(name)
+    elif args.method == "ml":
+        wanted.add_optional("prior_time")
     if args.imputed_data is not None:
         wanted.keep_others()
     return inputs.read(args.file, wanted, args)

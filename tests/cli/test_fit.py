@@ -268,3 +268,18 @@ def test_the_likelihood_equals_pythons(run, cohort):
 def test_each_method_refuses_the_others_options(run, cohort):
     assert "--seed has no effect with --method ml" in run(f"{MAIN} --method ml").error
     assert "without --method ml" in run(f"{MAIN} --baseline weibull").error
+
+
+def test_id_alone_is_that_of_coxph(run, cohort):
+    assert_same(run(f"{COX} --id id --format csv"), rs.coxph(FORMULA, cohort, id="id"))
+    robust = rs.coxph(FORMULA, cohort, groups="id")
+    assert_same(run(f"{COX} --id ID --cov-type robust --format csv"), robust)
+
+
+def test_a_method_for_means_points_to_that_command(run):
+    assert "recsurv-sm means --method ghosh-lin" in run(f"{COX} --method ghosh-lin").error
+
+
+def test_the_likelihood_warns_of_prior_time_that_is_not_named(run, cohort):
+    outcome = run(f"{COX} --method ml --id id --max-episode 0 --baseline weibull")
+    assert outcome.status == 0 and "The column prior_time says" in outcome.err
