@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHRegResults
 
 from recsurv_sm.base.errors import DataError
+from recsurv_sm.results.base import LabelledResults
 from recsurv_sm.results.description import Description
 
 # What rows can be grouped into. A frailty group or a cluster may be a subject, or a whole clinic.
@@ -90,6 +91,13 @@ def has_few_clusters(fit: Any) -> bool:
     """Whether a fit, or any that it pools, has too few clusters for its robust errors."""
     parts = getattr(fit, "fits", ())
     return getattr(fit, "_few_clusters", False) or any(map(has_few_clusters, parts))
+
+
+def spline_coefficients(fit: Any) -> list[str]:
+    """The coefficients of penalised splines' bases, which the fit's own summary leaves out."""
+    if not isinstance(fit, LabelledResults) or not hasattr(fit, "term_table"):
+        return []
+    return list(fit.params.index.difference(fit._coefficient_table(0.05).index, sort=False))
 
 
 def ratio_name(fit: Any) -> str | None:

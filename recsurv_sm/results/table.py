@@ -75,7 +75,8 @@ def regression_table(
         More are shown where these would hide an estimate's uncertainty.
     keep, drop, order : list of str, optional
         Show only these, in this order; leave these out; put these first. Each is the name of a
-        coefficient, or of a term such as a factor, before any renaming.
+        coefficient, or of a term such as a factor, before any renaming. The coefficients of a
+        ``pspline()`` are shown only if ``keep`` names them; its tests are at the foot.
     rename : dict, optional
         Labels for coefficients. Those of different fits that get the same label share a row.
     statistics : list of str, optional
@@ -114,6 +115,9 @@ def regression_table(
     levels = _star_levels(stars)
     intervals = exponentiate if intervals is None else intervals
     frames = {name: _estimates(name, fit, alpha, exponentiate) for name, fit in fits.items()}
+    bases = {name: foreign.spline_coefficients(fit) for name, fit in fits.items()}
+    if keep is None:
+        drop = [*as_list(drop), *(term for terms in bases.values() for term in terms)]
     labels = row_labels(fits, frames, keep, drop, order, rename or {})
     infinite = {
         name: [label for term, label in labels.items() if term in terms]
@@ -133,12 +137,15 @@ def regression_table(
     descriptions = {name: foreign.describe(fit) for name, fit in fits.items()}
     given_rows = {**getattr(results, "table_rows", {}), **(extra_rows or {})}
     extra = {row: _one_for_each(row, given, fits) for row, given in given_rows.items()}
+    for row, tests in _spline_tests(fits, bases).items():
+        extra.setdefault(row, tests)
     for row, texts in table_notes.description_rows(list(descriptions.values())).items():
         extra.setdefault(row, texts)
     foot, foot_values = _foot(list(fits.values()), statistics, extra, decimals)
     lines = table_notes.legend(descriptions, labels, exponentiate, intervals, alpha)
     if levels:
         lines.append(", ".join(f"{'*' * n} p<{level:g}" for n, level in enumerate(levels, 1)) + ".")
+    lines += table_notes.left_out(fits, bases, labels)
     lines += table_notes.cautions(fits, descriptions, frames, infinite)
     lines += dict.fromkeys([*as_list(getattr(results, "table_notes", None)), *as_list(notes)])
     cells_table = Table([["", *fits]], [body, foot], "center")
@@ -148,6 +155,11 @@ def regression_table(
 
 def named_fits(results: Any) -> dict[str, Any]:
     """One fit, a list or a dict of them, under their names or numbers."""
+    if isinstance(results, pd.DataFrame):
+        raise DataError(
+            "A DataFrame is not a fitted result. Write it with its own to_excel(), or with "
+            "to_html(), whose file Word opens."
+        )
     if isinstance(results, Mapping):
         fits = {str(name): fit for name, fit in results.items()}
     else:
@@ -208,6 +220,18 @@ def _pvalue_cell(frame: pd.DataFrame, term: str) -> str | Number:
     if np.isnan(pvalue):
         return ""
     return Number("p<0.001" if pvalue < 0.001 else f"p={pvalue:.3f}")
+
+
+def _spline_tests(fits: dict[str, Any], bases: dict[str, list[str]]) -> dict[str, list[Any]]:
+    """For the foot, the p-values of each penalised spline's linear and nonlinear parts."""
+    rows: dict[str, list[Any]] = {}
+    for position, (name, fit) in enumerate(fits.items()):
+        if bases[name]:
+            tests = fit.term_table().drop(index=fit.params.index, errors="ignore")
+            for test in tests.index:
+                cell = _pvalue_cell(tests, test)
+                rows.setdefault(test, [None] * len(fits))[position] = str(cell) or None
+    return rows
 
 
 def _statistic_cell(fit: Any, name: str, decimals: int) -> str | Number:

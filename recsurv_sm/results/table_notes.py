@@ -75,6 +75,32 @@ def legend(
     return lines + _by_model(factors, len(descriptions))
 
 
+def left_out(
+    fits: Mapping[str, Any], bases: Mapping[str, Sequence[str]], labels: Mapping[str, str]
+) -> list[str]:
+    """The estimates that have no rows: splines' ``bases``, and the terms for death."""
+    parts = {name: [fit, *getattr(fit, "fits", ())] for name, fit in fits.items()}
+    shown = {id(part) for own in parts.values() for part in own}
+    said: dict[str, list[str]] = {name: [] for name in fits}
+    for name, own in parts.items():
+        if any(term not in labels for term in bases[name]):
+            said[name].append(
+                "A penalised spline is shown by its tests, not its coefficients. "
+                "plots.term_curve draws its curve."
+            )
+        if any(id(part.death_results) not in shown for part in own if _has_death_terms(part)):
+            said[name].append(
+                "The estimates are for episodes. Those for death are not shown: add the fit's "
+                "death_results to the table."
+            )
+    return _by_model(said, len(fits))
+
+
+def _has_death_terms(fit: Any) -> bool:
+    params = getattr(fit, "death_params", None)
+    return params is not None and len(params) > 0
+
+
 def _by_model(said: Mapping[str, Sequence[str]], n_models: int) -> list[str]:
     """Each sentence once, after the models that it is true of, unless it is true of all."""
     lines = []

@@ -4,6 +4,7 @@ import pytest
 from statsmodels.iolib.summary2 import summary_col
 
 import recsurv_sm as rs
+from recsurv_sm.base.errors import collect_warnings
 from recsurv_sm.imputation.pooled.pooling import pool
 
 
@@ -76,3 +77,42 @@ def test_an_infinite_coefficient_gets_a_note_and_no_stars():
         assert "*" not in table.as_text().split("Log hazard")[0]
         assert "In model (1), the coefficient of Safe may be infinite" in words(table)
     assert "infinite" not in words(rs.regression_table(fit, drop="safe"))
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    data = rs.simulate_cohort(n=150, share_prior=0, frailty_variance=0.5, seed=2)
+    is_last = data["stop"] == data.groupby("id")["stop"].transform("max")
+    return data.assign(died=is_last & (data["id"] % 3 == 0), age=data["id"] * 7 % 50)
+
+
+def test_a_spline_is_shown_by_its_tests(cohort, tmp_path):
+    fit = rs.coxph("Surv(start, stop, status) ~ x1 + pspline(age)", cohort)
+    for each in (fit, pool([fit, fit])):
+        table = rs.regression_table(each)
+        assert table.to_frame()["term"].tolist() == ["x1"]
+        pvalue = each.term_table().loc["pspline(age), nonlinear", "pvalue"]
+        assert f"pspline(age), nonlinear p={pvalue:.3f}" in words(table)
+        assert "not its coefficients" in words(table)
+    whole = rs.regression_table(fit, keep=["x1", "pspline(age)"])
+    assert whole.to_frame()["term"].tolist() == list(fit.params.index)
+    assert "not its coefficients" not in words(whole)
+    alone = rs.regression_table(rs.coxph("Surv(start, stop, status) ~ pspline(age)", cohort))
+    assert "pspline(age), linear p" in words(alone)
+    for ending in ("docx", "xlsx", "tex", "md", "html", "csv"):
+        alone.save(tmp_path / f"table.{ending}")
+
+
+def test_terms_for_death_are_shown_or_pointed_to(cohort):
+    formula = "Surv(start, stop, status) ~ x1 + terminal(died)"
+    with collect_warnings():
+        fit = rs.rec_ev_ml(formula, cohort, id="id", max_episode=0, baseline="weibull")
+    assert "death_results" in words(rs.regression_table(fit))
+    both = rs.regression_table([fit, fit.death_results])
+    assert "death_results" not in words(both)
+    assert both.to_frame()["coef"].tolist() == [fit.params["x1"], fit.death_params["x1"]]
+
+
+def test_a_data_frame_is_pointed_to_its_own_methods(fits):
+    with pytest.raises(rs.DataError, match="to_excel"):
+        rs.regression_table(fits["Plain"].summary_frame())
