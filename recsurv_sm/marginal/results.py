@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recsurv_sm.base.errors import unavailable
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import stored
 from recsurv_sm.base.storage import Storable
@@ -115,6 +116,11 @@ class GhoshLinResults(Storable, LabelledResults):
     time_range = property(methods.time_range)
     predict_episodes = methods.predict_episodes
     standardize = methods.standardize
+    predict = unavailable(
+        "predict",
+        "Use predict_episodes(new_data, times) for the mean number of episodes, or "
+        "standardize(column, times) for its average over the cohort.",
+    )
 
     @property
     def _infinite(self) -> pd.Index:

@@ -280,3 +280,9 @@ def test_with_competing_risks_it_is_fine_and_grays_model(name, times):
     fit = rs.ghosh_lin(formula, frozen["data"], id="id")
     assert_allclose(fit.params, frozen[name], rtol=1e-6)
     assert "Fine and Gray" in fit.notes[0]
+
+
+def test_predict_points_to_the_predictions():
+    fit = rs.ghosh_lin(FORMULA, draw(100, 1), id="id")
+    with pytest.raises(NotImplementedError, match=r"predict_episodes\(new_data, times\)"):
+        fit.predict(NEW)

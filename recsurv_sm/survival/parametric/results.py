@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.errors import DataError, unavailable
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import State, stored
 from recsurv_sm.base.storage import Storable
@@ -31,7 +31,7 @@ from recsurv_sm.survival.parametric.life_table import UK_NAME
 from recsurv_sm.survival.parametric.piecewise import Piecewise
 from recsurv_sm.survival.parametric.problem import SurvivalProblem
 from recsurv_sm.survival.parametric.spec import SurvivalSample, SurvivalSpec
-from recsurv_sm.survival.standardize import read_levels, standardized_table
+from recsurv_sm.survival.standardize import check_column, read_levels, standardized_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,8 +56,11 @@ class SurvivalResults(Storable, LabelledResults):
         On the scale of the times themselves, so comparable between families, with or without a
         life table.
     nobs, n_events : int
+        The numbers of rows used and of events.
     converged : bool
+        Whether the fit converged.
     cov_type : str
+        The kind of standard error.
     """
 
     model: SurvivalProblem
@@ -179,6 +182,13 @@ class SurvivalResults(Storable, LabelledResults):
         _check_times(times)
         return np.exp(spec.curve.log_survival(self._fit.params[None], people, times)[0])
 
+    predict = unavailable(
+        "predict",
+        "Use predict_survival(newdata, times) for survival curves, "
+        "predict_survival_probability(newdata, times) for each row at its own time, or "
+        "standardize(column, times) for the average over the cohort.",
+    )
+
     @checks_options()
     def predict_survival_probability(self, newdata: Any, times: ArrayLike) -> Floats:
         """The probability that each row is alive at its own time.
@@ -186,6 +196,7 @@ class SurvivalResults(Storable, LabelledResults):
         Parameters
         ----------
         newdata : DataFrame
+            The rows to predict for.
         times : number or array
             One time for all, or one for each row.
         """
@@ -207,7 +218,9 @@ class SurvivalResults(Storable, LabelledResults):
         Parameters
         ----------
         newdata : DataFrame
+            The rows to predict for.
         times : number or array
+            The times to predict at, in the unit of the fitted times.
         relative : bool
             In a model with a life table, give relative (net) survival, without the deaths that
             the table expects. Only the formula's columns are then needed.
@@ -238,6 +251,7 @@ class SurvivalResults(Storable, LabelledResults):
         column : str
             A column that the model reads.
         times : float or array_like
+            The times to predict at, in the unit of the fitted times.
         levels : list, optional
             By default the column's values in the cohort.
         reference : optional
@@ -273,10 +287,7 @@ class SurvivalResults(Storable, LabelledResults):
         check_alpha(alpha)
         grid, spec, sample = read_times(times), self._spec_for(relative), self.model._sample
         _check_times(grid)
-        if column not in spec.columns:
-            raise DataError(
-                f"The model does not read a column {column!r}. It reads {spec.columns}."
-            )
+        check_column(column, spec.columns)
         cohort, weights = sample.covariates, sample.lifetimes.weights
         if data is not None:
             cohort, weights = as_frame(data), None
@@ -297,6 +308,7 @@ class SurvivalResults(Storable, LabelledResults):
         Parameters
         ----------
         newdata : DataFrame
+            The rows to predict for.
         """
         family, frame = self._curve.family, as_frame(newdata)
         if not isinstance(family, Cure):
@@ -319,6 +331,7 @@ class SurvivalResults(Storable, LabelledResults):
         Parameters
         ----------
         data : DataFrame
+            The rows to fit the same model to.
         env : dict, optional
             Variables and functions for the formula; by default the caller's.
         """
@@ -331,6 +344,7 @@ class SurvivalResults(Storable, LabelledResults):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default, a new figure is made.
         until : float, optional
             The last time shown; by default the end of follow-up.
         """

@@ -28,7 +28,7 @@ def test_standardized_survival_and_its_errors(registry):
     gradient = approx_fprime(fit.params.to_numpy(), quantities, centered=True)
     assert_allclose(table["estimate"], quantities(fit.params))
     assert_allclose(table["se"] ** 2, np.diag(gradient @ fit.cov_params() @ gradient.T), rtol=1e-5)
-    with pytest.raises(rs.DataError, match="does not read a column 'site'"):
+    with pytest.raises(rs.DataError, match="do not read 'site'"):
         fit.standardize("site", 1826)
     with pytest.raises(rs.DataError, match="missing value in row 1"):
         fit.standardize("sex", 1826, data=pd.DataFrame({"age": [50, np.nan]}))
@@ -78,3 +78,8 @@ def test_the_model_has_statsmodels_data(options, prefix):
     pairs = fit.t_test_pairwise(f"{prefix}band").result_frame
     b, c = fit.params[[f"{prefix}band[T.b]", f"{prefix}band[T.c]"]]
     assert_allclose(pairs["coef"], [b, c, c - b])
+
+
+def test_predict_points_to_the_predictions(registry):
+    with pytest.raises(NotImplementedError, match=r"predict_survival\(newdata, times\)"):
+        rs.survreg(FORMULA, registry).predict(registry, type="quantile")
