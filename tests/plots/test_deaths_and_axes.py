@@ -36,7 +36,7 @@ def test_numbers_at_risk(trial):
     expected = [(arm >= t).sum() for _, arm in ends.groupby("treatment") for t in (0, 24, 99)]
     assert [int(text.get_text()) for text in marked(figure, "at risk")] == expected
 
-    figure = plots.survival(rs.kaplan_meier("Surv(stop, TRUE) ~ 1", trial), at_risk=True)
+    figure = plots.survival(rs.kaplan_meier("Surv(stop, TRUE) ~ 1", trial[["stop"]]), at_risk=True)
     expected = [(trial["stop"] >= tick).sum() for tick in figure.axes[0].get_xticks()]
     assert [int(text.get_text()) for text in marked(figure, "at risk")] == expected
 
