@@ -54,7 +54,7 @@ def broken(_):
             effects=effects | {"x3": [0.75, -0.3]}
         ),
         "a treatment from entry is not declared": plain.replace(
-            effects=effects | {"x3": -1.5}, since_entry="x3", rate_before_entry=2.0
+            effects=effects | {"x3": -1.5}, since_entry="x3", follow_up=3650
         ),
     }
     return {

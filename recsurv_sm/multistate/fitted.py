@@ -1,4 +1,4 @@
-"""A fit of the model with its data and names: all that a result stores, and that its methods use."""
+"""A fit of the model with its data and names: all that a result stores."""
 
 from __future__ import annotations
 

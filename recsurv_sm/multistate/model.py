@@ -16,7 +16,8 @@ from recsurv_sm.base.errors import DataError, check_choice, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.episodes.cohort import read_cohort, split_subset
 from recsurv_sm.episodes.histories import TimeScale
-from recsurv_sm.episodes.notes import prior_time_notes, unit_warnings
+from recsurv_sm.episodes.notes import prior_time_notes, unit_warnings, unnamed_columns
+from recsurv_sm.episodes.subjects import Columns
 from recsurv_sm.formula import DesignData, as_frame, caller_env, dropped_note, in_subset
 from recsurv_sm.multistate.fitted import FittedEpisodes
 from recsurv_sm.multistate.fitting.fit import Fitting, fit_sample
@@ -115,6 +116,8 @@ class EpisodeMLE(Model):
         )
         self._id = str(id)
         self._inputs = read_inputs(read, formula, death_formula, since_entry, self._frame, frailty)
+        columns = Columns(id, old_ind, risk_bef, prev_ep, known_prior, min_prior)
+        self._unnamed = unnamed_columns(self._frame, columns, self._inputs.cohort.subjects)
         self._sample = prepare_sample(self._inputs.histories, self._inputs.death_histories)
         super().__init__(None, None)
 
@@ -189,7 +192,7 @@ class EpisodeMLE(Model):
             *prior_time_notes(cohort.subjects, cohort.used, histories),
             *covariance.notes,
         ]
-        cautions += [*design.doubts, *cohort.episodes.warnings]
+        cautions += [*design.doubts, *cohort.episodes.warnings, *self._unnamed]
         covariance = replace(covariance, matrix=fitted.terms("beta")[1])
         notes = list(dict.fromkeys([*notes, *cautions]))
         return EpisodeMLEResults(fitted, inputs.data, covariance, notes, cautions, model=self)

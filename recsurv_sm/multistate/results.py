@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from recsurv_sm.base import advice
-from recsurv_sm.base.errors import DataError, check_choice, warn
+from recsurv_sm.base.errors import DataError, check_choice, unavailable, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.schema import stored
 from recsurv_sm.base.storage import Storable
@@ -351,6 +351,10 @@ class EpisodeMLEResults(Storable, LabelledResults):
             ``time``, ``survival``, ``se``, ``lower`` and ``upper``, for each row and time.
         """
         return prediction.predict(self._fitted, self._data, new_data, times, "survival", alpha)
+
+    predict = unavailable(
+        "predict", "Use predict_episodes, predict_survival or standardize, which take times."
+    )
 
     @property
     def time_range(self) -> tuple[float, float]:

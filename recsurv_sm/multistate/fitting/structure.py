@@ -34,6 +34,8 @@ TAIL = 12  # See tail.py.
 FREE_TAIL_SLOPE = 0.8
 _CONFOUNDED_TAIL_SLOPE = 0.07
 _THETA_PENALTY = 0.4
+# In smaller cohorts the other priors already hold theta down, and the full penalty overshoots.
+_SUBJECTS_FOR_FULL_PENALTY = 600
 
 
 @stored("episode_options", "frailty max_episode time_scale baseline")
@@ -124,6 +126,7 @@ def choose_parameters(
     shaped = sorted({j for j in shaped if priors.each[j].is_free})
     own_shape = _Prior(_FLAT if is_weibull else 0.5)
     priors.add("strata", [own_shape] * (len(shaped) * int(sample.shape_stratum.max())))
+    penalty = _THETA_PENALTY * min(float(sample.weights.sum()) / _SUBJECTS_FOR_FULL_PENALTY, 1.0)
     return Parameters(
         blocks=priors.blocks,
         centre=np.array([prior.centre for prior in priors.each]),
@@ -134,7 +137,7 @@ def choose_parameters(
         ladder=ladder,
         drop_out=drop_out,
         shaped=np.array(shaped, np.intp),
-        theta_penalty=_THETA_PENALTY if is_confounded and options.frailty else 0.0,
+        theta_penalty=penalty if is_confounded and options.frailty else 0.0,
     )
 
 
