@@ -322,10 +322,10 @@ class EpisodeMICEData(MICEData):
                 *cohort_notes(cohort, self.histories, self._sampler.fitted),
                 *unnamed_columns(self._frame, self._columns, self._subjects),
                 *(column.note(self._cohort.used) for column in self._incomplete),
-                *tally([draw.warnings for draw in draws]),
             ),
-            cautions=bias_cautions(
-                imputer_name(self._imputer), self.histories, self.imputation_model
+            cautions=(
+                *bias_cautions(imputer_name(self._imputer), self.histories, self.imputation_model),
+                *tally([draw.warnings for draw in draws]),
             ),
         )
 

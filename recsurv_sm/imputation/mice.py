@@ -158,15 +158,17 @@ class EpisodeMICE:
             fits += [result] * repeats
         imputations = data._record(draws, cohort)
         results = EpisodeMICEResults(fits, imputations)
+        of_imputer = tally([draw.warnings for draw in draws])
         for text in (
             *unit_warnings(data.histories),
-            *tally([draw.warnings for draw in draws]),
+            *of_imputer,
             *tally([fit_warnings(fit.fitted) for fit in fits]),
             *results._partly_aliased_notes(),
         ):
             warn(text)
         for text in imputations.cautions:
-            warn(text, ImputationBiasWarning)
+            if text not in of_imputer:
+                warn(text, ImputationBiasWarning)
         return results
 
     def _cohort(self) -> Cohort:

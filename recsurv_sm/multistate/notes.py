@@ -10,6 +10,7 @@ from recsurv_sm.base.errors import first_rows
 from recsurv_sm.episodes.histories import Histories
 from recsurv_sm.multistate.fitted import FittedEpisodes
 from recsurv_sm.multistate.fitting.sample import MOST_STRATA_WITH_SHAPES
+from recsurv_sm.multistate.fitting.structure import FREE_TAIL_SLOPE, TAIL, tail_positions
 from recsurv_sm.multistate.inference import check
 from recsurv_sm.multistate.inference.tests import ladder_test
 from recsurv_sm.results.doubts import extreme_value_warning
@@ -19,6 +20,7 @@ _WIDEST_THETA = 1.6
 _CLOCK_LEVEL = 0.001
 _FEW_SUBJECTS = 300
 _FEWEST_GAPS = 20
+_QUIET_PAST = np.log(0.6)
 _MISFITS = {
     check.PRIOR_TIME: "episodes do not follow prior time as the model expects",
     check.SEEN: "one episode does not follow another as the model expects",
@@ -129,6 +131,25 @@ def term_cautions(fitted: FittedEpisodes, block: str, histories: Histories) -> l
     return found
 
 
+def _weak_spots(fitted: FittedEpisodes) -> list[str]:
+    """Conditions under which simulations found a small bias."""
+    parameters, notes = fitted.fit.parameters, []
+    if not parameters.theta_penalty:
+        return notes
+    past = fitted.scalar("past")
+    if past is not None and past[0] < _QUIET_PAST and past[0] + 2 * past[1] < 0:
+        notes.append(
+            "The hazard was much lower before entry. In simulations of that, effects were about 5% "
+            "too low. Check that prior time has the unit of the times in Surv()."
+        )
+    if (parameters.scale[tail_positions(parameters)] == FREE_TAIL_SLOPE).any():
+        notes.append(
+            f"Risk has not levelled off by {TAIL} episodes. That is hard to tell from frailty, so "
+            "the intervals may be somewhat too short."
+        )
+    return notes
+
+
 def fit_notes(
     fitted: FittedEpisodes, histories: Histories, since_entry: Sequence[str]
 ) -> list[str]:
@@ -150,6 +171,7 @@ def fit_notes(
             f"With fewer than {_FEW_SUBJECTS} subjects and unknown histories, the intervals tend "
             "to be somewhat too short."
         )
+    notes += _weak_spots(fitted)
     if histories.strata is not None and histories.strata.any() and not sample.shape_stratum.any():
         notes.append(
             f"There are over {MOST_STRATA_WITH_SHAPES} strata, or subjects change stratum. So each "

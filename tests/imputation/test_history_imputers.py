@@ -13,6 +13,7 @@ from recsurv_sm.base.errors import collect_warnings
 from recsurv_sm.imputation.imputers import history
 from recsurv_sm.imputation.imputers.history import HistoryImputer, JointImputer
 from recsurv_sm.multistate.fitting.fit import fit_sample
+from recsurv_sm.multistate.inference.posterior import SubjectPosteriors
 
 FORMULA = "Surv(start, stop, status) ~ x1 + x2 + x3"
 COLUMNS = {"id": "id", "old_ind": "prior_time"}
@@ -123,7 +124,7 @@ def test_a_falling_hazard_is_not_taken_for_frailty():
     assert_allclose(model.baseline.loc["3+", ["early shape", "late shape"]], 0.7, atol=0.1)
 
 
-def test_draws_have_the_models_mean_and_keep_to_the_record(cohort):
+def test_draws_have_the_models_mean_and_keep_to_the_record(cohort, monkeypatch):
     data = cohort.assign(least=(cohort["true_prior"] > 1) * 2)
     imputer, rng = fitted(data, min_prior="least"), np.random.default_rng(5)
     counts = np.array([imputer.draw(rng).prior_counts for _ in range(20)])
@@ -131,7 +132,10 @@ def test_draws_have_the_models_mean_and_keep_to_the_record(cohort):
     with collect_warnings():
         ml = rs.rec_ev_ml(FORMULA, data, **COLUMNS, min_prior="least")
     assert_allclose(imputer.model.params, ml.params)
-    assert_allclose(counts.mean(), ml.prior_counts.mean(), rtol=0.15)
+    monkeypatch.setattr(SubjectPosteriors, "_draw_parameters", lambda self, rng: self._fit.vector)
+    at_the_fit = np.array([imputer.draw(rng).prior_counts for _ in range(20)])
+    assert_allclose(at_the_fit.mean(), ml.prior_counts.mean(), rtol=0.05)
+    assert counts.mean(axis=1).std() > 2 * at_the_fit.mean(axis=1).std()
 
 
 def test_a_ladder_that_outgrows_the_strata_is_warned_of():
@@ -161,6 +165,7 @@ def test_failing_to_converge_is_warned_of(cohort, monkeypatch):
     with pytest.warns(rs.RecsurvWarning, match="did not converge"):
         fit = rs.rec_ev_fit(FORMULA, cohort, **COLUMNS, imputer=HistoryImputer(), seed=1)
     assert "did not converge" in " ".join(fit.notes)
+    assert "did not converge" in " ".join(fit.cautions)
 
 
 def test_results_print_and_pickle(cohort):

@@ -106,6 +106,14 @@ def test_frailty_that_could_be_event_dependence_is_warned_of(simulate, fit_ml):
     assert "cannot tell frailty from event dependence" in said(fit_ml(data))
 
 
+def test_a_quiet_past_and_an_endless_ladder_are_noted(simulate, fit_ml):
+    assert "much lower before entry" in " ".join(fit_ml(simulate(800, rate_before_entry=0.2)).notes)
+    rising = simulate(
+        300, theta=0.1, events=[("weibull", 6.3, 1.0)], episode_effects=1.12 ** np.arange(16)
+    )
+    assert "not levelled off" in " ".join(fit_ml(rising).notes)
+
+
 def test_coarse_times_are_warned_of(cohort, fit_ml):
     data = cohort.assign(start=np.ceil(cohort["start"] / 365), stop=np.ceil(cohort["stop"] / 365))
     assert "of one length" in said(fit_ml(data.query("stop > start"), old_ind=None))
