@@ -133,7 +133,7 @@ def main():
     path = Path(task["path"])
     data = read_columns(path) if path.is_dir() else pd.DataFrame()
     prepare = partial(globals().get(task["call"], our_fit), task)
-    prepare(data.head(3000))()  # imports, and compiled code
+    prepare(data.head(10_000))()  # imports, and compiled code
     at_rest = peak_megabytes()
     times = []
     began = time.perf_counter()
