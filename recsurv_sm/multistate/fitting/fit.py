@@ -79,7 +79,7 @@ def fit_sample(
     # Drop-out matters only because it selects who reaches entry.
     censoring = find_censoring(sample) if sample.has_past.any() else None
     parameters = choose_parameters(sample, options, censoring)
-    objective = Objective(sample, parameters, Resolution(n_nodes=6 if sample.has_past.any() else 8))
+    objective = Objective(sample, parameters, Resolution(n_nodes=_first_nodes(sample)))
     objective, search, is_accurate = _approach(
         objective, starting_values(sample, parameters, censoring), maxiter
     )
@@ -111,6 +111,11 @@ def fit_sample(
     return Fitting(fit, objective, point, peak.scores)
 
 
+def _first_nodes(sample: EpisodeSample) -> int:
+    """Each further node cuts the error's square about tenfold, as a tenfold cohort needs."""
+    return (6 if sample.has_past.any() else 8) + int(np.log10(max(sample.n_subjects / 3000, 1)))
+
+
 @dataclass(frozen=True)
 class _Peak:
     point: ObjectiveValue
@@ -140,7 +145,8 @@ def _finish(objective: Objective, search: Climb, maxiter: int) -> _Peak:
         )
         moved = search.point.vector - point.vector
         point, n_iter = search.point, n_iter + search.n_iter
-        if moved @ information @ moved < _SAME_INFORMATION:
+        # In a larger cohort, a standard error is a shorter way, over which less changes.
+        if moved @ information @ moved < _SAME_INFORMATION * max(len(point.loglike) / 1000, 1):
             break
     cov = np.zeros_like(information)
     cov[np.ix_(is_free, is_free)] = np.linalg.inv(information[np.ix_(is_free, is_free)])
