@@ -18,6 +18,7 @@ import pandas as pd
 # lifelines and statsmodels take no Surv() formula: these are the one model that they are given.
 TERMS, STRATA = ["x", "x.1", "x.2"], ["risk.bef", "k1"]
 NO_ANSWER = [], []
+WARM_UP_ROWS = 10_000
 
 
 def our_call(name, task, data):
@@ -133,7 +134,7 @@ def main():
     path = Path(task["path"])
     data = read_columns(path) if path.is_dir() else pd.DataFrame()
     prepare = partial(globals().get(task["call"], our_fit), task)
-    prepare(data.head(10_000))()  # imports, and compiled code
+    prepare(data.head(WARM_UP_ROWS))()  # imports, and compiled code
     at_rest = peak_megabytes()
     times = []
     began = time.perf_counter()
@@ -147,7 +148,7 @@ def main():
         "seconds": np.median(times),
         "runs": len(times),
         "mb": peak_megabytes(),
-        "added_mb": peak_megabytes() - at_rest,
+        "mb_per_row": (peak_megabytes() - at_rest) / max(len(data) - WARM_UP_ROWS, 1),
         "version": getattr(import_module(package), "__version__", "unknown"),
         "coef": list(coef),
         "se": list(se),

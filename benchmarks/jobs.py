@@ -198,7 +198,7 @@ JOBS = {
             Ratio("1,000 subjects", "R coxph, also stratified", at_most=0.25),
             Ratio("100,000 subjects", "1,000 subjects", at_most=100),
             Ratio("100,000 subjects", "10,000 subjects", at_most=10),
-            Ratio("100,000 subjects", "10,000 subjects", at_most=10, of="added_mb"),
+            Ratio("100,000 subjects", "10,000 subjects", at_most=1, of="mb_per_row"),
         ],
     ),
     "joint": Job(

@@ -93,7 +93,7 @@ def print_ratios(ratios, measured):
         if ratio.times != 1:
             name = f"{ratio.times} x {name}"
         if ratio.of != "seconds":
-            name += ", memory added by the fit"
+            name += ", memory for each further row"
         if not {ratio.top, ratio.bottom} <= measured.keys():
             print_row(name, "not measured", "")
             continue
