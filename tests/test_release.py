@@ -89,8 +89,10 @@ def test_every_released_flag_still_works():
 
 def check(result, kind):
     found = RECORDER["answers"](result)
+    # A cure model's information comes from differences, whose rounding varies with NumPy's version.
+    rtol = 1e-4 if kind == "survreg_cure" else 2e-5
     for name, values in recorded("answers")[kind].items():
-        assert_allclose(found[name], values, rtol=2e-5, atol=1e-8, err_msg=name)
+        assert_allclose(found[name], values, rtol=rtol, atol=1e-8, err_msg=name)
     assert set(recorded("attributes")[kind]) <= set(RECORDER["attributes"](result))
     assert repr(result)
 
