@@ -133,7 +133,8 @@ def term_cautions(fitted: FittedEpisodes, block: str, histories: Histories) -> l
 
 def _weak_spots(fitted: FittedEpisodes) -> list[str]:
     """Conditions under which simulations found a small bias."""
-    parameters, notes = fitted.fit.parameters, []
+    parameters = fitted.fit.parameters
+    notes: list[str] = []
     if not parameters.theta_penalty:
         return notes
     past = fitted.scalar("past")

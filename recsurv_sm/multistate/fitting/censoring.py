@@ -41,6 +41,7 @@ def find_censoring(sample: EpisodeSample) -> Censoring | None:
     if sample.death is not None:
         leaves &= ~sample.death[last]
     groups = [group for group in (prior_time > 0, prior_time == 0) if group.any()]
+    clocks: list[tuple[Bools, Floats, Floats, tuple[float, ...]]]
     clocks = [(group, zero, follow_up, _CUTS_SINCE_ENTRY) for group in groups]
     everyone = np.ones_like(leaves)
     if prior_time.any():

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.compute.blas import one_blas_thread
 from recsurv_sm.base.errors import DataError
 from recsurv_sm.base.schema import stored
 from recsurv_sm.multistate.fitting.censoring import find_censoring
@@ -70,6 +71,7 @@ class Fitting:
     scores: Floats
 
 
+@one_blas_thread()
 def fit_sample(
     sample: EpisodeSample,
     options: ModelOptions,

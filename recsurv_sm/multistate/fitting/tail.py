@@ -41,9 +41,9 @@ def free_the_tail(
     going_on[tail[:2]] = rise @ vector / np.log((1 + TAIL) / (1 + _BELOW_TAIL))
     found = []
     for start in (vector, going_on):
-        information = search.information + np.diag(change)
-        if start is going_on or np.linalg.eigvalsh(information)[0] <= 0:
-            information = None
+        loosened = search.information + np.diag(change)
+        is_usable = start is vector and np.linalg.eigvalsh(loosened)[0] > 0
+        information = loosened if is_usable else None
         point = objective.begin(start)
         again = climb(
             objective, point, free, information=information, tolerance=tolerance, maxiter=maxiter

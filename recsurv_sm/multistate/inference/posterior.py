@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from recsurv_sm.base.arrays import Floats, Ints
+from recsurv_sm.base.compute.blas import one_blas_thread
 from recsurv_sm.multistate.fitting.fit import EpisodeFit
 from recsurv_sm.multistate.fitting.layout import HIGHEST_LEVEL, RULED_OUT, Resolution
 from recsurv_sm.multistate.fitting.objective import Objective, ObjectiveValue
@@ -25,6 +26,7 @@ class SubjectPosteriors:
     Counts are followed up to `HIGHEST_LEVEL`, which stands for all above it.
     """
 
+    @one_blas_thread()
     def __init__(self, sample: EpisodeSample, fit: EpisodeFit) -> None:
         self._sample, self._fit = sample, fit
         top = int(np.quantile(sample.rough_prior_counts(), 0.999) + sample.min_prior.max()) + 8
@@ -60,6 +62,7 @@ class SubjectPosteriors:
             [np.sum(p.node_chance * q.observed.at(sigma)[1], axis=1) for q, p in pairs]
         )
 
+    @one_blas_thread()
     def draw(self, rng: np.random.Generator, with_frailty: bool) -> tuple[Ints, Floats | None]:
         """Draw the parameters, then each count, and then each log frailty given its count.
 

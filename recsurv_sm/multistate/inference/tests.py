@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from recsurv_sm.base.arrays import Floats
+from recsurv_sm.base.compute.blas import one_blas_thread
 from recsurv_sm.base.errors import warn
 from recsurv_sm.multistate.fitting.fit import EpisodeFit, log_likelihood
 from recsurv_sm.multistate.fitting.layout import Resolution
@@ -51,6 +52,7 @@ def ladder_test(fit: EpisodeFit, cov: Floats) -> SmoothTest:
     return SmoothTest(statistic, float(stats.chi2.sf(statistic, df)), df)
 
 
+@one_blas_thread()
 def greatest_height(sample: EpisodeSample, fit: EpisodeFit, no_frailty: bool = False) -> float:
     """The maximum of the log likelihood plus the log priors, without the penalty on theta."""
     parameters = replace(fit.parameters, theta_penalty=0.0)
