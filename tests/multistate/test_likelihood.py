@@ -76,8 +76,8 @@ def test_the_likelihood_is_a_markov_chains_where_hazards_are_constant(cohort):
             for row in rows:
                 k = np.minimum(np.arange(4) + sample.seen[row], 3)
                 chance *= np.exp(-(rate[k] + rates.drop_out[k] + death) * sample.length[row])
-                chance *= rate[k] ** sample.event[row] * death ** sample.death[row]
-            above += chance @ rates.drop_out[k] ** leaves[i]
+                chance *= rate[k] ** int(sample.event[row]) * death ** int(sample.death[row])
+            above += chance @ rates.drop_out[k] ** int(leaves[i])
         return np.log(above / below)
 
     assert sample.has_past.sum() > 20
