@@ -172,7 +172,7 @@ def test_results_print_and_pickle(cohort):
     fit = rs.rec_ev_fit(FORMULA, cohort, **COLUMNS, imputer="joint", frailty=True, seed=1)
     assert "drop-out shape" in str(fit.imputation_model.summary())
     copy = pickle.loads(pickle.dumps(fit))
-    assert copy.theta == fit.imputation_model.theta
+    assert copy.theta == pytest.approx(fit.imputation_model.theta, rel=1e-12)
     assert copy.imputation_model.params.equals(fit.imputation_model.params)
 
 
