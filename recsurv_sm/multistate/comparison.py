@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
 
-from recsurv_sm.base.errors import DataError, warn
+from recsurv_sm.base.errors import DataError
 from recsurv_sm.multistate.fitted import FittedEpisodes
 from recsurv_sm.multistate.fitting.sample import CodedCovariates
 from recsurv_sm.multistate.inference.tests import greatest_height
-from recsurv_sm.results.base import LikelihoodRatio
+from recsurv_sm.results.base import LikelihoodRatio, likelihood_ratio
 
 _SAME_DATA = "prior_time known_prior min_prior weights subject age length event death"
 
@@ -66,14 +65,7 @@ def _further_terms(large: CodedCovariates, small: CodedCovariates) -> int:
 
 
 def _ratio(fitted: FittedEpisodes, gain: float, df: int, on_boundary: bool) -> LikelihoodRatio:
-    if not np.array_equal(fitted.cov, fitted.fit.cov):
-        warn(
-            "A likelihood-ratio test makes no use of the robust covariance, and holds only if "
-            "the model accounts for all dependence. For coefficients, use wald_test()."
-        )
     # The searches stop within 0.001 of their maxima.
     statistic = 2 * gain if gain > 0.002 else 0.0
-    pvalue = stats.chi2.sf(statistic, df)
-    if on_boundary:
-        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
-    return LikelihoodRatio(statistic, float(pvalue), df)
+    is_robust = not np.array_equal(fitted.cov, fitted.fit.cov)
+    return likelihood_ratio(statistic, df, on_boundary=on_boundary, is_robust=is_robust)

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.iolib.summary2 import Summary as Summary2
 from statsmodels.stats.contrast import MultiCompResult
 
 from recsurv_sm.base import advice
 from recsurv_sm.base.arrays import Floats
-from recsurv_sm.base.errors import DataError
+from recsurv_sm.base.errors import DataError, warn
 from recsurv_sm.base.options import checks_options
 from recsurv_sm.base.storage import Storable
 from recsurv_sm.results.covariance import Covariance
@@ -48,6 +49,21 @@ class LikelihoodRatio(NamedTuple):
     statistic: float
     pvalue: float
     df: int
+
+
+def likelihood_ratio(
+    statistic: float, df: float, *, on_boundary: bool, is_robust: bool
+) -> LikelihoodRatio:
+    """The test, against an even mixture with one df fewer if a parameter is on its boundary."""
+    if is_robust:
+        warn(
+            "A likelihood-ratio test makes no use of the robust covariance, and holds only if "
+            "the model accounts for all dependence. For coefficients, use wald_test()."
+        )
+    pvalue = stats.chi2.sf(statistic, df)
+    if on_boundary:
+        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
+    return LikelihoodRatio(statistic, float(pvalue), df)  # type: ignore[arg-type]
 
 
 def check_alpha(alpha: float) -> None:

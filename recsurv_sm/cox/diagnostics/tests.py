@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from recsurv_sm.base.arrays import Floats
 from recsurv_sm.base.errors import DataError, warn
@@ -17,7 +16,7 @@ from recsurv_sm.cox.fitted import FittedCox
 from recsurv_sm.cox.penalised import report
 from recsurv_sm.cox.solver.profile import VarianceProfile
 from recsurv_sm.cox.standard_errors import sandwich_clusters
-from recsurv_sm.results.base import LikelihoodRatio
+from recsurv_sm.results.base import LikelihoodRatio, likelihood_ratio
 
 
 class NullTests(NamedTuple):
@@ -91,16 +90,8 @@ def test_theta(cox: FittedCox, term: str | None = None) -> LikelihoodRatio:
 def _likelihood_ratio(
     cox: FittedCox, null_llf: float, df: float, boundary: bool
 ) -> LikelihoodRatio:
-    if cox.is_robust:
-        warn(
-            "A likelihood-ratio test makes no use of the robust covariance, and holds only if "
-            "the model accounts for all dependence. For coefficients, use wald_test()."
-        )
     statistic = max(2 * (cox.fit.llf - null_llf), 0.0)
-    pvalue = stats.chi2.sf(statistic, df)
-    if boundary:
-        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
-    return LikelihoodRatio(statistic, float(pvalue), df)  # type: ignore[arg-type]
+    return likelihood_ratio(statistic, df, on_boundary=boundary, is_robust=cox.is_robust)
 
 
 def theta_grid(result: Any, estimate: Any, thetas: Any, **term: str | None) -> Floats:
